@@ -1,0 +1,56 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    max_examples=15,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def seeded_float64():
+    torch.manual_seed(0)
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(params=["cpu", "cuda"])
+def device(request):
+    if request.param == "cuda" and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+    return torch.device(request.param)
+
+
+@pytest.fixture
+def data_path():
+    def find(name):
+        path = Path(os.environ.get("TORCHGPD_DATA", "")) / name
+        if "TORCHGPD_DATA" not in os.environ or not path.exists():
+            pytest.skip(f"TORCHGPD_DATA does not hold {name}")
+        return path
+
+    return find
+
+
+@pytest.fixture
+def data(data_path):
+    def read(name):
+        return np.genfromtxt(
+            data_path(name), delimiter=",", names=True, dtype=None, encoding="utf8"
+        )
+
+    return read

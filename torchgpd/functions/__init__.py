@@ -1,0 +1,1 @@
+"""Covariances and their closed-form derivatives, on plain tensors. Internal to torchgpd."""

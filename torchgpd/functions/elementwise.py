@@ -1,0 +1,127 @@
+"""Elementwise functions that autograd differentiates by their closed forms, to any order."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchgpd.functions.runtime import transforms_active
+
+
+class Rule(Protocol):
+    """An elementwise function of broadcastable tensors, with its partial derivatives."""
+
+    def value(self, *args: Tensor) -> Tensor: ...
+
+    def partial(self, index: int, *args: Tensor) -> Tensor:
+        """The derivative in ``args[index]``, itself built from differentiable operations."""
+
+
+class ClosedForm(torch.autograd.Function):
+    """Applies a :class:`Rule`.
+
+    Only the inputs are saved. A saved derivative would be a constant to a second backward pass,
+    and so make Hessians silently wrong.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, rule: Rule, *args: Tensor) -> Tensor:
+        ctx.rule = rule
+        ctx.save_for_backward(*args)
+        return rule.value(*args)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        args = ctx.saved_tensors
+        return None, *(
+            (gradient * ctx.rule.partial(i, *args)).sum_to_size(arg.shape) if needed else None
+            for i, (arg, needed) in enumerate(zip(args, ctx.needs_input_grad[1:]))
+        )
+
+
+class _TransformableClosedForm(ClosedForm):
+    """The same in the form that ``torch.func`` needs, which is slower to call."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(rule: Rule, *args: Tensor) -> Tensor:  # type: ignore[override]
+        return rule.value(*args)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.rule = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+        ctx.save_for_forward(*inputs[1:])
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Tensor) -> Tensor:
+        # PyTorch turns forward mode off in here, which would zero any forward-over-forward
+        # derivative. Turn it back on for the outer levels alone, by dropping this level's tangents.
+        with forward_ad._set_fwd_grad_enabled(True):
+            args = [forward_ad.unpack_dual(arg).primal for arg in ctx.saved_tensors]
+            terms = [t * ctx.rule.partial(i, *args) for i, t in enumerate(tangents)]
+            return sum(terms[1:], terms[0])
+
+
+def closed_form(rule: Rule, *args: Tensor) -> Tensor:
+    """``rule.value(*args)``, differentiable through ``rule.partial``."""
+    if transforms_active():
+        return _TransformableClosedForm.apply(rule, *args)
+    if torch.is_grad_enabled() and any(arg.requires_grad for arg in args):
+        return ClosedForm.apply(rule, *args)
+    return rule.value(*args)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The ``order``-th derivative of a kernel's scalar profile ``f(s, *shape)``.
+
+    Above order ``smoothness`` it is infinite at ``s = 0``. Wherever a kernel's derivative exists,
+    that factor meets a higher power of the distance and their limit is 0, so 0 is returned there.
+    """
+
+    function: Callable[..., Tensor]
+    shape_partials: Any
+    smoothness: float
+    order: int = 0
+
+    def __call__(self, s: Tensor, order: int, *shape: Tensor) -> Tensor:
+        rule = Profile(self.function, self.shape_partials, self.smoothness, self.order + order)
+        return closed_form(rule, s, *shape)
+
+    def value(self, *args: Tensor) -> Tensor:
+        s, *shape = args
+        values = self.function(s, self.order, *shape)
+        return values if self.order <= self.smoothness else values.masked_fill(_at_origin(s), 0)
+
+    def partial(self, index: int, *args: Tensor) -> Tensor:
+        s, *shape = args
+        return self(s, 1, *shape) if index == 0 else self.in_shape(s, 0, *shape)[index - 1]
+
+    def in_shape(self, s: Tensor, order: int, *shape: Tensor) -> tuple[Tensor, ...]:
+        """The derivatives of ``self(s, order, *shape)`` in each shape parameter."""
+        order += self.order
+        if order <= self.smoothness:
+            return self.shape_partials(s, order, *shape)
+        origin = _at_origin(s)
+        partials = self.shape_partials(s.masked_fill(origin, 1), order, *shape)
+        return tuple(partial.masked_fill(origin, 0) for partial in partials)
+
+
+def _at_origin(s: Tensor) -> Tensor:
+    return s <= torch.finfo(s.dtype).eps ** 2
+
+
+def directional(function: Callable[[Tensor], Tensor], column: int) -> Callable[[Tensor], Tensor]:
+    """The derivative in one input of a function that treats each row of ``x`` separately."""
+
+    def derivative(x: Tensor) -> Tensor:
+        x = x.contiguous()
+        direction = (torch.arange(x.shape[-1], device=x.device) == column) + torch.zeros_like(x)
+        return torch.func.jvp(function, (x,), (direction,))[1]
+
+    return derivative

@@ -1,0 +1,51 @@
+"""The inputs of a power-exponential kernel in which it has no derivative."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgpd.functions.columns import Columns, differences, take
+from torchgpd.functions.elementwise import closed_form
+from torchgpd.functions.formula import Orders, ValuesOnly
+
+
+class AbsolutePower:
+    """``|δ|^p``. Its derivatives at ``δ = 0`` are taken as 0."""
+
+    @staticmethod
+    def value(*args: Tensor) -> Tensor:
+        delta, power = args
+        return delta.abs().log().mul(power).exp_()
+
+    @staticmethod
+    def partial(index: int, *args: Tensor) -> Tensor:
+        delta, power = args
+        zero = delta == 0
+        log = delta.abs().masked_fill(zero, 1).log()
+        if index == 1:
+            return torch.exp(power * log) * log
+        slope = power * delta.sign() * torch.exp((power - 1) * log)
+        return torch.where(power == 2, torch.where(zero, 2 * delta, slope), slope)
+
+
+@dataclass(frozen=True)
+class RoughPowers(ValuesOnly):
+    """``exp(-Σ θ |δ|^p)``."""
+
+    columns: Columns
+    rates: slice
+    powers: slice
+
+    def check_orders(self, orders: Orders) -> None:
+        for column in self.columns:
+            if orders[column]:
+                raise ValueError(
+                    f"PowerExponentialKernel is too rough for a derivative in input {column}: "
+                    "it has one only where its power is fixed at 2."
+                )
+
+    def values(self, z1: Tensor, z2: Tensor, theta: Tensor) -> Tensor:
+        delta = differences(take(z1, self.columns), take(z2, self.columns))
+        terms = closed_form(AbsolutePower, delta, theta[..., None, self.powers])
+        return torch.exp(-(terms * theta[..., None, self.rates]).sum(-1))

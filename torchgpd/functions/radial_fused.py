@@ -1,0 +1,242 @@
+"""The fast paths that all radial kernels share: tiled, in place, and recomputed in backward.
+
+With ``δ = x - x'`` and ``v = w δ``, a pair's block of the joint covariance is
+``[[f, -2f' vᵀ], [2f' v, -2f' diag(w) - 4f'' v vᵀ]]``. All tensors have one batch shape.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgpd.functions.distance import (
+    DistancePullback,
+    SquaredDistances,
+    centred,
+    squared_distance,
+)
+from torchgpd.functions.elementwise import Profile
+from torchgpd.functions.memory import Scratch, large_empty
+from torchgpd.functions.runtime import row_tiles
+
+
+@dataclass
+class RadialTerm:
+    """A radial kernel at given points and parameters."""
+
+    x1: Tensor
+    x2: Tensor
+    weights: Tensor
+    profile: Profile
+    shape: list[Tensor]
+    amplitude: Tensor | None
+
+    def f(self, s: Tensor, order: int) -> Tensor:
+        return self.amplified(self.profile(s, order, *self.shape))
+
+    def amplified(self, matrix: Tensor) -> Tensor:
+        return matrix if self.amplitude is None else matrix * self.amplitude
+
+    def tiles(self, per_pair: int = 1, stretch: int = 1) -> Iterator[slice]:
+        row_size = self.x2.shape[:-1].numel() * per_pair
+        return row_tiles(self.x1.shape[-2], row_size, self.x1.device, stretch)
+
+    def differences(self, rows: slice) -> Tensor:
+        """``δ`` as ``(..., rows, d, m)``: a long last axis is what vectorises."""
+        return self.x1[..., rows, :, None] - self.x2.mT.contiguous().unsqueeze(-3)
+
+    def weighted_sum(self, tile: Tensor) -> Tensor:
+        """``Σ w tile`` over the input axis of ``(..., rows, d, m)``."""
+        # Expanded by hand, or matmul would transpose and copy the tile.
+        weights = self.weights.unsqueeze(-3).expand(*tile.shape[:-2], -1, -1)
+        flat = torch.bmm(weights.flatten(0, -3), tile.flatten(0, -3))
+        return flat.view(*tile.shape[:-2], -1)
+
+    @property
+    def by_product(self) -> bool:
+        """Whether matrix products beat differences. An infinite slope would magnify their error."""
+        return self.profile.smoothness >= 1 and self.x1.shape[-1] > 1
+
+
+class Gradients:
+    """Running totals of a pullback, for unit amplitude until :meth:`finish`."""
+
+    def __init__(self, term: RadialTerm) -> None:
+        self.term = term
+        self.x1, self.x2, self.weights = map(torch.zeros_like, (term.x1, term.x2, term.weights))
+        self.shape = [torch.zeros_like(parameter) for parameter in term.shape]
+        self.amplitude = torch.zeros_like(term.weights[..., :1])
+
+    def add_profile(self, s: Tensor, order: int, coefficient: Tensor) -> None:
+        """Count the term ``Σ coefficient ∘ f⁽ᵒʳᵈᵉʳ⁾(s)`` for the amplitude and the shape."""
+        profile, shape = self.term.profile, self.term.shape
+        if self.term.amplitude is not None:
+            self.amplitude += (coefficient * profile(s, order, *shape)).sum((-2, -1), keepdim=True)
+        if shape:
+            for total, partial in zip(self.shape, profile.in_shape(s, order, *shape)):
+                total += (coefficient * partial).sum((-2, -1), keepdim=True)
+
+    def add_pairs(self, rows: slice, in_v: Tensor, delta: Tensor, in_delta: Tensor | None) -> None:
+        """Add ``Σ in_v δ`` to the weights and ``±Σ w in_delta`` to the points."""
+        self.weights += (in_v * delta).sum((-3, -1)).unsqueeze(-2)
+        if in_delta is not None:
+            self.x1[..., rows, :] += in_delta.sum(-1) * self.term.weights
+            self.x2 -= in_delta.sum(-3).mT * self.term.weights
+
+    def finish(self) -> "Gradients":
+        if self.term.amplitude is not None:
+            for total in (self.x1, self.x2, self.weights, *self.shape):
+                total *= self.term.amplitude
+        return self
+
+
+def plain(term: RadialTerm) -> Tensor:
+    """The kernel matrix, as ``(..., n, 1, m, 1)``."""
+    out = large_empty(term.x1, *term.x1.shape[:-1], term.x2.shape[-2])
+    if term.by_product:
+        distances = SquaredDistances(term.x1, term.x2, term.weights)
+        for rows in term.tiles():
+            out[..., rows, :] = term.f(distances[rows], 0)
+    else:
+        for rows in term.tiles(term.x1.shape[-1], stretch=4):
+            out[..., rows, :] = term.f(term.weighted_sum(term.differences(rows).square_()), 0)
+    return out[..., None, :, None]
+
+
+def plain_pullback(term: RadialTerm, gradient: Tensor, need_points: bool) -> Gradients:
+    found, gradient = Gradients(term), gradient[..., 0, :, 0]
+    if not term.by_product:
+        for rows in term.tiles(term.x1.shape[-1], stretch=4):
+            delta, tile = term.differences(rows), gradient[..., rows, :]
+            s = term.weighted_sum(delta.square())
+            found.add_profile(s, 0, tile)
+            in_v = (tile * term.profile(s, 1, *term.shape)).unsqueeze(-2) * delta
+            found.add_pairs(rows, in_v, delta, 2 * in_v if need_points else None)
+        return found.finish()
+
+    distances = SquaredDistances(term.x1, term.x2, term.weights)
+    pullback = DistancePullback(term.x1, term.x2, term.weights)
+    moments = []
+    for rows in term.tiles():
+        s, tile = distances[rows], gradient[..., rows, :]
+        found.add_profile(s, 0, tile)
+        in_s = term.profile(s, 1, *term.shape).mul_(tile)
+        moments.append(pullback.moments(in_s))
+        if need_points:
+            found.x2 += pullback.in_x2(in_s, rows)
+    found.x1, found.weights = pullback.in_x1_and_weights(torch.cat(moments, -2))
+    return found.finish()
+
+
+def _spread(x2: Tensor) -> Tensor:
+    """``(..., 1, d, m (d + 1))``: each coordinate, repeated over its point's columns."""
+    return x2.mT.repeat_interleave(x2.shape[-1] + 1, -1).unsqueeze(-3)
+
+
+def _block_row(first: Tensor, factor: Tensor, v: Tensor, out: Tensor | None = None) -> Tensor:
+    """``[first, factor v]`` for each pair, as ``(..., rows, m, d + 1)``."""
+    if out is None:
+        out = first.new_empty(*first.shape, v.shape[-2] + 1)
+    out[..., 0] = first
+    out[..., 1:] = (factor.unsqueeze(-2) * v).mT
+    return out
+
+
+def joint(term: RadialTerm) -> Tensor:
+    """The joint covariance, written straight into ``(..., n, d + 1, m, d + 1)``."""
+    (*batch, n, d), m = term.x1.shape, term.x2.shape[-2]
+    out = large_empty(term.x1, *batch, n, d + 1, m, d + 1)
+    weights = term.weights.unsqueeze(-1)
+    v1, v2 = (x * term.weights for x in centred(term.x1, term.x2))
+    v2 = _spread(v2)
+    for rows in term.tiles(d + 1, stretch=2):
+        delta, tile = term.differences(rows), out[..., rows, :, :, :]
+        v = delta * weights
+        s = (v * delta).sum(-2)
+        slope = -2 * term.f(s, 1)
+        _block_row(term.f(s, 0), slope, v, out=tile[..., 0, :, :])
+        # Below a block's first row, row a is v[a] times one common row, plus a diagonal entry.
+        common = _block_row(-slope, -4 * term.f(s, 2), v).flatten(-2).unsqueeze(-2)
+        lower, left = tile[..., 1:, :, :].flatten(-2), v1[..., rows, :, None]
+        for part in row_tiles(s.shape[-2], lower[..., 0, :, :].numel(), s.device, stretch=2):
+            target = lower[..., part, :, :]
+            torch.sub(left[..., part, :, :], v2, out=target).mul_(common[..., part, :, :])
+        _cross_diagonal(tile).addcmul_(slope.unsqueeze(-2), weights)
+    return out
+
+
+def _cross_diagonal(tile: Tensor) -> Tensor:
+    """The view ``(..., rows, d, m)`` of the entries that pair a partial with itself."""
+    return tile[..., 1:, :, 1:].diagonal(0, -3, -1).mT
+
+
+def joint_pullback(term: RadialTerm, gradient: Tensor, need_points: bool) -> Gradients:
+    """Contracts ``G`` pair by pair: ``⟨G, block⟩ = f G₀₀ + f' linear + f'' quadratic``."""
+    found, weights, spread = Gradients(term), term.weights.unsqueeze(-1), _spread(term.x2)
+    (m, d), scratch = term.x2.shape[-2:], Scratch(gradient)
+    for rows in term.tiles(d + 1, stretch=2):
+        delta, tile = term.differences(rows), gradient[..., rows, :, :, :]
+        v = delta * weights
+        s = (v * delta).sum(-2)
+        f1, f2, f3 = (term.profile(s, order, *term.shape) for order in (1, 2, 3))
+
+        # The entries' factor v[a], on the left: the only work of size d² a pair.
+        common = _block_row(2 * f1, -4 * f2, v).flatten(-2).unsqueeze(-2)
+        lower, left = tile[..., 1:, :, :].flatten(-2), term.x1[..., rows, :, None]
+        contracted = []
+        for part in row_tiles(s.shape[-2], lower[..., 0, :, :].numel(), s.device, stretch=2):
+            block_rows, factor = lower[..., part, :, :], common[..., part, :, :]
+            moved = torch.sub(left[..., part, :, :], spread, out=scratch.take(*block_rows.shape))
+            moved *= block_rows
+            contracted.append(term.weighted_sum(moved))
+            found.weights += (factor @ moved.mT).sum(-3)
+        v_times_g = torch.cat(contracted, -2).unflatten(-1, (m, d + 1)).mT.contiguous()
+
+        top, diagonal = tile[..., 0, :, :].mT.contiguous(), _cross_diagonal(tile).contiguous()
+        corner, edge, inner = top[..., 0, :], top[..., 1:, :], v_times_g[..., 1:, :]
+        linear = 2 * (v_times_g[..., 0, :] - (edge * v).sum(-2) - term.weighted_sum(diagonal))
+        quadratic = -4 * (inner * v).sum(-2)
+        for order, coefficient in enumerate((corner, linear, quadratic)):
+            found.add_profile(s, order, coefficient)
+
+        through_s = (f1 * corner + f2 * linear + f3 * quadratic).unsqueeze(-2) * delta
+        in_v = through_s.addcmul(f1.unsqueeze(-2), edge, value=-2)
+        in_v.addcmul_(f2.unsqueeze(-2), inner, value=-4)
+        found.weights -= 2 * (f1.unsqueeze(-2) @ diagonal.mT).sum(-3)
+        in_delta = None
+        if need_points:
+            left_factor = (lower * common).unflatten(-1, (m, d + 1)).sum(-1)
+            in_delta = in_v + through_s + left_factor
+        found.add_pairs(rows, in_v, delta, in_delta)
+    return found.finish()
+
+
+def joint_matmul(term: RadialTerm, vectors: Tensor) -> Tensor:
+    """The joint covariance times ``(..., m, d + 1, t)`` vectors, in ``O(n m d t)``.
+
+    It is differentiable, and keeps only tiles when it is not being differentiated.
+    """
+    x1, x2 = centred(term.x1, term.x2)
+    tracked = torch.is_grad_enabled() and any(x.requires_grad for x in (x1, x2, term.weights))
+    distances = None if tracked else SquaredDistances(x1, x2, term.weights)
+    values = vectors[..., 0, :]
+    partials = vectors[..., 1:, :] * term.weights.unsqueeze(-1)
+    t = vectors.shape[-1]
+    # For a pair, vᵀ partials = [x1, 1] · [partials, -x2ᵀ partials].
+    affine = torch.cat([partials, -(x2.unsqueeze(-1) * partials).sum(-2, keepdim=True)], -2)
+    ones1, ones2 = (torch.cat([x, torch.ones_like(x[..., :1])], -1) for x in (x1, x2))
+    by_slope = torch.cat([affine, ones2.unsqueeze(-1) * values.unsqueeze(-2)], -2).flatten(-2)
+    by_pair = affine.movedim(-3, -1).flatten(-2)
+    parts = []
+    for rows in term.tiles(t, stretch=2 * min(t, 4)):
+        near, ones = x1[..., rows, :], ones1[..., rows, :]
+        s = distances[rows] if distances else squared_distance(near, x2, term.weights, False)
+        sums, moments = (term.f(s, 1) @ by_slope).unflatten(-1, (2, -1, t)).unbind(-3)
+        top = term.f(s, 0) @ values - 2 * (ones.unsqueeze(-1) * sums).sum(-2)
+        curved = (ones @ by_pair).unflatten(-1, (t, -1)) * term.f(s, 2).unsqueeze(-2)
+        moments = moments - 2 * (curved.flatten(-3, -2) @ ones2).unflatten(-2, (-1, t)).mT
+        along_delta = near.unsqueeze(-1) * moments[..., -1:, :] - moments[..., :-1, :]
+        lower = 2 * (term.weights.unsqueeze(-1) * along_delta - sums[..., :-1, :])
+        parts.append(torch.cat([top.unsqueeze(-2), lower], -2))
+    return torch.cat(parts, -3)

@@ -1,0 +1,36 @@
+"""GPyTorch kernels with closed-form derivatives."""
+
+from torchgpd.kernels.base import AdditiveKernel, ProductKernel, ScaleKernel
+from torchgpd.kernels.dot_product import ConstantKernel, LinearKernel, PolynomialKernel
+from torchgpd.kernels.gamma_exponential import GammaExponentialKernel
+from torchgpd.kernels.gibbs import GibbsKernel
+from torchgpd.kernels.gradient import GradientKernel, Matern52KernelGrad, RBFKernelGrad
+from torchgpd.kernels.matern import ExponentialKernel, MaternKernel
+from torchgpd.kernels.power_exponential import PowerExponentialKernel
+from torchgpd.kernels.radial import RadialKernel
+from torchgpd.kernels.rational_quadratic import RQKernel
+from torchgpd.kernels.rbf import RBFKernel
+from torchgpd.kernels.warpings import ConstantWarping, InverseGaussianWarping, TanhWarping
+
+__all__ = [
+    "AdditiveKernel",
+    "ConstantKernel",
+    "ConstantWarping",
+    "ExponentialKernel",
+    "GammaExponentialKernel",
+    "GibbsKernel",
+    "GradientKernel",
+    "InverseGaussianWarping",
+    "LinearKernel",
+    "Matern52KernelGrad",
+    "MaternKernel",
+    "PolynomialKernel",
+    "PowerExponentialKernel",
+    "ProductKernel",
+    "RBFKernel",
+    "RBFKernelGrad",
+    "RQKernel",
+    "RadialKernel",
+    "ScaleKernel",
+    "TanhWarping",
+]

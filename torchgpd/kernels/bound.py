@@ -1,0 +1,139 @@
+"""A kernel's formula together with the values of its hyperparameters."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from linear_operator.operators import DenseLinearOperator, LinearOperator
+from torch import Tensor
+
+from torchgpd.functions.columns import Columns, take
+from torchgpd.functions.covariance import covariance, paired_diagonal
+from torchgpd.functions.formula import Formula, Orders
+from torchgpd.functions.jet import Layout
+from torchgpd.functions.runtime import expand_batch
+from torchgpd.operators import JointCovarianceOperator
+
+Feature = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class BoundKernel:
+    """``features`` compute the extra columns, such as warped lengthscales, that the formula reads."""
+
+    formula: Formula
+    theta: Tensor
+    features: tuple[Feature, ...] = ()
+
+    def _inputs(self, x1: Tensor, x2: Tensor, dims: Columns = ()) -> tuple[Tensor, Tensor, Tensor]:
+        self.check_partials(dims, x1.shape[-1])
+        z1 = self._lift(x1)
+        return z1, z1 if x2 is x1 else self._lift(x2), self.theta
+
+    def _lift(self, x: Tensor) -> Tensor:
+        if not self.features:
+            return x
+        return torch.cat(expand_batch(x, *(feature(x) for feature in self.features)), -1)
+
+    def check_partials(self, dims: Columns, width: int) -> None:
+        """Raise unless the process has a first derivative in each of ``dims``."""
+        for dim in dims:
+            self.formula.check_orders(unit_orders(width, dim))
+
+    def matrix(self, x1: Tensor, x2: Tensor, rows: Columns = (), columns: Columns = ()) -> Tensor:
+        """The covariance of values and ``rows`` partials with values and ``columns`` partials."""
+        layout = Layout.of(rows, columns)
+        return covariance(self.formula, *self._inputs(x1, x2, layout.dims), layout)
+
+    def diagonal(self, x1: Tensor, x2: Tensor, dims: Columns = ()) -> Tensor:
+        return paired_diagonal(self.formula, *self._inputs(x1, x2, dims), Layout.of(dims, dims))
+
+    def operator(self, x1: Tensor, x2: Tensor, dims: Columns) -> LinearOperator:
+        if not self.formula.self_contained:
+            return DenseLinearOperator(self.matrix(x1, x2, dims, dims))
+        return JointCovarianceOperator(*self._inputs(x1, x2, dims), formula=self.formula, dims=dims)
+
+    def derivative(self, x1: Tensor, x2: Tensor, a: Orders, b: Orders) -> Tensor:
+        self.formula.check_orders(a)
+        self.formula.check_orders(b)
+        return self.formula.derivative(*self._inputs(x1, x2), a, b)
+
+    def scaled(self, variance: Tensor) -> "BoundKernel":
+        size = self.theta.shape[-1]
+        theta = torch.cat(expand_batch(self.theta, variance[..., None, None]), -1)
+        return replace(self, formula=self.formula.scaled(slice(size, size + 1)), theta=theta)
+
+    @staticmethod
+    def stack(members: Sequence["BoundKernel"]) -> "BoundKernel":
+        """One kernel at several hyperparameter values, along a new last batch dimension."""
+        if not members[0].formula.self_contained:
+            raise TypeError("An ensemble needs a kernel made of torchgpd's kernels alone.")
+        each = zip(*(member.features for member in members))
+        features = tuple(partial(_stacked_feature, feature) for feature in each)
+        return BoundKernel(members[0].formula, torch.stack([m.theta for m in members]), features)
+
+
+def _stacked_feature(members: Sequence[Feature], x: Tensor) -> Tensor:
+    x = x.expand(*x.shape[:-3], len(members), -1, -1)
+    return torch.stack([member(part) for member, part in zip(members, x.unbind(-3))], -3)
+
+
+def unit_orders(width: int, *dims: int) -> Orders:
+    """The multi-index of the derivative in ``dims``."""
+    orders = [0] * width
+    for dim in dims:
+        orders[dim] += 1
+    return tuple(orders)
+
+
+class Builder:
+    """Collects the parameters and features of a tree of kernels, for inputs like ``x``."""
+
+    def __init__(
+        self, x: Tensor, derivatives: bool, snapshot: bool, single_input: bool = False
+    ) -> None:
+        self.x, self.derivatives, self.snapshot = x, derivatives, snapshot
+        self._single_input = single_input
+        self._parameters: list[Tensor] = []
+        self._features: list[Feature] = []
+        self._size, self._width = 0, x.shape[-1]
+
+    def slot(self, values: Tensor) -> slice:
+        """Store a ``(..., 1, k)`` parameter, and return its place in ``theta``."""
+        self._parameters.append(values.to(self.x))
+        self._size += values.shape[-1]
+        return slice(self._size - values.shape[-1], self._size)
+
+    def per_input(self, values: Tensor, columns: Columns, owner: object) -> Tensor:
+        """``values`` with one entry for each column, in the inputs' dtype."""
+        if self._single_input and values.shape[-1] == self.x.shape[-1]:
+            values = take(values, columns)
+        if values.shape[-1] not in (1, len(columns)):
+            raise ValueError(
+                f"{type(owner).__name__} was made for {values.shape[-1]} inputs (ard_num_dims), "
+                f"but got {len(columns)}."
+            )
+        values = values.to(self.x)
+        return (
+            values
+            if values.shape[-1] == len(columns)
+            else values.expand(*values.shape[:-1], len(columns))
+        )
+
+    def feature(self, function: Feature, count: int) -> Columns:
+        """Append ``count`` columns to each point, and return their numbers."""
+        self._features.append(function)
+        self._width += count
+        return tuple(range(self._width - count, self._width))
+
+    def keep(self, module: Any) -> Any:
+        """A module that the formula will call later: in a snapshot, a frozen copy of it."""
+        return copy.deepcopy(module).requires_grad_(False) if self.snapshot else module
+
+    def finish(self, formula: Formula) -> BoundKernel:
+        parameters = self._parameters or [self.x.new_zeros(1, 1)]
+        theta = parameters[0] if len(parameters) == 1 else torch.cat(expand_batch(*parameters), -1)
+        return BoundKernel(formula, theta.detach() if self.snapshot else theta, (*self._features,))

@@ -1,0 +1,71 @@
+"""The non-stationary Gibbs kernel."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchgpd.functions.columns import Columns, take
+from torchgpd.functions.elementwise import directional
+from torchgpd.functions.formula import Formula
+from torchgpd.functions.gibbs import Gibbs
+from torchgpd.functions.runtime import require
+from torchgpd.kernels.base import Kernel
+from torchgpd.kernels.bound import Builder
+from torchgpd.kernels.warpings import TanhWarping, Warping
+
+
+class GibbsKernel(Kernel):
+    r"""A squared exponential whose lengthscale varies: per input, with :math:`S = l^2 + l'^2`,
+
+    .. math:: k = \prod_i \sqrt{2 l_i l'_i / S_i} \exp(-(x_i - x'_i)^2 / S_i).
+
+    ``warping`` (by default a :class:`TanhWarping`) is any module that maps points ``(..., n, d)``,
+    row by row, to positive lengthscales ``(..., n, d)`` or ``(..., n, 1)``. All members of a batch
+    share it.
+    """
+
+    def __init__(self, warping: nn.Module | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        if not isinstance(warping, nn.Module | None):
+            raise TypeError(f"warping must be a torch.nn.Module, not {type(warping).__name__}")
+        self.warping = TanhWarping() if warping is None else warping
+
+    def _formula(self, builder: Builder, columns: Columns) -> Formula:
+        builder.slot(builder.x.new_zeros(*self.batch_shape, 1, 1))  # Carries the batch shape.
+        field, d = _LengthField(builder.keep(self.warping), columns), len(columns)
+        lengths = builder.feature(field.lengths, d)
+        count = d if isinstance(self.warping, Warping) else d * d
+        slopes = builder.feature(field.slopes, count) if builder.derivatives else ()
+        return Gibbs(columns, lengths, slopes, field.warp)
+
+
+@dataclass(frozen=True)
+class _LengthField:
+    warping: nn.Module
+    columns: Columns
+
+    def warp(self, x: Tensor) -> Tensor:
+        lengths = self.warping(x)
+        if lengths.shape == x.shape[:-1]:
+            lengths = lengths.unsqueeze(-1)
+        if lengths.shape not in (x.shape, (*x.shape[:-1], 1)):
+            raise ValueError(
+                f"The warping turned points of shape {tuple(x.shape)} into {tuple(lengths.shape)}; "
+                "it must give one lengthscale for each point, or for each of its inputs."
+            )
+        return lengths.expand_as(x)
+
+    def lengths(self, x: Tensor) -> Tensor:
+        lengths = self.warp(take(x, self.columns))
+        if not isinstance(self.warping, Warping):
+            require(lengths > 0, "The warping gave a lengthscale <= 0; end it with a Softplus.")
+        return lengths
+
+    def slopes(self, x: Tensor) -> Tensor:
+        x = take(x, self.columns)
+        if isinstance(self.warping, Warping):
+            return self.warping.derivative(x, 1)
+        jacobian = [directional(self.warp, column)(x) for column in range(x.shape[-1])]
+        return torch.stack(jacobian, -1).flatten(-2)

@@ -1,0 +1,136 @@
+"""A module's free hyperparameters as one vector, whatever constraints store them."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from gpytorch.constraints import Interval, LessThan
+from torch import Tensor, nn
+
+from torchgpd.functions.runtime import has_values
+
+
+class _Unconstrained(nn.Module):
+    @staticmethod
+    def transform(value: Tensor) -> Tensor:
+        return value
+
+
+@dataclass
+class Entry:
+    """One parameter tensor, and each place (several, if it is tied) where a module holds it."""
+
+    name: str
+    raw: nn.Parameter
+    constraint: Interval | None
+    owners: list[tuple[nn.Module, str]] = field(default_factory=list)
+    place: slice = field(default_factory=lambda: slice(0))
+
+    def __post_init__(self) -> None:
+        self.positive = self.constraint is not None and not isinstance(self.constraint, LessThan)
+        if self.constraint is not None and has_values(self.constraint.lower_bound):
+            self.positive = bool((self.constraint.lower_bound >= 0).all())
+
+    def natural(self) -> Tensor:
+        return self.raw if self.constraint is None else self.constraint.transform(self.raw)
+
+    def names(self) -> list[str]:
+        shape = [size for size in self.raw.shape if size > 1]
+        if not shape:
+            return [self.name]
+        return [f"{self.name}[{', '.join(map(str, index))}]" for index in np.ndindex(*shape)]
+
+
+class Hyperparameters:
+    """The coordinates ``τ``: the logarithm of each positive hyperparameter, and the rest as is.
+
+    Parameters with ``requires_grad=False`` are left out. Names drop ``raw_`` and ``prefix``.
+    """
+
+    def __init__(self, module: nn.Module, like: Tensor, prefix: str = "") -> None:
+        self.module, self.like = module, like
+        entries: dict[int, Entry] = {}
+        for path, owner in module.named_modules():
+            for key, raw in owner.named_parameters(recurse=False):
+                if raw.requires_grad:
+                    name = f"{path}.{key.removeprefix('raw_')}".lstrip(".").removeprefix(prefix)
+                    constraint = getattr(owner, f"{key}_constraint", None)
+                    entry = entries.setdefault(id(raw), Entry(name, raw, constraint))
+                    entry.owners.append((owner, key))
+        self.entries = list(entries.values())
+        self.names: list[str] = []
+        for entry in self.entries:
+            entry.place = slice(len(self.names), len(self.names) + entry.raw.numel())
+            self.names += entry.names()
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def positive(self) -> Tensor:
+        flags = [entry.positive for entry in self.entries for _ in range(entry.raw.numel())]
+        return torch.tensor(flags, dtype=torch.bool, device=self.like.device)
+
+    def _join(self, parts: list[Tensor]) -> Tensor:
+        return torch.cat([self.like.new_zeros(0), *(p.flatten().to(self.like) for p in parts)])
+
+    def get(self) -> Tensor:
+        values = [(e.natural().detach().to(self.like), e.positive) for e in self.entries]
+        return self._join([value.log() if positive else value for value, positive in values])
+
+    def _natural(self, entry: Entry, tau: Tensor) -> Tensor:
+        part = tau[entry.place].reshape(entry.raw.shape)
+        return part.exp() if entry.positive else part
+
+    @torch.no_grad()
+    def set(self, tau: Tensor) -> None:
+        for entry in self.entries:
+            value = self._natural(entry, tau).to(entry.raw)
+            constraint = entry.constraint
+            entry.raw.copy_(value if constraint is None else constraint.inverse_transform(value))
+
+    @contextmanager
+    def at(self, tau: Tensor) -> Iterator[None]:
+        """Inside, the module reads its hyperparameters from ``tau``, differentiably.
+
+        The constraints are bypassed, as a round trip through them loses digits near their bounds.
+        """
+        replaced: list[tuple[dict, str, object]] = []
+        try:
+            for entry in self.entries:
+                value = self._natural(entry, tau)
+                if not value.requires_grad:  # Kernels tell free exponents from frozen ones by this.
+                    value = value.detach().requires_grad_()
+                for owner, key in entry.owners:
+                    swaps: list[tuple[dict, str, object]] = [(owner._parameters, key, value)]
+                    if entry.constraint is not None:
+                        swaps.append((owner._modules, f"{key}_constraint", _UNCONSTRAINED))
+                    for table, name, new in swaps:
+                        replaced.append((table, name, table[name]))
+                        table[name] = new
+            yield
+        finally:
+            for table, name, old in reversed(replaced):
+                table[name] = old
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """The constraints' bounds in ``τ``, drawn in just enough to be stored."""
+        lower, upper = (torch.full_like(self.get(), limit) for limit in (-math.inf, math.inf))
+        for entry in self.entries:
+            if entry.constraint is None:
+                continue
+            low, high = (
+                b.to(self.like).expand(entry.raw.shape).flatten() for b in entry.constraint
+            )
+            if entry.positive:
+                low, high = low.log(), high.log()
+            width = (high - low).nan_to_num(posinf=1)
+            margin = torch.finfo(entry.raw.dtype).eps ** 0.6 * width
+            lower[entry.place], upper[entry.place] = low + margin, high - margin
+        return lower, upper
+
+
+_UNCONSTRAINED = _Unconstrained()

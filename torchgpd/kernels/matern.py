@@ -1,0 +1,67 @@
+"""Matérn kernels of half-integer order."""
+
+import math
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgpd.kernels.radial import RadialKernel
+
+
+class MaternKernel(RadialKernel):
+    r"""Matérn of order :math:`\nu = p + 1/2`, whose process has :math:`p` derivatives.
+
+    With :math:`u = \sqrt{2 \nu s}` and the reverse Bessel polynomials :math:`B`, the profile's
+    derivatives are :math:`f^{(m)} = (-\nu)^m e^{-u} B_{p-m}(u) / B_p(0)`.
+    """
+
+    def __init__(self, nu: float = 2.5, **kwargs: Any) -> None:
+        if not (nu > 0 and nu % 1 == 0.5):
+            raise ValueError(f"nu must be a half-integer (0.5, 1.5, 2.5, ...), not {nu}")
+        super().__init__(**kwargs)
+        self.nu = float(nu)
+
+    @property
+    def smoothness(self) -> int:
+        return int(self.nu)
+
+    def profile(self, s: Tensor, order: int) -> Tensor:  # type: ignore[override]
+        leading, *rest = _coefficients(self.smoothness, order)
+        u = (2 * self.nu * s).sqrt_()
+        if len(rest) > 3:  # The result is 0 by now, and a high power of u could overflow.
+            u = u.clamp_max(-math.log(torch.finfo(u.dtype).tiny))
+        polynomial: Any = leading
+        if rest:
+            polynomial = (u * leading).add_(rest[0])
+            for coefficient in rest[1:]:
+                polynomial.mul_(u).add_(coefficient)
+        if order > self.smoothness:  # B(-q) = B(q - 1) / u^(2q - 1)
+            polynomial = polynomial / u ** (2 * (order - self.smoothness) - 1)
+        return u.neg_().exp_().mul_(polynomial)
+
+    def _title(self) -> str:
+        return f"The Matérn kernel with nu={self.nu}"
+
+
+@cache
+def _coefficients(p: int, order: int) -> list[float]:
+    """The polynomial in the profile's ``order``-th derivative, highest power first."""
+    factor, at_zero = (-p - 0.5) ** order, _reverse_bessel(p)[-1]
+    degree = p - order if order <= p else order - p - 1
+    return [factor * (coefficient / at_zero) for coefficient in _reverse_bessel(degree)]
+
+
+def _reverse_bessel(q: int) -> list[int]:
+    return [math.perm(q + z, 2 * z) // (math.factorial(z) * 2**z) for z in range(q + 1)]
+
+
+class ExponentialKernel(MaternKernel):
+    r"""Exponential: :math:`k = \exp(-\sqrt{s})`, the Matérn kernel of order 1/2."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(nu=0.5, **kwargs)
+
+    def _title(self) -> str:
+        return "ExponentialKernel"

@@ -1,0 +1,149 @@
+"""Declaring a constrained hyperparameter, in GPyTorch's convention of a raw tensor behind it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.constraints import Interval, Positive
+from gpytorch.priors import Prior
+from torch import Tensor, nn
+
+from torchgpd.functions.runtime import has_values
+
+
+@dataclass(frozen=True)
+class Natural:
+    """Reads and writes ``name`` through the constraint on ``raw_name``. Unlike a lambda, it pickles."""
+
+    name: str
+
+    def get(self, module: gpytorch.Module) -> Tensor:
+        raw = getattr(module, f"raw_{self.name}")
+        constraint = getattr(module, f"raw_{self.name}_constraint", None)
+        return raw if constraint is None else constraint.transform(raw)
+
+    def set(self, module: gpytorch.Module, value: Any) -> None:
+        raw = getattr(module, f"raw_{self.name}")
+        # Straight to the parameter's dtype: by way of float32, 0.3 would lose nine digits.
+        natural = torch.as_tensor(value, dtype=raw.dtype, device=raw.device).detach()
+        if natural.numel() == raw.numel():
+            natural = natural.reshape(raw.shape)
+        constraint = getattr(module, f"raw_{self.name}_constraint", None)
+        stored = natural if constraint is None else constraint.inverse_transform(natural)
+        if not (stored.isfinite().all() and (constraint is None or constraint.check(natural))):
+            raise ValueError(
+                f"{self.name} = {value} is outside its range, {constraint or 'finite'}"
+            )
+        module.initialize(**{f"raw_{self.name}": stored})
+        if module.__dict__.get("_host_values", {}).pop(self.name, None):
+            fixed_at_two(module, self.name)
+
+
+def natural(name: str) -> Any:
+    """The property through which users read and set a hyperparameter."""
+    access = Natural(name)
+    return property(access.get, access.set)
+
+
+def declare(
+    module: gpytorch.Module,
+    name: str,
+    shape: tuple[int, ...],
+    constraint: Interval | None = None,
+    prior: Prior | None = None,
+    value: Any = None,
+    free: bool = True,
+    positive: bool = True,
+) -> None:
+    """Register ``raw_name`` with its constraint, prior and starting value."""
+    access = Natural(name)
+    module.register_parameter(f"raw_{name}", nn.Parameter(torch.zeros(shape), requires_grad=free))
+    if constraint is None and positive:
+        constraint = Positive()
+    if constraint is not None:
+        module.register_constraint(f"raw_{name}", constraint)
+    if value is not None and (constraint is None or constraint.initial_value is None):
+        access.set(module, value)
+    if prior is not None:
+        if not isinstance(prior, Prior):
+            raise TypeError(f"{name}_prior must be a gpytorch Prior, not {type(prior).__name__}")
+        module.register_prior(f"{name}_prior", prior, access.get, access.set)
+
+
+def reflect(raw: Tensor) -> Tensor:
+    """Folds the line onto [0, 1]. A sigmoid would never reach 1, or leave it."""
+    wrapped = raw.remainder(2)
+    return torch.where(wrapped <= 1, wrapped, 2 - wrapped)
+
+
+def unchanged(value: Tensor) -> Tensor:
+    return value
+
+
+def declare_exponent(
+    module: gpytorch.Module,
+    name: str,
+    shape: tuple[int, ...],
+    constraint: Interval | None,
+    prior: Prior | None,
+    value: Any,
+    free: bool,
+) -> None:
+    """Register an exponent in (0, 2]."""
+    exponents = torch.as_tensor(value, device="cpu")
+    if not ((exponents > 0) & (exponents <= 2)).all():
+        raise ValueError(f"{name} must be in (0, 2] to give a valid covariance, not {value}")
+    constraint = constraint or Interval(0, 2, transform=reflect, inv_transform=unchanged)
+    declare(module, name, shape, constraint, prior, value, free)
+    fixed_at_two(module, name)
+
+
+def fixed_at_two(module: gpytorch.Module, name: str) -> tuple[bool, ...]:
+    """For each entry of an exponent's last axis, whether it is frozen at 2."""
+    raw = getattr(module, f"raw_{name}")
+    if raw.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(raw):
+        return (False,) * raw.shape[-1]
+
+    def read() -> Tensor:
+        return (Natural(name).get(module) == 2).reshape(-1, raw.shape[-1]).all(0)
+
+    return on_host(module, name, raw, read)
+
+
+def on_host(module: nn.Module, key: str, source: Tensor, read: Callable[[], Tensor]) -> Any:
+    """Values that decide a kernel's structure, remembered so that a GPU is not asked each time."""
+    remembered = module.__dict__.setdefault("_host_values", {})
+    current = key in remembered and remembered[key][0] == source._version
+    if key not in remembered or (has_values(source) and (source.is_cpu or not current)):
+        remembered[key] = source._version, tuple(read().tolist())
+    return remembered[key][1]
+
+
+@dataclass(frozen=True)
+class Typical:
+    """Where a fit looks for a hyperparameter, in its natural units.
+
+    It changes as ``length ** length_power`` when all lengths are stretched. A location has a
+    ``spread`` in place of that. ``limits`` are factors on ``value`` that bound the search.
+    """
+
+    value: Tensor | float
+    length_power: Tensor | float = 0.0
+    spread: Tensor | None = None
+    limits: tuple[float, float] = (1e-8, 1e8)
+
+
+def input_ranges(x: Tensor) -> Tensor:
+    """The range of each input. A constant one has none, so its size stands in, or else 1."""
+    ranges, size = x.amax(-2) - x.amin(-2), x.abs().amax(-2)
+    return torch.where(ranges > 0, ranges, torch.where(size > 0, size, 1))
+
+
+def typical_length(x: Tensor, count: int) -> Typical:
+    """Lengthscales at which typical pairs of points are neither alike nor unrelated."""
+    ranges = input_ranges(x)
+    if count == 1:
+        ranges = ranges.square().mean().sqrt()
+    return Typical(0.5 * x.shape[-1] ** 0.5 * ranges, 1.0, limits=(1e-4, 1e4))

@@ -1,0 +1,49 @@
+"""The base class of kernels that depend on the scaled distance alone."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgpd.functions.columns import Columns
+from torchgpd.functions.elementwise import Profile
+from torchgpd.functions.formula import Formula
+from torchgpd.functions.radial import Radial
+from torchgpd.kernels.base import Kernel
+from torchgpd.kernels.bound import Builder
+from torchgpd.kernels.parameters import Typical, typical_length
+
+
+class RadialKernel(Kernel):
+    r"""A kernel :math:`k = f(s)` with :math:`s = \sum_i (x_i - x'_i)^2 / \ell_i^2`.
+
+    A subclass gives :meth:`profile` and ``smoothness``, the number of derivatives that the process
+    has. Derivatives of :math:`f` above that order may be infinite at 0. Hyperparameters of
+    :math:`f` itself are named in ``shape_parameters``, and have shape ``(*batch_shape, 1)``.
+    """
+
+    has_lengthscale = True
+    smoothness: Any = 0
+    shape_parameters: tuple[str, ...] = ()
+
+    def profile(self, s: Tensor, order: int, *shape: Tensor) -> Tensor:
+        """The ``order``-th derivative of :math:`f`, as a new tensor."""
+        raise NotImplementedError(f"{type(self).__name__} must define profile(s, order)")
+
+    def shape_partials(self, s: Tensor, order: int, *shape: Tensor) -> tuple[Tensor, ...]:
+        """The derivatives of :meth:`profile` in the shape parameters; by default from autograd."""
+        spread = [parameter + torch.zeros_like(s) for parameter in shape]
+        values, pullback = torch.func.vjp(lambda *p: self.profile(s, order, *p), *spread)[:2]
+        return pullback(torch.ones_like(values))
+
+    def _formula(self, builder: Builder, columns: Columns) -> Formula:
+        weights = builder.slot(builder.per_input(self.lengthscale, columns, self).pow(-2))
+        shape = (builder.slot(getattr(self, name).unsqueeze(-1)) for name in self.shape_parameters)
+        profile = Profile(self.profile, self.shape_partials, self.smoothness)
+        return Radial(self._title(), profile, columns, weights, tuple(shape))
+
+    def _title(self) -> str:
+        return type(self).__name__
+
+    def _typical(self, x: Tensor) -> dict[str, Typical]:
+        return {"lengthscale": typical_length(x, self.raw_lengthscale.shape[-1])}

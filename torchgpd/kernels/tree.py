@@ -1,0 +1,129 @@
+"""Reads a nest of sums, products and scales, whether torchgpd's or GPyTorch's own."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import gpytorch
+from gpytorch import kernels as stock
+from torch import Tensor
+
+from torchgpd.functions.columns import Columns, take
+from torchgpd.functions.formula import Formula, Orders, Product, Sum, ValuesOnly, zeros
+from torchgpd.kernels.bound import BoundKernel, Builder
+from torchgpd.kernels.parameters import on_host
+
+_FORMULA_FORWARDS: set[Callable[..., Any]] = {
+    stock.ScaleKernel.forward,
+    stock.AdditiveKernel.forward,
+    stock.ProductKernel.forward,
+}
+
+
+def follows_formula(forward: Callable[..., Any]) -> Any:
+    """Marks a ``forward`` that computes the kernel's formula. An override of it may not."""
+    _FORMULA_FORWARDS.add(forward)
+    return forward
+
+
+def is_foreign(kernel: stock.Kernel) -> bool:
+    return type(kernel).forward not in _FORMULA_FORWARDS
+
+
+def active_columns(kernel: stock.Kernel, columns: Columns) -> Columns:
+    """Those of ``columns`` that the kernel's ``active_dims`` select."""
+    active = kernel.active_dims
+    if active is None:
+        return columns
+    chosen = on_host(kernel, "active_dims", active, active.flatten)
+    if len(set(chosen)) < len(chosen) or not all(0 <= i < len(columns) for i in chosen):
+        raise ValueError(
+            f"active_dims {list(chosen)} of {type(kernel).__name__} must be distinct columns "
+            f"among its {len(columns)} inputs."
+        )
+    return tuple(columns[i] for i in chosen)
+
+
+def children(kernel: stock.Kernel, columns: Columns) -> list[tuple[stock.Kernel, Columns]]:
+    """The kernels directly inside ``kernel``, each with the columns that it works on."""
+    if isinstance(kernel, stock.ScaleKernel):  # It has taken over its child's active_dims.
+        return [(kernel.base_kernel, columns)]
+    if isinstance(kernel, stock.AdditiveKernel | stock.ProductKernel):
+        return [(part, active_columns(part, columns)) for part in kernel.kernels]
+    if getattr(kernel, "_wraps_base_kernel", False):
+        return [(kernel.base_kernel, active_columns(kernel.base_kernel, columns))]
+    return []
+
+
+def walk(kernel: stock.Kernel, columns: Columns) -> Iterator[tuple[stock.Kernel, Columns]]:
+    yield kernel, columns
+    for child in children(kernel, columns):
+        yield from walk(*child)
+
+
+def describe(
+    kernel: stock.Kernel, builder: Builder, columns: Columns, own: bool = False
+) -> Formula:
+    """The formula of the scalar process behind ``kernel``, on its active ``columns``.
+
+    ``own`` is for a kernel asking about itself from inside ``forward``.
+    """
+    if is_foreign(kernel) and not own:
+        return Foreign(builder.keep(kernel), columns)
+    parts = tuple(describe(part, builder, seen) for part, seen in children(kernel, columns))
+    if isinstance(kernel, stock.ScaleKernel):
+        return parts[0].scaled(builder.slot(kernel.outputscale[..., None, None]))
+    if isinstance(kernel, stock.AdditiveKernel):
+        return Sum(parts)
+    if isinstance(kernel, stock.ProductKernel):
+        return Product(parts)
+    return parts[0] if parts else kernel._formula(builder, columns)
+
+
+def partial_columns(kernel: stock.Kernel, columns: Columns) -> Columns:
+    """The columns whose partials follow each value in the kernel's output."""
+    if hasattr(kernel, "_partial_columns"):
+        return kernel._partial_columns(columns)
+    found = {partial_columns(*child) for child in children(kernel, columns)}
+    if len(found) > 1:
+        raise ValueError(
+            "Cannot combine kernels whose outputs hold partials in different inputs "
+            f"({' and '.join(str(list(dims)) for dims in sorted(found))}). Combine the plain "
+            "kernels first, as in GradientKernel(k1 * k2)."
+        )
+    return found.pop() if found else ()
+
+
+def bind(
+    kernel: stock.Kernel, x: Tensor, derivatives: bool = True, snapshot: bool = False
+) -> BoundKernel:
+    """The kernel at its current hyperparameters, for inputs like ``x``.
+
+    A ``snapshot`` is cut off from autograd and from later changes to the kernel.
+    """
+    builder = Builder(x, derivatives, snapshot)
+    columns = active_columns(kernel, tuple(range(x.shape[-1])))
+    return builder.finish(describe(kernel, builder, columns))
+
+
+@dataclass(frozen=True)
+class Foreign(ValuesOnly):
+    """Any other GPyTorch kernel. It gives values alone."""
+
+    kernel: stock.Kernel
+    columns: Columns
+    self_contained = False
+
+    def check_orders(self, orders: Orders) -> None:
+        if any(orders[column] for column in self.columns):
+            kind = type(self.kernel)
+            raise TypeError(
+                f"{kind.__module__}.{kind.__name__} has no derivative rule. Use the kernels of "
+                "torchgpd.kernels, or subclass RadialKernel without overriding forward."
+            )
+
+    def values(self, z1: Tensor, z2: Tensor, theta: Tensor) -> Tensor:
+        # trace_mode avoids GPyTorch's hand-written backward, whose second derivatives are wrong.
+        with gpytorch.settings.trace_mode(True):
+            matrix = self.kernel.forward(take(z1, self.columns), take(z2, self.columns))
+            return matrix.to_dense() + zeros(z1, z2, theta)
