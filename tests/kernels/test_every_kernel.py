@@ -13,7 +13,7 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 from tests.zoo import every_kernel, every_smooth_kernel, oracle
-from torchgpd.functions import runtime
+from torchgpd.functions import covariance, runtime
 from torchgpd.kernels import GradientKernel
 
 # A coincident pair, a nearly coincident pair, and n != m.
@@ -42,6 +42,12 @@ def as_function(kernel):
         return functional_call(module, dict(zip(free, values)), (x1, x2))
 
     return function, [p.detach().clone().requires_grad_() for p in free.values()]
+
+
+@pytest.fixture
+def tiled(monkeypatch):
+    """Small problems go the way that large ones do."""
+    monkeypatch.setattr(covariance, "FEW_DIFFERENCES", 0)
 
 
 def variants(case):
@@ -80,7 +86,7 @@ def test_higher_derivatives_match_the_oracle_or_are_refused(case):
 
 
 @every_kernel
-def test_gradcheck_and_gradgradcheck(case, device):
+def test_gradcheck_and_gradgradcheck(case, device, tiled):
     x1, x2 = (torch.rand(n, 2, device=device, requires_grad=True) for n in (2, 3))
     for kernel in variants(case):
         function, parameters = as_function(kernel.to(device))
@@ -99,7 +105,7 @@ def test_second_derivatives_at_coincident_points(case):
 
 
 @every_kernel
-def test_tiled_paths_match_the_chain_rule(case, monkeypatch):
+def test_tiled_paths_match_the_chain_rule(case, tiled, monkeypatch):
     monkeypatch.setattr(runtime, "CPU_TILE", 512)
     for kernel, n in zip(variants(case), (140, 25)):
         function, parameters = as_function(kernel)

@@ -18,7 +18,7 @@ from torchgpd.functions.distance import (
 )
 from torchgpd.functions.elementwise import Profile
 from torchgpd.functions.memory import Scratch, large_empty
-from torchgpd.functions.runtime import row_tiles
+from torchgpd.functions.runtime import is_tracked, row_tiles
 
 
 @dataclass
@@ -218,7 +218,7 @@ def joint_matmul(term: RadialTerm, vectors: Tensor) -> Tensor:
     It is differentiable, and keeps only tiles when it is not being differentiated.
     """
     x1, x2 = centred(term.x1, term.x2)
-    tracked = torch.is_grad_enabled() and any(x.requires_grad for x in (x1, x2, term.weights))
+    tracked = is_tracked(x1, x2, term.weights, *term.shape)
     distances = None if tracked else SquaredDistances(x1, x2, term.weights)
     values = vectors[..., 0, :]
     partials = vectors[..., 1:, :] * term.weights.unsqueeze(-1)

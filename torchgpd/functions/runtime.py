@@ -24,6 +24,12 @@ def transforms_active() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
+def is_tracked(*tensors: Tensor) -> bool:
+    """Whether work on these tensors is being differentiated, and so cannot be done in place."""
+    needed = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return needed or transforms_active()
+
+
 def is_batched_gradient(gradient: Tensor) -> bool:
     """Whether a backward pass is being vectorised over its incoming gradient."""
     return transforms_active() or torch._C._functorch.is_legacy_batchedtensor(gradient)

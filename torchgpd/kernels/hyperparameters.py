@@ -47,16 +47,20 @@ class Entry:
 class Hyperparameters:
     """The coordinates ``τ``: the logarithm of each positive hyperparameter, and the rest as is.
 
-    Parameters with ``requires_grad=False`` are left out. Names drop ``raw_`` and ``prefix``.
+    Parameters with ``requires_grad=False`` are left out, unless ``frozen`` is set. Names drop
+    ``raw_``, and their first part if it is among ``prefixes``.
     """
 
-    def __init__(self, module: nn.Module, like: Tensor, prefix: str = "") -> None:
+    def __init__(
+        self, module: nn.Module, like: Tensor, prefixes: tuple[str, ...] = (), frozen: bool = False
+    ) -> None:
         self.module, self.like = module, like
         entries: dict[int, Entry] = {}
         for path, owner in module.named_modules():
             for key, raw in owner.named_parameters(recurse=False):
-                if raw.requires_grad:
-                    name = f"{path}.{key.removeprefix('raw_')}".lstrip(".").removeprefix(prefix)
+                if raw.requires_grad or frozen:
+                    name = f"{path}.{key.removeprefix('raw_')}".lstrip(".")
+                    name = name.partition(".")[2] if name.startswith(prefixes) else name
                     constraint = getattr(owner, f"{key}_constraint", None)
                     entry = entries.setdefault(id(raw), Entry(name, raw, constraint))
                     entry.owners.append((owner, key))
@@ -77,9 +81,10 @@ class Hyperparameters:
     def _join(self, parts: list[Tensor]) -> Tensor:
         return torch.cat([self.like.new_zeros(0), *(p.flatten().to(self.like) for p in parts)])
 
-    def get(self) -> Tensor:
-        values = [(e.natural().detach().to(self.like), e.positive) for e in self.entries]
-        return self._join([value.log() if positive else value for value, positive in values])
+    def get(self, differentiable: bool = False) -> Tensor:
+        values = [(e.natural().to(self.like), e.positive) for e in self.entries]
+        tau = self._join([value.log() if positive else value for value, positive in values])
+        return tau if differentiable else tau.detach()
 
     def _natural(self, entry: Entry, tau: Tensor) -> Tensor:
         part = tau[entry.place].reshape(entry.raw.shape)
@@ -93,10 +98,11 @@ class Hyperparameters:
             entry.raw.copy_(value if constraint is None else constraint.inverse_transform(value))
 
     @contextmanager
-    def at(self, tau: Tensor) -> Iterator[None]:
+    def at(self, tau: Tensor, stored: bool = False) -> Iterator[None]:
         """Inside, the module reads its hyperparameters from ``tau``, differentiably.
 
-        The constraints are bypassed, as a round trip through them loses digits near their bounds.
+        The constraints are bypassed, as a round trip through them loses digits near their bounds,
+        unless the raw values are needed as they would be ``stored``.
         """
         replaced: list[tuple[dict, str, object]] = []
         try:
@@ -104,9 +110,11 @@ class Hyperparameters:
                 value = self._natural(entry, tau)
                 if not value.requires_grad:  # Kernels tell free exponents from frozen ones by this.
                     value = value.detach().requires_grad_()
+                if stored and entry.constraint is not None:
+                    value = entry.constraint.inverse_transform(value)
                 for owner, key in entry.owners:
                     swaps: list[tuple[dict, str, object]] = [(owner._parameters, key, value)]
-                    if entry.constraint is not None:
+                    if entry.constraint is not None and not stored:
                         swaps.append((owner._modules, f"{key}_constraint", _UNCONSTRAINED))
                     for table, name, new in swaps:
                         replaced.append((table, name, table[name]))

@@ -1,7 +1,7 @@
 """Declaring a constrained hyperparameter, in GPyTorch's convention of a raw tensor behind it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gpytorch
@@ -126,13 +126,26 @@ class Typical:
     """Where a fit looks for a hyperparameter, in its natural units.
 
     It changes as ``length ** length_power`` when all lengths are stretched. A location has a
-    ``spread`` in place of that. ``limits`` are factors on ``value`` that bound the search.
+    ``spread`` in place of that. ``limits`` are factors on ``value`` that bound the search, and
+    ``width`` is the weak prior's standard deviation on its logarithm.
     """
 
     value: Tensor | float
     length_power: Tensor | float = 0.0
-    spread: Tensor | None = None
+    spread: Tensor | float = 0.0
     limits: tuple[float, float] = (1e-8, 1e8)
+    width: Tensor | float = 3.0
+
+    @property
+    def is_location(self) -> bool:
+        return isinstance(self.spread, Tensor)
+
+    def times(self, factor: Tensor | float) -> "Typical":
+        return replace(self, value=self.value * factor)
+
+
+# The weak prior's width on a log lengthscale, as chosen by scripts/calibration.py.
+LENGTH_WIDTH = 1.5
 
 
 def input_ranges(x: Tensor) -> Tensor:
@@ -146,4 +159,4 @@ def typical_length(x: Tensor, count: int) -> Typical:
     ranges = input_ranges(x)
     if count == 1:
         ranges = ranges.square().mean().sqrt()
-    return Typical(0.5 * x.shape[-1] ** 0.5 * ranges, 1.0, limits=(1e-4, 1e4))
+    return Typical(0.5 * x.shape[-1] ** 0.5 * ranges, 1.0, limits=(1e-4, 1e4), width=LENGTH_WIDTH)

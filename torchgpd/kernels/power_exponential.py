@@ -65,8 +65,8 @@ class PowerExponentialKernel(Kernel):
 
     def _typical(self, x: Tensor) -> dict[str, Typical]:
         power = self.power.detach().flatten().to(x)
-        length = typical_length(x, len(power)).value
+        length = typical_length(x, len(power))
         return {
-            "theta": Typical(0.5 * length**-power, -power),
+            "theta": Typical(0.5 * length.value**-power, -power, width=power * length.width),
             "power": Typical(power.clamp_max(1.9), limits=(0.05, 40)),
         }

@@ -61,6 +61,20 @@ def walk(kernel: stock.Kernel, columns: Columns) -> Iterator[tuple[stock.Kernel,
         yield from walk(*child)
 
 
+def amplitudes(kernel: stock.Kernel) -> list[tuple[stock.Kernel, str]]:
+    """Free parameters that scale the whole kernel when scaled together; none if there is no such set."""
+    for key in ("raw_outputscale", "raw_constant", "raw_variance"):
+        if key in kernel._parameters and kernel._parameters[key].requires_grad:
+            return [(kernel, key)]
+    if isinstance(kernel, stock.AdditiveKernel):
+        each = [amplitudes(part) for part in kernel.kernels]
+        return [key for keys in each for key in keys] if all(each) else []
+    if isinstance(kernel, stock.ProductKernel):
+        return next(filter(None, map(amplitudes, kernel.kernels)), [])
+    wraps = isinstance(kernel, stock.ScaleKernel) or getattr(kernel, "_wraps_base_kernel", False)
+    return amplitudes(kernel.base_kernel) if wraps else []
+
+
 def describe(
     kernel: stock.Kernel, builder: Builder, columns: Columns, own: bool = False
 ) -> Formula:

@@ -1,0 +1,17 @@
+"""Likelihoods with closed-form derivatives, and Laplace uncertainty on their hyperparameters."""
+
+from torchgpd.likelihoods.approximation import Laplace
+from torchgpd.likelihoods.marginal import (
+    ExactMarginalLogLikelihood,
+    ProfileMarginalLogLikelihood,
+    laplace,
+)
+from torchgpd.likelihoods.profile import ProfileLikelihood
+
+__all__ = [
+    "ExactMarginalLogLikelihood",
+    "Laplace",
+    "ProfileLikelihood",
+    "ProfileMarginalLogLikelihood",
+    "laplace",
+]

@@ -1,0 +1,107 @@
+"""The Laplace approximation to the hyperparameters' posterior."""
+
+import statistics
+
+import torch
+from torch import Tensor
+
+from torchgpd.likelihoods.importance import Draws, importance_draws
+from torchgpd.likelihoods.objective import Objective
+
+# In units of the search space: the widest standard deviation, and how far a probe for flatness goes.
+_WIDEST, _PROBE = 4.0, 3.0
+# Half the 95% point of chi-squared: a smaller fall in the log-likelihood rules nothing out.
+_SIGNIFICANT = 1.92
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}.")
+
+
+class Laplace:
+    """``τ ~ N(mode, covariance)``, with ``τ`` the logarithm of each positive hyperparameter.
+
+    ``flat`` marks the entries of ``names`` that the data do not pin down: those ``on_bound``, and
+    those that could be twenty times larger or smaller at little cost in likelihood.
+    """
+
+    def __init__(self, objective: Objective, mode: Tensor) -> None:
+        self._objective, space = objective, objective.space
+        self.names, self.mode = list(objective.free.names), mode
+        precision = -objective.hessian(mode)
+        # Nothing is known of the scale of a parameter such as a mean, but for its curvature.
+        deviation = precision.diagonal().rsqrt().nan_to_num(0, 0)
+        unscaled = ~space.described & ~objective.free.positive
+        self._unit = torch.where(unscaled, (10 * deviation).maximum(space.unit), space.unit)
+        units = torch.outer(self._unit, self._unit)
+        curvatures, axes = torch.linalg.eigh(precision * units)
+        self.covariance = (axes / curvatures.clamp_min(_WIDEST**-2)) @ axes.mT * units
+        self._root = self._unit.unsqueeze(-1) * axes / curvatures.clamp_min(_WIDEST**-2).sqrt()
+
+        near = 1e-3 * self._unit
+        at_end = torch.stack([mode <= space.lower + near, mode >= space.upper - near])
+        unbounded = axes[:, curvatures < _WIDEST**-2].square().sum(-1) > 0.1
+        self._open = at_end | self._probe()
+        self._open |= unbounded & ~self._open.any(0)
+        self.on_bound, self.flat = at_end.any(0), self._open.any(0)
+
+    def _probe(self) -> Tensor:
+        """``(2, p)``: whether the data allow a long step down, and up, in each coordinate.
+
+        The weak prior is left out, or it would pass for knowledge. Each step is tried alone, and
+        with the other coordinates following it.
+        """
+        objective, space, p = self._objective, self._objective.space, len(self.mode)
+        following = self.covariance / self.covariance.diagonal().unsqueeze(-1)
+        steps = _PROBE * self._unit.unsqueeze(-1) * torch.stack([following.diag().diag(), following])
+        taus = torch.cat([self.mode[None], (self.mode + torch.cat([-steps, steps])).flatten(0, 1)])
+        taus = taus.clamp(space.floor, space.ceiling)
+        values = objective.values(taus)
+        if objective.weak:
+            values = values - space.weak_log_density(taus)
+        moved = (taus[1:] - self.mode).view(4, p, p).diagonal(0, 1, 2).abs() > self._unit
+        return ((values[1:] > values[0] - _SIGNIFICANT).view(4, p) & moved).view(2, 2, p).any(1)
+
+    def natural(self, tau: Tensor) -> Tensor:
+        """Coordinates ``τ``, such as the mode or samples, in the hyperparameters' own units."""
+        return torch.where(self._objective.free.positive, tau.exp(), tau)
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """``(lower, upper)`` in natural units. On a flat side it runs to the parameter's limit."""
+        check_level(level)
+        space = self._objective.space
+        half = statistics.NormalDist().inv_cdf((1 + level) / 2) * self.covariance.diagonal().sqrt()
+        lower = torch.where(self._open[0], space.floor, (self.mode - half).maximum(space.floor))
+        upper = torch.where(self._open[1], space.ceiling, (self.mode + half).minimum(space.ceiling))
+        return self.natural(lower.minimum(self.mode)), self.natural(upper.maximum(self.mode))
+
+    def sample(self, n: int, seed: int | None = None) -> Tensor:
+        """``(n, p)`` draws of ``τ`` from the normal approximation."""
+        return self.mode + standard_normal((n, len(self.mode)), self.mode, seed) @ self._root.mT
+
+    def draws(self, n: int, weights: str = "importance", seed: int = 0) -> Draws:
+        """``n`` draws of ``τ`` with weights that correct for the approximation, or equal ones."""
+        if weights not in ("importance", "equal"):
+            raise ValueError(f'weights must be "importance" or "equal", not {weights!r}.')
+        if n < 1:
+            raise ValueError(f"The number of draws must be at least 1, not {n}.")
+        if weights == "importance" and len(self.mode):
+            return importance_draws(self._objective, self.mode, self._root, n, seed)
+        tau = self._objective.space.clamp(self.sample(n, seed))
+        return Draws(tau, tau.new_full((n,), 1 / n))
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.names), default=0)
+        lines = [f"{'':{width}}  {'mode':>10}  95% interval"]
+        columns = (self.natural(self.mode), *self.interval(), self.flat, self.on_bound)
+        for name, value, low, high, flat, bound in zip(self.names, *(c.tolist() for c in columns)):
+            flag = "  on a bound" if bound else "  flat" if flat else ""
+            lines.append(f"{name:{width}}  {value:10.4g}  [{low:.4g}, {high:.4g}]{flag}")
+        return "\n".join(lines)
+
+
+def standard_normal(shape: tuple[int, ...], like: Tensor, seed: int | None) -> Tensor:
+    """Draws from PyTorch's global generator, or with a ``seed`` from one of their own."""
+    generator = None if seed is None else torch.Generator(like.device).manual_seed(seed)
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)

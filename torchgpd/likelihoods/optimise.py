@@ -1,0 +1,125 @@
+"""Climbing an objective from one start."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import scipy.optimize
+import threadpoolctl
+import torch
+from torch import Tensor
+
+from torchgpd.functions.runtime import InfeasibleError
+from torchgpd.likelihoods.objective import Objective
+
+MAX_ITERATIONS = 500
+
+
+@dataclass(frozen=True)
+class Summit:
+    """``slope`` is the largest gradient entry that a bound does not block."""
+
+    tau: Tensor
+    value: float
+    slope: float
+    converged: bool
+    evaluations: int
+
+
+@cache
+def _scipy_threads() -> threadpoolctl.ThreadpoolController:
+    """NumPy's and SciPy's own BLAS, whose idle threads spin and would slow PyTorch's down."""
+    pools = threadpoolctl.ThreadpoolController()
+    paths = [pool["filepath"] for pool in pools.info()]
+    return pools.select(filepath=[path for path in paths if "numpy" in path or "scipy" in path])
+
+
+class _Climb:
+    """L-BFGS-B in steps from the start, so that its path does not depend on the data's units."""
+
+    def __init__(self, objective: Objective, start: Tensor, tick: Callable[[], object]) -> None:
+        self.objective, self.start, self.tick, space = objective, start, tick, objective.space
+        lower, upper = space.lower.minimum(start), space.upper.maximum(start)
+        self.lower, self.upper = (_array((end - start) / space.unit) for end in (lower, upper))
+        self.step, self.value, self.gradient = np.zeros(len(start)), -math.inf, np.zeros(len(start))
+        self.evaluations = 0
+
+    def tau(self, step: np.ndarray) -> Tensor:
+        return self.start + self.start.new_tensor(step) * self.objective.space.unit
+
+    def evaluate(self, step: np.ndarray) -> tuple[float, np.ndarray]:
+        if self.evaluations and np.array_equal(step, self.step):
+            return self.value, self.gradient
+        self.evaluations += 1
+        self.tick()
+        found, slopes = self.objective.value_and_gradient(self.tau(step))
+        value, gradient = float(found), _array(slopes * self.objective.space.unit)
+        if not (math.isfinite(value) and np.isfinite(gradient).all()):
+            raise InfeasibleError("The likelihood is not finite at these hyperparameters.")
+        if value > self.value:
+            self.step, self.value, self.gradient = step.copy(), value, gradient
+        return value, gradient
+
+    @property
+    def slope(self) -> float:
+        blocked = np.where(self.gradient > 0, self.step >= self.upper, self.step <= self.lower)
+        return float(np.abs(np.where(blocked, 0, self.gradient)).max(initial=0))
+
+    def run(self, tolerance: float, iterations: int) -> bool:
+        """Climb on from the best point so far. False if the iterations run out."""
+        # Its first step is the gradient itself, so that is scaled to a modest length.
+        base, scale, history = self.value, max(1.0, self.slope), [self.value]
+
+        def loss(step: np.ndarray) -> tuple[float, np.ndarray]:
+            try:
+                value, gradient = self.evaluate(step)
+            except InfeasibleError:  # A wall, from which the line search backs away.
+                rise = abs(self.gradient @ (step - self.step)) + tolerance
+                value, gradient = self.value - rise, -3 * self.gradient
+            return (base - value) / scale, -gradient / scale
+
+        def stop_when_level(_: np.ndarray) -> None:
+            history.append(self.value)
+            if len(history) > 3 and history[-1] - history[-4] < tolerance:
+                raise StopIteration
+
+        options = {"maxiter": iterations, "maxcor": 30, "maxls": 8, "ftol": 0}
+        scipy.optimize.minimize(
+            loss,
+            self.step,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=scipy.optimize.Bounds(self.lower, self.upper),
+            callback=stop_when_level,
+            options=options | {"gtol": 0.1 * math.sqrt(tolerance) / scale},
+        )
+        return len(history) <= iterations
+
+
+def climb(
+    objective: Objective,
+    start: Tensor,
+    tolerance: float | None = None,
+    iterations: int = MAX_ITERATIONS,
+    tick: Callable[[], object] = lambda: None,
+) -> Summit:
+    """The local maximum above ``start``, to about ``tolerance`` in the log posterior."""
+    if tolerance is None:  # Rounding errors grow with the size, and so does the price of a digit.
+        tolerance = min(1e-2, max(1e-9, 1e-11 * objective.rows**3))
+    state, finished = _Climb(objective, start, tick), True
+    state.evaluate(state.step)
+    steep = 0.05 * math.sqrt(objective.rows) + 10 * math.sqrt(tolerance)
+    with _scipy_threads().limit(limits=1):
+        for _ in range(3 if len(start) else 0):
+            before = state.value
+            finished = state.run(tolerance, iterations)
+            if not finished or state.slope < steep or state.value - before < tolerance:
+                break
+    converged = finished and state.slope < steep
+    return Summit(state.tau(state.step), state.value, state.slope, converged, state.evaluations)
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().to("cpu", torch.float64).numpy()

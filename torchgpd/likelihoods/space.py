@@ -1,0 +1,108 @@
+"""Where a fit starts and looks, and the weak prior: all from the scales of the data."""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from gpytorch import kernels as stock
+from torch import Tensor, nn
+
+from torchgpd.kernels import tree
+from torchgpd.kernels.hyperparameters import Hyperparameters
+from torchgpd.kernels.parameters import Typical, typical_length
+from torchgpd.kernels.warpings import Warping
+from torchgpd.likelihoods.priors import Priors
+
+Typicals = dict[tuple[nn.Module, str], Typical]
+
+
+def kernel_typicals(kernel: stock.Kernel, x: Tensor, variance: Tensor | float) -> Typicals:
+    """Typical values for a kernel whose variance should come to about ``variance``."""
+    found: Typicals = {}
+    for part, columns in tree.walk(kernel, tree.active_columns(kernel, tuple(range(x.shape[1])))):
+        seen, own = x[:, list(columns)], {}
+        if hasattr(part, "_typical"):
+            own = part._typical(seen)
+        elif part.has_lengthscale:
+            own = {"lengthscale": typical_length(seen, part.raw_lengthscale.shape[-1])}
+        if isinstance(part, stock.ScaleKernel):
+            own["outputscale"] = Typical(1.0)
+        found |= {(part, f"raw_{name}"): typical for name, typical in own.items()}
+        if isinstance(warping := getattr(part, "warping", None), Warping):
+            found |= {(warping, f"raw_{n}"): t for n, t in warping._typical(seen).items()}
+    for key in tree.amplitudes(kernel):
+        found[key] = Typical(found.get(key, Typical(1.0)).value * variance)
+    return found
+
+
+class Space:
+    """Vectors over the coordinates ``τ``.
+
+    ``floor`` and ``ceiling`` are the limits of constraints and priors; ``lower`` and ``upper``
+    narrow them to what is worth searching. ``unit`` is a substantial step.
+    """
+
+    def __init__(self, free: Hyperparameters, typicals: Mapping[tuple[nn.Module, str], Typical]):
+        now = free.get()
+        self.centre, self.length_power = torch.zeros_like(now), torch.zeros_like(now)
+        self.unit, self.width = torch.ones_like(now), torch.full_like(now, Typical(1).width)
+        self.described = torch.zeros_like(now, dtype=torch.bool)
+        lower = torch.where(free.positive, now.clamp_max(0) - 30, -torch.inf)
+        upper = torch.where(free.positive, now.clamp_min(0) + 30, torch.inf)
+        for entry in free.entries:
+            if (typical := typicals.get(entry.owners[0])) is None:
+                continue
+            place = entry.place
+            value, power, width, spread = (
+                torch.as_tensor(part, dtype=now.dtype, device=now.device).flatten()
+                for part in (typical.value, typical.length_power, typical.width, typical.spread)
+            )
+            self.described[place] = True
+            if entry.positive and not typical.is_location:
+                self.centre[place], self.length_power[place] = value.log(), power
+                self.width[place] = width
+                lower[place], upper[place] = (value.log() + math.log(f) for f in typical.limits)
+            elif not entry.positive:
+                self.unit[place] = spread if typical.is_location else value
+                self.centre[place], self.width[place] = value, 2 * self.unit[place]
+                lower[place], upper[place] = (value + s * self.unit[place] for s in (-4, 4))
+            else:
+                self.described[place] = False
+        self.has_prior, low, high = Priors(free).reach()
+        self.floor, self.ceiling = free.bounds()
+        self.floor, self.ceiling = self.floor.maximum(low), self.ceiling.minimum(high)
+        # A user's range that lies outside the usual one takes its place.
+        extent = upper - lower
+        apart = (upper <= self.floor) | (lower >= self.ceiling)
+        lower = torch.where(apart, (self.ceiling - extent).minimum(lower), lower)
+        upper = torch.where(apart, (self.floor + extent).maximum(upper), upper)
+        self.lower, self.upper = lower.maximum(self.floor), upper.minimum(self.ceiling)
+        self.centre = self.clamp(self.centre)
+
+    def clamp(self, tau: Tensor) -> Tensor:
+        return tau.clamp(self.lower, self.upper)
+
+    def weak_log_density(self, tau: Tensor) -> Tensor:
+        """A wide normal about the typical value, on each coordinate without a prior of its own."""
+        each = -0.5 * ((tau - self.centre) / self.width).square() - self.width.log()
+        return torch.where(self.has_prior, 0, each - 0.5 * math.log(2 * math.pi)).sum(-1)
+
+    def ladder(self, current: Tensor) -> Tensor:
+        """Starts that stretch all lengths together, each with the other levels low and high."""
+        rungs = [(stretch, level) for stretch in (1.0, 0.0, -1.5, -3.0) for level in (0.0, 1.0)]
+        stretch, level = current.new_tensor(rungs).unsqueeze(-1).unbind(-2)
+        noise_like = (self.length_power == 0) & (self.width > Typical(1).width * self.unit)
+        starts = self._starts(stretch, 1.5 * level * self.width * noise_like, current)
+        return starts.unique(dim=0)
+
+    def scatter(self, current: Tensor, count: int) -> Tensor:
+        """Quasi-random starts. They are the same at every call, and in any units."""
+        with torch.device("cpu"):
+            engine = torch.quasirandom.SobolEngine(len(current) + 1, scramble=True, seed=0)
+            uniform = 2 * engine.draw(count, dtype=torch.float64).to(current) - 1
+        reach = torch.where(self.length_power == 0, 0.5 * self.width, self.length_power.abs())
+        return self._starts(2 * uniform[:, :1] - 0.8, reach * uniform[:, 1:], current)
+
+    def _starts(self, stretch: Tensor, shift: Tensor, current: Tensor) -> Tensor:
+        starts = self.centre + stretch * self.length_power + shift
+        return self.clamp(torch.where(self.described, starts, current))

@@ -1,0 +1,51 @@
+"""The measurement noise at new points."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchgpd.kernels import MaternKernel
+from torchgpd.likelihoods.observations import Observations, as_tensor, refuse
+from torchgpd.likelihoods.profile import ProfileLikelihood
+from torchgpd.likelihoods.sites import Sites
+from torchgpd.models.fitting import fit, spread_out
+from torchgpd.models.posterior import Posterior
+
+Noise = Callable[[Tensor], Tensor]
+_MOST_POINTS = 400
+
+
+def smoothed_error_bars(data: Observations, columns: int) -> Noise:
+    """``(m, columns)`` variances from a smooth fit to the known ones. Exact constraints are left out."""
+    given = (data.known_table > 0) & ~data.table.isnan()
+    each = [_smooth(data.subset(given[:, j].nonzero()[:, 0]), j) for j in range(columns)]
+    return lambda x: torch.stack([function(x) for function in each], -1)
+
+
+def _smooth(data: Observations, column: int) -> Noise:
+    if len(data.x) > _MOST_POINTS:
+        data = data.subset(spread_out(data, _MOST_POINTS))
+    logs = data.known_table[:, column].log()
+    if len(logs) < 4 or logs.std() < 1e-6:
+        level = logs.exp().mean().nan_to_num()
+        return lambda x: level.expand(len(x))
+    kernel = MaternKernel(ard_num_dims=data.x.shape[1]).to(logs)
+    likelihood = ProfileLikelihood(kernel, data.x, logs, restricted=True, noise="estimate", prior="weak")
+    fit(likelihood, starts=2, warm=False, progress=False)
+    posterior = Posterior(likelihood, likelihood._snapshot())
+    return lambda x: posterior.project(Sites(x)).mean.clamp(logs.min(), logs.max()).exp()
+
+
+def users_noise(function: Noise) -> Noise:
+    """The same layout, from a function that gives the values' noise variance."""
+
+    def table(x: Tensor) -> Tensor:
+        variance = as_tensor("The noise", function(x), x)
+        if variance.shape not in ((), (len(x),), (len(x), 1)):
+            shape = tuple(variance.shape)
+            raise ValueError(f"noise must give a variance for each of {len(x)} points, not {shape}.")
+        refuse("noise(Xs)", ~(variance.isfinite() & (variance >= 0)), "not a finite variance")
+        return torch.cat([variance.reshape(-1, 1).expand(len(x), 1), torch.zeros_like(x)], -1)
+
+    return table

@@ -1,0 +1,71 @@
+"""Sharing the rows of a product among the processes of ``torch.distributed``."""
+
+import atexit
+import datetime
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+import torch.distributed as dist
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+# How long to wait for a rank that is alive but silent. A dead one is noticed at once on gloo.
+TIMEOUT = datetime.timedelta(minutes=10)
+
+
+class Ranks:
+    """The default process group, which is started here under ``torchrun``; or this process alone."""
+
+    def __init__(self, device: torch.device) -> None:
+        launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_ADDR" in os.environ
+        if launched and not dist.is_initialized():
+            dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=TIMEOUT)
+            atexit.register(_leave)
+        active = dist.is_available() and dist.is_initialized()
+        self.rank, self.count = (dist.get_rank(), dist.get_world_size()) if active else (0, 1)
+
+    def gather(self, part: Tensor) -> list[Tensor]:
+        """Every rank's ``part``; they have one shape."""
+        if self.count == 1:
+            return [part]
+        parts = [torch.empty_like(part, memory_format=torch.contiguous_format)] * self.count
+        parts = [buffer.clone() for buffer in parts]
+        with _reporting():
+            dist.all_gather(parts, part.contiguous())
+        return parts
+
+    def agreed(self, value: Tensor) -> Tensor:
+        """The first rank's ``value``, so that rounding cannot send the ranks different ways."""
+        return self.gather(value)[0]
+
+    def require_equal(self, fingerprint: Tensor, what: str) -> None:
+        first, *rest = self.gather(fingerprint)
+        if not all(torch.allclose(first, other, rtol=1e-6, atol=0) for other in rest):
+            raise ValueError(f"The ranks hold different {what}; each must have all of the same.")
+
+    def matmul(self, operator: LinearOperator, vectors: Tensor, block: int) -> Tensor:
+        """``operator @ vectors``, of which each rank computes some whole blocks of rows."""
+        if self.count == 1:
+            return operator @ vectors
+        rows = operator.shape[-2]
+        share = block * -(-rows // (block * self.count))
+        start, stop = min(self.rank * share, rows), min((self.rank + 1) * share, rows)
+        mine = vectors.new_zeros(share, vectors.shape[-1])
+        if start < stop:
+            mine[: stop - start] = operator[start:stop] @ vectors
+        return torch.cat(self.gather(mine))[:rows]
+
+
+@contextmanager
+def _reporting() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise ConnectionError(f"Another rank has died or stopped answering: {error}") from error
+
+
+def _leave() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
