@@ -58,7 +58,8 @@ def _refuse_if_rough(kernel: stock.Kernel) -> None:
     combines = isinstance(kernel, stock.ScaleKernel | stock.AdditiveKernel | stock.ProductKernel)
     if tree.is_foreign(kernel) or not combines:
         columns = tuple(range(kernel.ard_num_dims or 1))
-        builder = Builder(torch.empty(0, len(columns), device="meta"), False, False)
+        like = next(kernel.parameters(), torch.empty(0))
+        builder = Builder(like.new_empty(0, len(columns)), False, False)
         builder.finish(tree.describe(kernel, builder, columns)).check_partials(
             columns, len(columns)
         )

@@ -1,6 +1,7 @@
 """The Laplace approximation to the hyperparameters' posterior."""
 
 import statistics
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -8,8 +9,9 @@ from torch import Tensor
 from torchgpd.likelihoods.importance import Draws, importance_draws
 from torchgpd.likelihoods.objective import Objective
 
-# In units of the search space: the widest standard deviation, and how far a probe for flatness goes.
-_WIDEST, _PROBE = 4.0, 3.0
+# In units of the search space: the widest standard deviation, one so narrow that the coordinate
+# cannot be flat, and how far a probe for flatness goes.
+_WIDEST, _SHARP, _PROBE = 5.0, 0.2, 3.0
 # Half the 95% point of chi-squared: a smaller fall in the log-likelihood rules nothing out.
 _SIGNIFICANT = 1.92
 
@@ -53,15 +55,21 @@ class Laplace:
         with the other coordinates following it.
         """
         objective, space, p = self._objective, self._objective.space, len(self.mode)
-        following = self.covariance / self.covariance.diagonal().unsqueeze(-1)
-        steps = _PROBE * self._unit.unsqueeze(-1) * torch.stack([following.diag().diag(), following])
-        taus = torch.cat([self.mode[None], (self.mode + torch.cat([-steps, steps])).flatten(0, 1)])
+        variances = self.covariance.diagonal()
+        doubtful = (variances.sqrt() > _SHARP * self._unit).nonzero()[:, 0]
+        following = self.covariance / variances.unsqueeze(-1)
+        paths = torch.stack([following.diag().diag(), following]) * self._unit.unsqueeze(-1)
+        steps = _PROBE * torch.stack([-paths, paths])[:, :, doubtful]
+        taus = torch.cat([self.mode[None], (self.mode + steps).flatten(0, 2)])
         taus = taus.clamp(space.floor, space.ceiling)
         values = objective.values(taus)
         if objective.weak:
             values = values - space.weak_log_density(taus)
-        moved = (taus[1:] - self.mode).view(4, p, p).diagonal(0, 1, 2).abs() > self._unit
-        return ((values[1:] > values[0] - _SIGNIFICANT).view(4, p) & moved).view(2, 2, p).any(1)
+        moved = ((taus[1:] - self.mode).abs() > self._unit).view_as(steps)[..., doubtful]
+        allowed = (values[1:] > values[0] - _SIGNIFICANT).view(steps.shape[:-1])
+        found = allowed.new_zeros(2, p)
+        found[:, doubtful] = (allowed & moved.diagonal(0, 2, 3)).any(1)
+        return found
 
     def natural(self, tau: Tensor) -> Tensor:
         """Coordinates ``τ``, such as the mode or samples, in the hyperparameters' own units."""
@@ -92,10 +100,14 @@ class Laplace:
         return Draws(tau, tau.new_full((n,), 1 / n))
 
     def __repr__(self) -> str:
-        width = max(map(len, self.names), default=0)
+        return self.table(self.names)
+
+    def table(self, labels: Sequence[str]) -> str:
+        """The modes and 95% intervals as text, under other names."""
+        width = max(map(len, labels), default=0)
         lines = [f"{'':{width}}  {'mode':>10}  95% interval"]
         columns = (self.natural(self.mode), *self.interval(), self.flat, self.on_bound)
-        for name, value, low, high, flat, bound in zip(self.names, *(c.tolist() for c in columns)):
+        for name, value, low, high, flat, bound in zip(labels, *(c.tolist() for c in columns)):
             flag = "  on a bound" if bound else "  flat" if flat else ""
             lines.append(f"{name:{width}}  {value:10.4g}  [{low:.4g}, {high:.4g}]{flag}")
         return "\n".join(lines)

@@ -28,7 +28,9 @@ class Draws:
     def resampled(self, n: int) -> Tensor:
         """``n`` equally weighted values, by systematic resampling."""
         steps = (torch.arange(n, device=self.tau.device).to(self.tau) + 0.5) / n
-        return self.tau[torch.searchsorted(self.weights.cumsum(0), steps).clamp_max(len(self.tau) - 1)]
+        return self.tau[
+            torch.searchsorted(self.weights.cumsum(0), steps).clamp_max(len(self.tau) - 1)
+        ]
 
 
 @dataclass(frozen=True)

@@ -41,9 +41,13 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         total = _total(system, self._form(function_dist, system))
         return self._add_other_terms(total, params) / function_dist.event_shape.numel()
 
-    def _system(self, prior: MultivariateNormal, target: Tensor, *args: Any, **kwargs: Any) -> System:
+    def _system(
+        self, prior: MultivariateNormal, target: Tensor, *args: Any, **kwargs: Any
+    ) -> System:
         if not isinstance(prior, MultivariateNormal):
-            raise TypeError(f"The model must give a MultivariateNormal, not {type(prior).__name__}.")
+            raise TypeError(
+                f"The model must give a MultivariateNormal, not {type(prior).__name__}."
+            )
         if target.shape[-len(prior.event_shape) :] != prior.event_shape:
             raise ValueError(
                 f"The targets have shape {tuple(target.shape)}, "
@@ -131,7 +135,9 @@ class ProfileMarginalLogLikelihood(ExactMarginalLogLikelihood):
     def absorb(self) -> None:
         """Move σ² into the model's ``ScaleKernel`` and noise, and a constant trend into its mean."""
         kernel, mean = (getattr(self.model, key, None) for key in ("covar_module", "mean_module"))
-        holds_trend = self.trend == "zero" or (self.trend == "constant" and hasattr(mean, "constant"))
+        holds_trend = self.trend == "zero" or (
+            self.trend == "constant" and hasattr(mean, "constant")
+        )
         noises = Hyperparameters(self.likelihood, self.model.train_targets, frozen=True)
         if not (isinstance(kernel, gpytorch.kernels.ScaleKernel) and holds_trend):
             raise ValueError(

@@ -99,7 +99,10 @@ class Observations:
         table = torch.cat([values, partials], 1)
         if not len(x) or (has_values(table) and table.isnan().all()):
             raise ValueError("There are no observations: the data are empty or all NaN.")
-        y_var, dy_var = _variances("y_var", y_var, x, values), _variances("dy_var", dy_var, x, partials)
+        y_var, dy_var = (
+            _variances("y_var", y_var, x, values),
+            _variances("dy_var", dy_var, x, partials),
+        )
         return cls(x, table, y_var, dy_var, dy is not None)
 
     def __len__(self) -> int:
@@ -108,7 +111,13 @@ class Observations:
     def arguments(self) -> dict[str, Any]:
         """What :meth:`of` would be given for these."""
         dy = self.table[:, 1:] if self.has_dy else None
-        return {"X": self.x, "y": self.table[:, 0], "dy": dy, "y_var": self.y_var, "dy_var": self.dy_var}
+        return {
+            "X": self.x,
+            "y": self.table[:, 0],
+            "dy": dy,
+            "y_var": self.y_var,
+            "dy_var": self.dy_var,
+        }
 
     def extended(self, new: "Observations") -> "Observations":
         known: list[Tensor | None] = []
@@ -116,7 +125,9 @@ class Observations:
             parts = (self, new)
             given = {getattr(p, name) is not None for p in parts if p.observed[:, columns].any()}
             if len(given) > 1:
-                raise ValueError(f"{name} must be given for both the old and the new runs, or neither.")
+                raise ValueError(
+                    f"{name} must be given for both the old and the new runs, or neither."
+                )
             absent = all(getattr(part, name) is None for part in parts)
             variances = torch.cat([part.known_table[:, columns] for part in parts])
             known.append(None if absent or given == {False} else variances)
@@ -153,7 +164,11 @@ class Observations:
                 groups.append(Sites(self.x[index.to(self.x.device)], dims, kept))
                 points.append(index[seen.nonzero()[:, 0]])
                 kinds.append(columns[seen.nonzero()[:, 1]])
-        return tuple(groups), torch.cat(points).to(self.x.device), torch.cat(kinds).to(self.x.device)
+        return (
+            tuple(groups),
+            torch.cat(points).to(self.x.device),
+            torch.cat(kinds).to(self.x.device),
+        )
 
     @property
     def groups(self) -> tuple[Sites, ...]:

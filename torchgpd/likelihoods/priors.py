@@ -16,7 +16,12 @@ class Priors:
 
     def __init__(self, free: Hyperparameters) -> None:
         self.free = free
-        self._named = list(gpytorch.Module.named_priors(free.module))
+        found = gpytorch.Module.named_priors(free.module)  # It lists a reused kernel's twice.
+        self._named = list(
+            {
+                (id(item[1]), id(item[2]), item[0].rpartition(".")[2]): item for item in found
+            }.values()
+        )
 
     def __bool__(self) -> bool:
         return bool(self._named)

@@ -147,7 +147,9 @@ class ProfileLikelihood(gpytorch.Module):
 
     def _system(self, process: Process | None = None) -> System:
         if process is None:
-            process = self.levels.apply_to(tree.bind(self.kernel, self.data.x, bool(self.data.dims)))
+            process = self.levels.apply_to(
+                tree.bind(self.kernel, self.data.x, bool(self.data.dims))
+            )
         return System(process.matrix(self.data), process.noise_on(self.data), self.residuals)
 
     @torch.no_grad()
@@ -181,9 +183,13 @@ def _check_options(
     if not isinstance(kernel, gpytorch.kernels.Kernel):
         raise TypeError(f"kernel must be a kernel such as MaternKernel(), not {kernel!r}.")
     if kernel.batch_shape:
-        raise ValueError(f"The kernel must have no batch shape, but has {tuple(kernel.batch_shape)}.")
+        raise ValueError(
+            f"The kernel must have no batch shape, but has {tuple(kernel.batch_shape)}."
+        )
     if not isinstance(noise, str) or noise not in ("estimate", "none"):
-        raise ValueError(f'noise must be "estimate" or "none", not {noise!r}; a known one is y_var.')
+        raise ValueError(
+            f'noise must be "estimate" or "none", not {noise!r}; a known one is y_var.'
+        )
     if prior not in ("weak", None):
         raise ValueError(f'prior must be "weak" or None, not {prior!r}.')
     if nugget is not None and not 0 <= nugget < math.inf:

@@ -17,12 +17,18 @@ Keys = list[tuple[Kernel, str]]
 def is_meant_in_units(kernel: Kernel) -> bool:
     """Whether a prior or a bound ties the kernel's scale to the units of the data."""
     for owner, key in tree.amplitudes(kernel):
-        lower, upper = getattr(owner, f"{key}_constraint", (torch.zeros(()), torch.tensor(math.inf)))
+        lower, upper = getattr(
+            owner, f"{key}_constraint", (torch.zeros(()), torch.tensor(math.inf))
+        )
         raw = getattr(owner, key)
         with torch.enable_grad():
             priors = [closure(module) for _, module, _, closure, _ in kernel.named_priors()]
             total = sum(value.sum() for value in priors)
-        on_it = priors and total.requires_grad and torch.autograd.grad(total, raw, allow_unused=True)[0] is not None
+        on_it = (
+            priors
+            and total.requires_grad
+            and torch.autograd.grad(total, raw, allow_unused=True)[0] is not None
+        )
         if on_it or (lower > 0).any() or upper.isfinite().any():
             return True
     return False

@@ -88,4 +88,6 @@ def check_probe(likelihood: ProfileLikelihood, saved: Tensor) -> None:
     for what, columns in (("kernel or warping", slice(count)), ("trend", slice(count, None))):
         a, b = found[:, columns], saved[:, columns]
         if a.shape != b.shape or ((a - b).abs() > tolerance * b.abs().amax(0)).any():
-            raise ValueError(f"The {what} gives other values than the one the model was saved with.")
+            raise ValueError(
+                f"The {what} gives other values than the one the model was saved with."
+            )

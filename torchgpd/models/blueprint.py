@@ -91,7 +91,10 @@ def _describe_kernel(kernel: stock.Kernel, done: set[nn.Module]) -> Blueprint:
         kind = next((key for key, cls in WARPINGS.items() if type(kernel.warping) is cls), None)
         found["warping"] = {"own": type(kernel.warping).__name__}
         if kind is not None:
-            found["warping"] = {"type": kind, "parameters": _describe_parameters(kernel.warping, done)}
+            found["warping"] = {
+                "type": kind,
+                "parameters": _describe_parameters(kernel.warping, done),
+            }
     return found
 
 
@@ -101,10 +104,14 @@ def _describe_parameters(module: Any, done: set[nn.Module]) -> Blueprint:
         entry = found[key.removeprefix("raw_")] = {"shape": list(raw.shape)}
         if (constraint := getattr(module, f"{key}_constraint", None)) is not None:
             forward, names = constraint._transform, iter(_TRANSFORMS.items())
-            transform = next((k for k, (f, _) in names if f is forward or _same_layer(f, forward)), None)
+            transform = next(
+                (k for k, (f, _) in names if f is forward or _same_layer(f, forward)), None
+            )
             if transform is None:
                 raise _UsersOwn
-            entry["constraint"] = _describe_object(constraint, _CONSTRAINTS) | {"transform": transform}
+            entry["constraint"] = _describe_object(constraint, _CONSTRAINTS) | {
+                "transform": transform
+            }
     # A kernel that is used twice has its priors once.
     for key, (prior, closure, _) in ({} if module in done else module._priors).items():
         name = key.removesuffix("_prior")
@@ -128,7 +135,9 @@ def _describe_object(thing: Any, table: dict[str, tuple[Any, tuple[str, ...]]]) 
 
 
 def _build_object(found: Blueprint, table: dict[str, Any], **options: Any) -> Any:
-    values = [torch.tensor(value, dtype=torch.float64, device="cpu") for value in found["arguments"]]
+    values = [
+        torch.tensor(value, dtype=torch.float64, device="cpu") for value in found["arguments"]
+    ]
     kind, keys = table[found["type"]]
     thing = kind(*values, **options).double()
     if isinstance(thing, constraints.Interval):  # Its constructor rounds to the default dtype.

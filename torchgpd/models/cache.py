@@ -23,7 +23,9 @@ class Cache:
     def _current(self) -> dict[Hashable, Any]:
         tensors, plain = [], []
         for part in self._module.modules():
-            tensors += [t for t in (*part._parameters.values(), *part._buffers.values()) if t is not None]
+            tensors += [
+                t for t in (*part._parameters.values(), *part._buffers.values()) if t is not None
+            ]
             plain += [id(part), *(v for v in vars(part).values() if type(v) in (int, float, str))]
         plain += [(tensor.requires_grad, tensor.dtype, tensor.device) for tensor in tensors]
         old = self._state

@@ -17,7 +17,9 @@ BATCH_ENTRIES = 2**23
 _NEGLIGIBLE = 1e-6
 
 
-def members(likelihood: ProfileLikelihood, draws: Draws) -> tuple[list[Callable[[], Posterior]], Tensor]:
+def members(
+    likelihood: ProfileLikelihood, draws: Draws
+) -> tuple[list[Callable[[], Posterior]], Tensor]:
     """A maker for each batch of posteriors, and the weights of all the members."""
     used = draws.weights > _NEGLIGIBLE / len(draws.weights)
     taus, weights = draws.tau[used], draws.weights[used]

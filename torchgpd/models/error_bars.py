@@ -1,6 +1,7 @@
 """The measurement noise at new points."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,21 +32,24 @@ def _smooth(data: Observations, column: int) -> Noise:
         level = logs.exp().mean().nan_to_num()
         return lambda x: level.expand(len(x))
     kernel = MaternKernel(ard_num_dims=data.x.shape[1]).to(logs)
-    likelihood = ProfileLikelihood(kernel, data.x, logs, restricted=True, noise="estimate", prior="weak")
+    likelihood = ProfileLikelihood(
+        kernel, data.x, logs, restricted=True, noise="estimate", prior="weak"
+    )
     fit(likelihood, starts=2, warm=False, progress=False)
     posterior = Posterior(likelihood, likelihood._snapshot())
-    return lambda x: posterior.project(Sites(x)).mean.clamp(logs.min(), logs.max()).exp()
+
+    def variance(x: Tensor) -> Tensor:
+        means = [posterior.project(Sites(chunk)).mean for chunk in x.split(4096)]
+        return torch.cat(means).clamp(logs.min(), logs.max()).exp()
+
+    return variance
 
 
-def users_noise(function: Noise) -> Noise:
-    """The same layout, from a function that gives the values' noise variance."""
-
-    def table(x: Tensor) -> Tensor:
-        variance = as_tensor("The noise", function(x), x)
-        if variance.shape not in ((), (len(x),), (len(x), 1)):
-            shape = tuple(variance.shape)
-            raise ValueError(f"noise must give a variance for each of {len(x)} points, not {shape}.")
-        refuse("noise(Xs)", ~(variance.isfinite() & (variance >= 0)), "not a finite variance")
-        return torch.cat([variance.reshape(-1, 1).expand(len(x), 1), torch.zeros_like(x)], -1)
-
-    return table
+def given_noise(values: Any, x: Tensor) -> Tensor:
+    """``(m, 1)`` variances from one number, or from one for each point."""
+    variance = as_tensor("noise", values, x)
+    if variance.shape not in ((), (len(x),), (len(x), 1)):
+        shape = tuple(variance.shape)
+        raise ValueError(f"noise must give a variance for each of {len(x)} points, not {shape}.")
+    refuse("noise", ~(variance.isfinite() & (variance >= 0)), "not a finite variance")
+    return variance.reshape(-1, 1).expand(len(x), 1)

@@ -30,7 +30,9 @@ def warn(message: str) -> None:
 def progress_bar(description: str, progress: bool | None, total: int | None = None) -> tqdm:
     """By default it shows on a terminal only, and once the work has taken two seconds."""
     disable = None if progress is None else not progress
-    return tqdm(desc=description, total=total, disable=disable, delay=0 if progress else 2, leave=False)
+    return tqdm(
+        desc=description, total=total, disable=disable, delay=0 if progress else 2, leave=False
+    )
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,10 @@ def spread_out(data: Observations, count: int) -> Tensor:
     # An irrational tilt breaks the ties of a regular grid, which rounding would break at random.
     tilt = 1e-3 * torch.arange(2, x.shape[1] + 2, device=x.device).to(x).sqrt().frac().add(0.1)
     score = x @ tilt + 1e-3 * x.square() @ tilt
-    chosen, distance = [(score - x.square().sum(1)).argmax().view(1)], torch.full_like(score, torch.inf)
+    chosen, distance = (
+        [(score - x.square().sum(1)).argmax().view(1)],
+        torch.full_like(score, torch.inf),
+    )
     for _ in range(min(count, len(x)) - 1):
         distance = distance.minimum((x - x[chosen[-1]]).square().sum(1))
         distance[chosen[-1]] = -torch.inf
@@ -102,7 +107,9 @@ def fit(likelihood: ProfileLikelihood, starts: int, warm: bool, progress: bool |
     space, current = objective.space, objective.free.get()
     guessed = torch.full_like(current, warm, dtype=torch.bool)
     for entry in objective.free.entries:  # A kernel's raw parameters start at 0.
-        guessed[entry.place] |= entry.owners[0][0] is not likelihood.levels and bool(entry.raw.any())
+        guessed[entry.place] |= entry.owners[0][0] is not likelihood.levels and bool(
+            entry.raw.any()
+        )
     summits: list[Summit] = []
     if likelihood.form.profiled and likelihood.spread <= likelihood.form.floor:
         warn("The trend fits the data exactly (is y constant?), so nothing sizes the error bars.")

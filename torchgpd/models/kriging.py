@@ -10,6 +10,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
+from torchgpd.files import write_atomically
 from torchgpd.kernels import MaternKernel
 from torchgpd.likelihoods.approximation import Laplace, standard_normal
 from torchgpd.likelihoods.observations import Observations, as_points
@@ -20,7 +21,7 @@ from torchgpd.likelihoods.trend import Basis
 from torchgpd.models import amplitude, archive, ensemble, fitting, storage, validation
 from torchgpd.models.cache import Cache
 from torchgpd.models.consistency import suspect_gradients
-from torchgpd.models.error_bars import Noise, smoothed_error_bars, users_noise
+from torchgpd.models.error_bars import Noise, given_noise, smoothed_error_bars
 from torchgpd.models.iterative import Iterative, IterativePosterior, SolveReport
 from torchgpd.models.limits import require_room
 from torchgpd.models.posterior import Posterior
@@ -96,21 +97,22 @@ class Kriging:
         self.report: fitting.FitReport | None = None
         self.metadata: dict[str, Any] = {}
 
-    def fit(self, starts: int = 4, progress: bool | None = None) -> "Kriging":
+    def fit(self, starts: int = 4, progress: bool | None = None, check: bool = True) -> "Kriging":
         """Find the hyperparameters, and return the model.
 
         The search climbs from the best ``starts`` of many taken from the data's scales, and from
         the current values if any was set or fitted. ``progress`` forces the bar on or off.
+        ``check`` warns of gradients that contradict the values, and of a failure to interpolate.
         """
         if starts < 0:
             raise ValueError(f"starts must not be negative, but is {starts}.")
         likelihood = self._likelihood
-        if suspicion := suspect_gradients(likelihood.data, self.metadata.get("inputs")):
+        if check and (suspicion := suspect_gradients(likelihood.data, self.metadata.get("inputs"))):
             fitting.warn(suspicion)
         self._fit(starts, progress)
         if self._iterative:
             self._cache.get("posterior", lambda: self._solve(progress=progress))
-        elif not likelihood.levels.has("noise_ratio"):
+        elif check and not likelihood.levels.has("noise_ratio"):
             validation.check_interpolation(likelihood, self._exact("This"))
         return self
 
@@ -190,7 +192,7 @@ class Kriging:
         draws: int = 0,
         *,
         hessian: bool = False,
-        noise: bool | Noise = False,
+        noise: bool | Noise | Tensor | float = False,
         weights: str = "importance",
         seed: int = 0,
     ) -> Prediction:
@@ -199,33 +201,36 @@ class Kriging:
         :param draws: Average over this many draws of the hyperparameters, with ``"importance"`` or
             ``"equal"`` ``weights``.
         :param noise: Predict a new measurement, not the process. True adds the estimated noise, or
-            a smooth fit to the error bars; a function gives the variance at each point.
+            a smooth fit to the error bars. Or give the variances, or a function of the points.
         """
         data = self._likelihood.data
         x = as_points("Xs", Xs, data.x)
-        request = Request(bool(gradient), bool(hessian), noise is True, self._noise(noise, gradient))
+        request = Request(
+            bool(gradient), bool(hessian), noise is True, self._noise(noise, x, gradient)
+        )
         solvers: Sequence[Any] = [self._posterior]
         shares, size = x.new_ones(1), None
         if draws:
             self._exact("Averaging over draws")
             key = draws, weights, seed
             found = self._cache.get(key, lambda: self.laplace().draws(*key))
-            (solvers, shares), size = ensemble.members(self._likelihood, found), found.effective_size
+            (solvers, shares), size = (
+                ensemble.members(self._likelihood, found),
+                found.effective_size,
+            )
             if size < min(10, draws / 4):
                 fitting.warn(f"Only {size:.1f} of the {draws} draws are effective; ask for more.")
         parts = mixtures(solvers, shares, self._dof, request, x)
         return Prediction(parts, x.shape[1], bool(gradient), size)
 
-    def _noise(self, noise: bool | Noise, gradient: bool) -> Noise | None:
+    def _noise(self, noise: Any, x: Tensor, gradient: bool) -> Tensor | None:
         data = self._likelihood.data
-        if callable(noise):
-            return users_noise(noise)
         if not isinstance(noise, bool):
-            raise TypeError(f"noise must be True, False or a function of the points, not {noise!r}.")
+            return given_noise(noise(x) if callable(noise) else noise, x)
         if not noise or (data.y_var is None and data.dy_var is None):
             return None
         columns = data.table.shape[1] if gradient else 1
-        return self._cache.get(("noise", columns), lambda: smoothed_error_bars(data, columns))
+        return self._cache.get(("noise", columns), lambda: smoothed_error_bars(data, columns))(x)
 
     def laplace(self) -> Laplace:
         """The hyperparameters' posterior, at the fitted values or else at the nearest mode."""
@@ -234,7 +239,9 @@ class Kriging:
             # A copy, as the result evaluates it later, when this model may have changed.
             objective = copy.deepcopy(self._fitted_part())._objective()
             tau = objective.free.get().clamp(objective.space.floor, objective.space.ceiling)
-            return Laplace(objective, tau if self._cache.peek("at mode") else climb(objective, tau).tau)
+            return Laplace(
+                objective, tau if self._cache.peek("at mode") else climb(objective, tau).tau
+            )
 
         return self._cache.get("laplace", make)
 
@@ -253,7 +260,9 @@ class Kriging:
         x = as_points("Xs", Xs, self._likelihood.data.x)
         mean, covariance = self._exact("Sampling").joint(Sites(x))
         variances, axes = torch.linalg.eigh(covariance.detach())
-        return mean + standard_normal((n, len(x)), x, seed) @ (axes * variances.clamp_min(0).sqrt()).mT
+        return (
+            mean + standard_normal((n, len(x)), x, seed) @ (axes * variances.clamp_min(0).sqrt()).mT
+        )
 
     def condition(
         self, X: Any, y: Any, dy: Any = None, y_var: Any = None, dy_var: Any = None
@@ -263,7 +272,11 @@ class Kriging:
         joined = data.extended(Observations.of(X, y, dy, y_var, dy_var, like=data.x))
         solver = self._iterative or "exact"
         new = Kriging(
-            **joined.arguments(), kernel=self.kernel, solver=solver, dtype=data.x.dtype, **self._options
+            **joined.arguments(),
+            kernel=self.kernel,
+            solver=solver,
+            dtype=data.x.dtype,
+            **self._options,
         )
         new._likelihood.levels.adopt(self._likelihood.levels.state_dict())
         new._warm, new.metadata = self._warm, copy.deepcopy(self.metadata)
@@ -271,6 +284,9 @@ class Kriging:
 
     def save(self, path: storage.PathLike) -> None:
         """Write one file, atomically. In a directory it is named ``model.safetensors``."""
+        write_atomically({storage.file_at(path): self._encoded()})
+
+    def _encoded(self) -> bytes:
         description, tensors = archive.pack(self._likelihood, self._options)
         if self._iterative and (solved := self._cache.peek("posterior")):
             tensors["solution"] = solved.solution
@@ -280,7 +296,7 @@ class Kriging:
             "state": {"warm": self._warm, "at_mode": bool(self._cache.peek("at mode"))},
             "metadata": self.metadata,
         }
-        storage.write(path, description, tensors)
+        return storage.encode(description, tensors)
 
     @classmethod
     def load(

@@ -21,7 +21,9 @@ class Mixture:
     dof: float
 
     def __getitem__(self, columns: slice) -> "Mixture":
-        return Mixture(self.means[..., columns], self.variances[..., columns], self.weights, self.dof)
+        return Mixture(
+            self.means[..., columns], self.variances[..., columns], self.weights, self.dof
+        )
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean of the means; the mean of the variances plus the variance of the means."""
@@ -40,12 +42,14 @@ class Mixture:
 
         def excess(share: np.ndarray, i: np.ndarray) -> np.ndarray:
             z = (low[i] + share * width[i] - means[:, i]) / scales[:, i]
-            below = scipy.special.ndtr(z) if math.isinf(self.dof) else scipy.special.stdtr(self.dof, z)
+            below = (
+                scipy.special.ndtr(z) if math.isinf(self.dof) else scipy.special.stdtr(self.dof, z)
+            )
             return weights @ below - probability
 
         # The mixture's quantile lies among its members'. Where those coincide there is no root.
         index = np.arange(len(low))
-        share = find_root(excess, (0.0, 1.0), args=(index,), tolerances={"fatol": 1e-10}).x
+        share = find_root(excess, (0.0, 1.0), args=(index,), tolerances={"fatol": 1e-8}).x
         return each.new_tensor(low + np.nan_to_num(share, nan=0.5) * width).view_as(each[0])
 
     def log_density(self, values: Tensor) -> Tensor:

@@ -26,7 +26,9 @@ class Neighbourhoods:
 
     def __init__(self, kernel: BoundKernel, sites: Sites, seen: Tensor, added: Tensor) -> None:
         self.kernel, self.sites, self.seen, self.added = kernel, sites, seen, added
-        self._scale = Sites(sites.x).variances(kernel).clamp_min(torch.finfo(added.dtype).tiny).rsqrt()
+        self._scale = (
+            Sites(sites.x).variances(kernel).clamp_min(torch.finfo(added.dtype).tiny).rsqrt()
+        )
 
     def _closeness(self, x: Tensor) -> Tensor:
         return self.kernel.matrix(x.detach(), self.sites.x).abs_().mul_(self._scale)

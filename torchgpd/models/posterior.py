@@ -66,16 +66,22 @@ class Posterior:
         trend = whiten(factor.triangle.mT, basis) - white @ factor.q
         found = Projection(rows, mean, trend, (white,))
         for update in self.updates:
-            white = whiten(update.root, self._covariance(found, update.projection, update.sites))
+            prior = rows.covariance(self.process.kernel, update.sites)
+            white = whiten(update.root, self._covariance(found, update.projection, prior))
             mean = found.mean + (white * update.residual).sum(-1)
             found = Projection(rows, mean, trend, (*found.explained, white))
         return found
 
-    def _covariance(self, a: Projection, b: Projection, sites: Sites) -> Tensor:
-        total = a.rows.covariance(self.process.kernel, sites) + a.trend @ b.trend.mT
+    def _covariance(self, a: Projection, b: Projection, prior: Tensor) -> Tensor:
+        total = prior + a.trend @ b.trend.mT
         for left, right in zip(a.explained, b.explained):
             total = total - left @ right.mT
         return total
+
+    def _joint(self, sites: Sites) -> tuple[Projection, Tensor, Tensor]:
+        """The projection, and the posterior covariance and prior variances over σ²."""
+        found, prior = self.project(sites), sites.covariance(self.process.kernel, sites)
+        return found, self._covariance(found, found, prior), prior.diagonal(0, -2, -1)
 
     def marginals(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Each functional's mean and variance."""
@@ -85,12 +91,11 @@ class Posterior:
             variance = variance - white.square().sum(-1)
         return found.mean, variance.clamp_min(0) * self.sigma2.unsqueeze(-1)
 
-    def joint(self, sites: Sites, floor: float = 0.0) -> tuple[Tensor, Tensor]:
-        """The mean and covariance, with ``floor`` times the prior variances added."""
-        found = self.project(sites)
-        covariance = self._covariance(found, found, sites)
-        if floor:
-            covariance = covariance + (floor * sites.variances(self.process.kernel)).diag_embed()
+    def joint(self, sites: Sites) -> tuple[Tensor, Tensor]:
+        """The mean and covariance. A variance that rounding has made negative is raised."""
+        found, covariance, prior = self._joint(sites)
+        short = torch.finfo(prior.dtype).eps * prior - covariance.diagonal(0, -2, -1)
+        covariance = covariance + short.detach().clamp_min(0).diag_embed()
         return found.mean, covariance * self.sigma2[..., None, None]
 
     def conditioned(self, sites: Sites, targets: Tensor, noise: Tensor) -> "Posterior":
@@ -99,11 +104,9 @@ class Posterior:
         It extends the factor, and keeps the graph to ``sites`` and ``targets``. The result is that
         of a model built on all the data, with the trend and σ² estimated again.
         """
-        found = self.project(sites)
-        covariance = self._covariance(found, found, sites)
-        added = noise + self.form.nugget * (sites.variances(self.process.kernel) + noise)
-        added = added + torch.zeros_like(covariance[..., 0])
-        root = cholesky(covariance, added)
+        found, covariance, prior = self._joint(sites)
+        added = noise + self.form.nugget * (prior + noise)
+        root = cholesky(covariance, added + covariance.new_zeros(covariance.shape[:-1]))
         residual = whiten(root, (targets - found.mean).unsqueeze(-2))
         new = copy.copy(self)
         new.updates = (*self.updates, _Update(sites, found, root, residual))

@@ -109,12 +109,12 @@ def _symmetric(triangle: Tensor, d: int) -> Tensor | None:
 
 @dataclass(frozen=True)
 class Request:
-    """What to predict. ``known_noise`` gives ``(m, 1 + d)`` variances to add."""
+    """What to predict. ``known_noise`` holds ``(m, 1)`` or ``(m, 1 + d)`` variances to add."""
 
     gradient: bool = False
     hessian: bool = False
     estimated_noise: bool = False
-    known_noise: Callable[[Tensor], Tensor] | None = None
+    known_noise: Tensor | None = None
 
     def width(self, d: int) -> int:
         return 1 + d * self.gradient + d * (d + 1) // 2 * self.hessian
@@ -127,8 +127,6 @@ class Request:
         if self.estimated_noise:
             noise = solver.process.noise * solver.sigma2.unsqueeze(-1)
             variance = variance + noise.reshape(-1, 1, 1 + d)[..., :t]
-        if self.known_noise is not None:
-            variance = variance + self.known_noise(x)[:, :t]
         both = torch.stack([mean, variance])
         if not self.hessian:
             return both
@@ -137,18 +135,29 @@ class Request:
 
 
 def mixtures(
-    solvers: Sequence[Callable[[], Solver]], weights: Tensor, dof: float, request: Request, x: Tensor
+    solvers: Sequence[Callable[[], Solver]],
+    weights: Tensor,
+    dof: float,
+    request: Request,
+    x: Tensor,
 ) -> Callable[[], Iterable[Mixture]]:
     """The members' predictions for successive blocks of ``x``. One solver is alive at a time."""
     width = request.width(x.shape[1])
 
-    def mixture(block: Tensor) -> Mixture:
-        if not len(block):
-            return Mixture(*x.new_zeros(2, 1, 0, width).unbind(), x.new_ones(1), dof)
-        both = torch.cat([_in_chunks(make(), request, block) for make in solvers], 1)
-        return Mixture(both[0], both[1], weights, dof)
+    x, known = x.clone(), request.known_noise
 
-    blocks = x.clone().split(max(1, KEPT_ENTRIES // (len(weights) * width)))
+    def mixture(block: slice) -> Mixture:
+        if not len(x):
+            return Mixture(x.new_zeros(1, 0, width), x.new_zeros(1, 0, width), x.new_ones(1), dof)
+        means, variances = torch.cat([_in_chunks(make(), request, x[block]) for make in solvers], 1)
+        if known is not None:
+            variances = variances + torch.nn.functional.pad(
+                known[block], (0, width - known.shape[1])
+            )
+        return Mixture(means, variances, weights, dof)
+
+    size = max(1, KEPT_ENTRIES // (len(weights) * width))
+    blocks = [slice(start, start + size) for start in range(0, max(1, len(x)), size)]
     if len(blocks) > 1 and len(weights) > 1:
         return lambda: map(mixture, blocks)
     return partial(iter, [mixture(block) for block in blocks])

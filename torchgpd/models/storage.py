@@ -1,4 +1,4 @@
-"""The model file: safetensors with a JSON header, versioned, checksummed and written atomically."""
+"""The model file: safetensors with a JSON header, a format version and a checksum."""
 
 import hashlib
 import json
@@ -12,14 +12,13 @@ import torch
 from torch import Tensor
 
 from torchgpd import __version__
-from torchgpd.files import write_atomically
 
 FORMAT = 1
 FILE_NAME = "model.safetensors"
 PathLike = str | os.PathLike[str]
 
 
-def _file(path: PathLike) -> Path:
+def file_at(path: PathLike) -> Path:
     return Path(path, FILE_NAME) if Path(path).is_dir() else Path(path)
 
 
@@ -31,18 +30,18 @@ def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def write(path: PathLike, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+def encode(description: dict[str, Any], tensors: dict[str, Tensor]) -> bytes:
     tensors = {
         name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
         for name, tensor in tensors.items()
     }
     text = json.dumps({"format": FORMAT, "written_by": __version__} | description)
     header = {"torchgpd": text, "sha256": _checksum(text, tensors)}
-    write_atomically({_file(path): safetensors.torch.save(tensors, header)})
+    return safetensors.torch.save(tensors, header)
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    file = _file(path)
+    file = file_at(path)
     if not file.is_file():
         raise FileNotFoundError(f"There is no model file at {file}.")
     try:

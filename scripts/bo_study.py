@@ -1,0 +1,133 @@
+"""Regret of minimize, BoTorch's default loop and multi-start L-BFGS-B, from the same first points.
+
+Each evaluation returns a value and a gradient, and counts once. Finished runs are kept in
+runs/bo_study, so the study can be stopped, continued, or split among processes with --only.
+"""
+
+import argparse
+import contextlib
+import json
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import scipy.optimize
+import torch
+from botorch.acquisition import LogExpectedImprovement
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.optim import optimize_acqf
+from botorch.test_functions import Ackley, Branin, Hartmann, Rosenbrock, SyntheticTestFunction
+from botorch.utils.sampling import draw_sobol_samples
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from support import problems, report
+from torch import Tensor
+
+from torchgpd.bo import minimize
+
+PROBLEMS: dict[str, Callable[[], SyntheticTestFunction]] = {
+    "Branin": Branin,
+    "Hartmann-6": lambda: Hartmann(6),
+    "Rosenbrock-8": lambda: Rosenbrock(8),
+    "Ackley-5": lambda: Ackley(5, bounds=[(-5.0, 10.0)] * 5),
+}
+# BoTorch's own figures are rounded to fewer digits than the runs reach.
+MINIMA = {"Branin": 5 / (4 * torch.pi), "Hartmann-6": -3.32236801141551}
+
+
+def with_gradient(problem: SyntheticTestFunction, x: Tensor) -> tuple[Tensor, Tensor]:
+    _, y, dy = problems.evaluate(problem, x[None])
+    return y[0], dy[0]
+
+
+def ours(problem: SyntheticTestFunction, first: Tensor, budget: int, seed: int) -> Tensor:
+    result = minimize(
+        lambda x: with_gradient(problem, x), problem.bounds, budget, seed, initial=first
+    )
+    return result.history.y
+
+
+def botorch_default(problem: SyntheticTestFunction, x: Tensor, budget: int, seed: int) -> Tensor:
+    while len(x) < budget:
+        y = -problem(x).unsqueeze(-1)
+        model = SingleTaskGP(x, y, input_transform=Normalize(problem.dim, bounds=problem.bounds))
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        acquisition = LogExpectedImprovement(model, y.max())
+        x = torch.cat([x, optimize_acqf(acquisition, problem.bounds, 1, 10, 512)[0]])
+    return problem(x)
+
+
+def lbfgsb(problem: SyntheticTestFunction, first: Tensor, budget: int, seed: int) -> Tensor:
+    """From each of the first points in turn, best first. Their evaluations are not paid twice."""
+    seen = {tuple(x.tolist()): with_gradient(problem, x) for x in first}
+
+    def f(x):
+        if tuple(x) not in seen:
+            if len(seen) == budget:
+                raise StopIteration
+            seen[tuple(x)] = with_gradient(problem, torch.tensor(x))
+        return float(seen[tuple(x)][0]), seen[tuple(x)][1].numpy()
+
+    spare = draw_sobol_samples(problem.bounds, budget, 1, seed=seed + 1000)[:, 0]
+    with contextlib.suppress(StopIteration):
+        for start in torch.cat([first[problem(first).argsort()], spare]):
+            scipy.optimize.minimize(f, start.numpy(), jac=True, bounds=problem.bounds.T.tolist())
+    return torch.stack([value for value, _ in seen.values()])
+
+
+METHODS = {"torchgpd": ours, "BoTorch": botorch_default, "L-BFGS-B": lbfgsb}
+
+
+def run(name: str, method: str, seed: int, budget: int, folder: Path) -> dict:
+    path = folder / f"{name} {method} {seed} {budget}.json"
+    if not path.exists():
+        problem = PROBLEMS[name]()
+        first = draw_sobol_samples(problem.bounds, problem.dim + 1, 1, seed=seed)[:, 0]
+        torch.manual_seed(seed)
+        began = time.perf_counter()
+        values = METHODS[method](problem, first, budget, seed)
+        seconds = (time.perf_counter() - began) / (budget - len(first))
+        regret = values.cummin(0).values - MINIMA.get(name, 0.0)
+        path.write_text(json.dumps({"regret": regret.tolist(), "seconds": seconds}))
+    return json.loads(path.read_text())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=7)
+    parser.add_argument("--budget", type=int, default=40)
+    parser.add_argument("--only", default="", help="run what has this text in 'problem method'")
+    parser.add_argument("--out", type=Path, default=Path("runs/bo_study"))
+    arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    torch.set_default_dtype(torch.float64)
+    torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", module="botorch|gpytorch|linear_operator")
+    figure, axes = report.panels(list(PROBLEMS))
+    report.header(
+        "Problem", "Method", "Median final regret", "Best", "Worst", "Seconds an iteration"
+    )
+    for name, panel in zip(PROBLEMS, axes):
+        for method, colour in zip(METHODS, report.COLOURS):
+            if arguments.only not in f"{name} {method}":
+                continue
+            seeds = range(arguments.seeds)
+            runs = [run(name, method, seed, arguments.budget, arguments.out) for seed in seeds]
+            regrets = torch.tensor([r["regret"] for r in runs]).clamp_min(1e-12)
+            low, median, high = regrets.quantile(torch.tensor([0, 0.5, 1]), 0)
+            seconds = sum(r["seconds"] for r in runs) / len(runs)
+            report.row([name, method, *(float(q[-1]) for q in (median, low, high)), seconds])
+            steps = range(1, arguments.budget + 1)
+            panel.semilogy(steps, median, color=colour, label=method)
+            panel.fill_between(steps, low, high, color=colour, alpha=0.15, linewidth=0)
+        panel.set_xlabel("evaluations")
+    if not arguments.only:
+        axes[0].set_ylabel("regret (median and range)")
+        axes[0].legend(frameon=False)
+        report.save(figure, arguments.out / "regret.png")
+
+
+if __name__ == "__main__":
+    main()

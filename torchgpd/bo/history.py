@@ -1,0 +1,70 @@
+"""The record of an optimisation."""
+
+import io
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpd.files import write_atomically
+
+
+def _empty(*shape: int) -> Tensor:
+    return torch.empty(shape, dtype=torch.float64, device="cpu")
+
+
+@dataclass
+class History:
+    """Every evaluation in order: ``X`` is ``(n, d)``, ``y`` is ``(n,)`` and ``dy`` is ``(n, d)``."""
+
+    X: Tensor = field(default_factory=lambda: _empty(0, 0))
+    y: Tensor = field(default_factory=lambda: _empty(0))
+    dy: Tensor = field(default_factory=lambda: _empty(0, 0))
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def append(self, x: Tensor, value: Tensor, gradient: Tensor) -> None:
+        pairs = ((self.X, x[None]), (self.y, value[None]), (self.dy, gradient[None]))
+        # One assignment, so that an interrupt cannot leave the three at different lengths.
+        self.X, self.y, self.dy = [torch.cat([a.to(b), b]) if len(a) else b for a, b in pairs]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a CSV, atomically, that ``torchgpd fit --target y`` can read too."""
+        names = [f"x{j}" for j in range(self.X.shape[1])]
+        header = ",".join([*names, "y", *(f"dy_d{name}" for name in names)])
+        table, text = torch.cat([self.X, self.y[:, None], self.dy], 1).cpu().numpy(), io.BytesIO()
+        np.savetxt(text, table, "%.17g", ",", header=header, comments="")
+        write_atomically({Path(path): text.getvalue()})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "History":
+        header, *lines = Path(path).read_text().splitlines() or [""]
+        d = header.count(",") // 2
+        try:
+            if header.split(",")[d] != "y":
+                raise ValueError("its header is not x0, ..., y, dy_dx0, ...")
+            rows = np.loadtxt(lines, delimiter=",", ndmin=2) if lines else np.empty((0, 2 * d + 1))
+            table = torch.from_numpy(rows.reshape(len(rows), 2 * d + 1))
+        except ValueError as error:
+            raise ValueError(f"{path} is not a saved history: {error}") from error
+        return cls(table[:, :d], table[:, d], table[:, d + 1 :])
+
+
+@dataclass(frozen=True)
+class Result:
+    """The best point ``x`` and its value ``fun``. They are NaN if no evaluation succeeded."""
+
+    x: Tensor
+    fun: float
+    history: History
+
+    @classmethod
+    def of(cls, history: History) -> "Result":
+        if not history.y.isfinite().any():
+            return cls(history.X.new_full(history.X.shape[1:], torch.nan), torch.nan, history)
+        best = history.y.nan_to_num(torch.inf, torch.inf, torch.inf).argmin()
+        return cls(history.X[best], float(history.y[best]), history)

@@ -1,0 +1,102 @@
+"""Choosing the next point, in the unit cube."""
+
+import warnings
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction, LogExpectedImprovement
+from botorch.exceptions import OptimizationWarning
+from botorch.optim import optimize_acqf
+from torch import Tensor
+
+from torchgpd.bo.model import KrigingModel
+from torchgpd.kernels import MaternKernel
+from torchgpd.likelihoods.approximation import standard_normal
+from torchgpd.models import Kriging
+
+_RAW_SAMPLES, _RESTARTS = 256, 4
+# How near a new point may be to one that was evaluated, and to one that failed.
+_NEAR, _NEAR_FAILURE = 1e-9, 1e-3
+
+
+def sobol(n: int, like: Tensor, seed: int) -> Tensor:
+    with torch.device("cpu"):
+        engine = torch.quasirandom.SobolEngine(like.shape[-1], scramble=True, seed=seed)
+        return engine.draw(n, dtype=torch.float64).to(like)
+
+
+class Proposer:
+    """Maximises log expected improvement. Each fit starts from the one before."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self._options = options
+        self._state: dict[str, Tensor] | None = None
+
+    def __call__(self, x: Tensor, y: Tensor, dy: Tensor, seed: int) -> Tensor:
+        good = y.isfinite()
+        dy = torch.where(dy.isfinite(), dy, torch.nan)
+        anywhere = sobol(_RAW_SAMPLES, x, seed)
+        # Until the values differ there is nothing to model, so the emptiest place is next.
+        candidates = anywhere[torch.cdist(anywhere, x).amin(1).argsort(descending=True)]
+        if good.sum() > 1 and y[good].std() > 0:
+            acquisition = self._acquisition(x, y, dy, good)
+            found = _maxima(acquisition, anywhere, x[good][y[good].argmin()], seed)
+            candidates = torch.cat([found, candidates])
+        gaps = (candidates.unsqueeze(1) - x).abs().amax(-1)
+        return candidates[(gaps > torch.where(good, _NEAR, _NEAR_FAILURE)).all(1).int().argmax()]
+
+    def _acquisition(self, x: Tensor, y: Tensor, dy: Tensor, good: Tensor) -> AcquisitionFunction:
+        # BoTorch's acquisitions hold absolute floors, so the values are brought to a unit scale.
+        best, scale = y[good].min(), y[good].std()
+        values, slopes = (y[good, None] - best) / scale, dy[good] / scale
+        model = KrigingModel(x[good], values, slopes, **self._options)
+        if self._state is not None:
+            model.objective.load_state_dict(self._state, strict=False)
+        model.kriging._warm = self._state is not None
+        model.fit(starts=1 if self._state else 4, progress=False, check=False)
+        self._state = model.objective.state_dict()
+        del self._state["levels.spans"]
+        if good.all():
+            return LogExpectedImprovement(model, 0.0, maximize=False)
+        # A failure is believed to be no better than the best, so that it loses its attraction.
+        believed = model.kriging.predict(x[~good]).mean.clamp_min(0).unsqueeze(-1)
+        model = model.condition_on_observations(x[~good], believed)
+        return _AvoidingFailures(LogExpectedImprovement(model, 0.0, maximize=False), x, good)
+
+
+class _AvoidingFailures(AcquisitionFunction):
+    """Adds the log probability of success, from a regression on the outcomes as ±1."""
+
+    def __init__(self, improvement: AcquisitionFunction, x: Tensor, good: Tensor) -> None:
+        super().__init__(improvement.model)
+        self.improvement = improvement
+        self._success = Kriging(x, 2.0 * good - 1, kernel=MaternKernel(1.5)).fit(1, progress=False)
+
+    def forward(self, X: Tensor) -> Tensor:
+        success = self._success.predict(X.flatten(0, -2))
+        margin = success.mean / (success.variance + 1e-4).sqrt()
+        return self.improvement(X) + torch.special.log_ndtr(margin)
+
+
+def _maxima(acquisition: AcquisitionFunction, anywhere: Tensor, best: Tensor, seed: int) -> Tensor:
+    """Local maxima, best first. Late in a run the highest is a narrow peak beside the best point."""
+    radii = torch.logspace(-4, -0.7, len(anywhere), device=best.device).unsqueeze(-1)
+    nearby = (best + radii * standard_normal(anywhere.shape, best, seed)).clamp(0, 1)
+    with torch.no_grad():
+        pools = [pool.unsqueeze(1) for pool in (anywhere, nearby)]
+        starts = torch.cat([pool[acquisition(pool).topk(_RESTARTS).indices] for pool in pools])
+    with warnings.catch_warnings():
+        # A line search that stalls on such a peak still ends at a good point.
+        warnings.simplefilter("ignore", OptimizationWarning)
+        warnings.filterwarnings("ignore", "Optimization failed", RuntimeWarning)
+        found, values = optimize_acqf(
+            acquisition,
+            torch.stack([torch.zeros_like(best), torch.ones_like(best)]),
+            q=1,
+            num_restarts=len(starts),
+            batch_initial_conditions=starts,
+            options={"maxiter": 60},
+            return_best_only=False,
+            retry_on_optimization_warning=False,
+        )
+    return found.detach()[values.argsort(descending=True, stable=True), 0]

@@ -1,0 +1,65 @@
+"""The command line's flags."""
+
+import argparse
+from typing import NoReturn
+
+from torchgpd import __version__
+from torchgpd.cli.text import printable
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"torchgpd: error: {printable(message)} (see {self.prog} --help)\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="torchgpd", description="Kriging of values and gradients, with error bars.")
+    top.add_argument("--version", action="version", version=f"torchgpd {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    fit = commands.add_parser(
+        "fit",
+        help="fit a model to a table of runs",
+        description="Fit a model. Columns such as dcd_dmach or dcd/dmach are the partials, and "
+        "cd_err holds error bars. Flags override a config's keys.",
+        allow_abbrev=False,
+    )
+    add = fit.add_argument
+    add("source", help="a table of runs, or a .toml config")
+    add("--target", metavar="COLUMN", help="the column to model")
+    add("--inputs", nargs="+", metavar="COLUMN", help="default: the other number columns")
+    add("--ignore", nargs="+", metavar="COLUMN", help="columns to leave out")
+    add("--errors", metavar="COLUMN", help="the target's error bars, as standard deviations")
+    add("--test", metavar="FILE", help="a table of held-out runs")
+    add("--holdout", type=float, metavar="SHARE", help="hold out this share of the runs at random")
+    add("--out", metavar="DIR", help="default: runs/ and the source's name")
+    add("--kernel", metavar="NAME", help="such as matern (default), rbf, rq or gibbs")
+    add("--trend", help="zero, constant (default), linear or quadratic")
+    add("--method", help="reml (default) or ml")
+    add("--prior", help="weak (default) or none")
+    add("--noise", help="estimate (default) or none")
+    add("--variance", type=float, help="the process variance, if known")
+    add("--nugget", type=float, help="relative to the diagonal; default: the least that is safe")
+    add("--solver", help="exact (default) or iterative")
+
+    predict = commands.add_parser(
+        "predict",
+        help="predict at new points, as CSV on standard output",
+        description="Predict values and gradients with error bars. Columns are matched by name.",
+        allow_abbrev=False,
+    )
+    add = predict.add_argument
+    add("model", help="the directory that fit wrote, or a model file")
+    add("points", help="a table of points; - reads standard input")
+    add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+    add("--noise", action="store_true", help="include the noise of a new measurement")
+    add("--no-gradient", action="store_true", help="predict values alone")
+
+    for command in (fit, predict):
+        add = command.add_argument
+        add("--draws", type=int, metavar="N", help="average over N draws of the hyperparameters")
+        add("--seed", type=int, help="for the draws and the held-out rows (default: 0)")
+        add("--device", help="cpu (default) or cuda")
+        add("--encoding", help="of the tables; default: detected")
+        add("--decimal", metavar="MARK", help=". or , in the tables; default: detected")
+    return top

@@ -1,0 +1,104 @@
+"""The settings of a fit, from a TOML file and from flags."""
+
+import tomllib
+import types
+import typing
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torchgpd.cli.text import read_text, suggestion
+
+MAX_MEGABYTES = 1
+_PATHS = ("data", "test", "out")
+_KINDS = {str: "text", float: "a number", int: "a whole number", list: "a list", dict: "a table"}
+
+
+@dataclass
+class Settings:
+    data: str = ""
+    target: str = ""
+    inputs: list | None = None
+    ignore: list = field(default_factory=list)
+    errors: str | None = None
+    test: str | None = None
+    holdout: float = 0.0
+    out: str = ""
+    kernel: dict | str | None = None
+    slopes: list = field(default_factory=list)
+    trend: str = "constant"
+    method: str = "reml"
+    prior: str = "weak"
+    noise: str = "estimate"
+    variance: float | None = None
+    nugget: float | None = None
+    solver: str = "exact"
+    draws: int = 0
+    seed: int = 0
+    device: str = "cpu"
+    encoding: str | None = None
+    decimal: str | None = None
+
+
+def check_keys(table: Mapping[str, Any], known: Collection[str], where: str) -> None:
+    for name in table:
+        if name not in known:
+            raise ValueError(f"Unknown key {name!r} in {where}. {suggestion(name, known)}")
+
+
+def choice(value: Any, known: Collection[str], what: str) -> str:
+    """The known word that ``value`` is, in any case."""
+    word = str(value).strip().lower()
+    if word not in known:
+        raise ValueError(f"Unknown {what} {value!r}. {suggestion(word, known)}")
+    return word
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path, MAX_MEGABYTES))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from None
+
+
+def _from_config(path: Path) -> dict[str, Any]:
+    found, hints = read_toml(path), typing.get_type_hints(Settings)
+    check_keys(found, hints, str(path))
+    for name, value in found.items():
+        kinds = (
+            typing.get_args(hints[name])
+            if isinstance(hints[name], types.UnionType)
+            else (hints[name],)
+        )
+        if type(value) not in kinds and not (type(value) is int and float in kinds):
+            raise ValueError(f"{name} in {path} must be {_KINDS[kinds[0]]}, not {value!r}.")
+    if "data" not in found:
+        raise ValueError(f"{path} needs the key data, which names the table of runs.")
+    # Its paths start from its own folder, so that it works from anywhere.
+    return found | {
+        name: str(path.parent / Path(found[name].strip()).expanduser())
+        for name in _PATHS
+        if name in found
+    }
+
+
+def settings(flags: dict[str, Any]) -> Settings:
+    source = Path(flags.pop("source"))
+    given = _from_config(source) if source.suffix.lower() == ".toml" else {"data": str(source)}
+    given |= {name: value for name, value in flags.items() if value is not None}
+    found = Settings(**{"out": str(Path("runs", source.stem))} | given)
+    if not found.target:
+        raise ValueError("Name the column to model, with --target or a config's key target.")
+    if not all(isinstance(name, str) for name in (*(found.inputs or ()), *found.ignore)):
+        raise ValueError("inputs and ignore must be lists of column names.")
+    if not 0 <= found.holdout < 1 or (found.holdout and found.test):
+        raise ValueError("holdout must be a share from 0 to below 1, and cannot go with test.")
+    if found.draws < 0:
+        raise ValueError(f"draws must not be negative, but is {found.draws}.")
+    found.trend = choice(found.trend, ("zero", "constant", "linear", "quadratic"), "trend")
+    found.method = choice(found.method, ("reml", "ml"), "method")
+    found.prior = choice(found.prior, ("weak", "none"), "prior")
+    found.noise = choice(found.noise, ("estimate", "none"), "noise")
+    found.solver = choice(found.solver, ("exact", "iterative"), "solver")
+    return found
