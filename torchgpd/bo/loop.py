@@ -42,7 +42,7 @@ def minimize(
     if not isinstance(budget, int | np.integer) or budget < 1:
         raise ValueError(f"budget must be a positive number of evaluations, not {budget!r}.")
     first, record = _first_points(initial, box, seed), _resumed(history, checkpoint, box)
-    propose, width = Proposer(options), box[1] - box[0]
+    propose, width = Proposer(options, box), box[1] - box[0]
     try:
         with progress_bar("Minimising", progress, budget) as bar:
             bar.update(len(record))

@@ -18,6 +18,7 @@ from torch import Tensor, nn
 
 from torchgpd.bo.distribution import normal
 from torchgpd.functions.columns import Columns
+from torchgpd.functions.runtime import differentiating
 from torchgpd.likelihoods.observations import as_tensor, refuse
 from torchgpd.likelihoods.sites import Sites
 from torchgpd.models import Kriging
@@ -105,6 +106,7 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
             return torch.Size([self._draws] if self._draws else [])
         return self._updated.squares.shape
 
+    @differentiating
     def fit(self, **options: Any) -> "KrigingModel":
         """As ``Kriging.fit``. Models that were conditioned from this one are left as they are."""
         self._adopt(copy.deepcopy(self.kriging).fit(**options))
@@ -220,7 +222,10 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
             targets = sites.x.new_empty(
                 *sampler.sample_shape, *self._joint(sites, False, None)[0].shape
             )
-        return self._conditioned(sites, targets, known, {"X": X[None], "y": targets})
+        fantasy = self._conditioned(sites, targets, known, {"X": X[None], "y": targets})
+        # A look-ahead acquisition averages over the members itself, so here they are a plain batch.
+        fantasy._is_ensemble = False
+        return fantasy
 
     def condition_on_observations(
         self,

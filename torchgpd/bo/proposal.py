@@ -1,5 +1,6 @@
 """Choosing the next point, in the unit cube."""
 
+import math
 import warnings
 from typing import Any
 
@@ -10,9 +11,7 @@ from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from torchgpd.bo.model import KrigingModel
-from torchgpd.kernels import MaternKernel
 from torchgpd.likelihoods.approximation import standard_normal
-from torchgpd.models import Kriging
 
 _RAW_SAMPLES, _RESTARTS = 256, 4
 # How near a new point may be to one that was evaluated, and to one that failed.
@@ -28,7 +27,12 @@ def sobol(n: int, like: Tensor, seed: int) -> Tensor:
 class Proposer:
     """Maximises log expected improvement. Each fit starts from the one before."""
 
-    def __init__(self, options: dict[str, Any]) -> None:
+    def __init__(self, options: dict[str, Any], box: Tensor) -> None:
+        if scaled := {"y_var", "dy_var", "variance", "train_Yvar", "train_dYvar"} & set(options):
+            raise ValueError(f"minimize rescales the values, so it cannot take {scaled.pop()}.")
+        # A faulty option should fail now, and not after the first evaluations have been paid for.
+        x = sobol(math.comb(box.shape[1] + 2, 2) + 1, box, 0)
+        KrigingModel(x, x[:, :1], **options)
         self._options = options
         self._state: dict[str, Tensor] | None = None
 
@@ -65,17 +69,15 @@ class Proposer:
 
 
 class _AvoidingFailures(AcquisitionFunction):
-    """Adds the log probability of success, from a regression on the outcomes as ±1."""
+    """Penalises being nearer to a failure than to a success, so that their border is bisected."""
 
     def __init__(self, improvement: AcquisitionFunction, x: Tensor, good: Tensor) -> None:
         super().__init__(improvement.model)
-        self.improvement = improvement
-        self._success = Kriging(x, 2.0 * good - 1, kernel=MaternKernel(1.5)).fit(1, progress=False)
+        self.improvement, self._outcomes = improvement, (x[~good], x[good])
 
     def forward(self, X: Tensor) -> Tensor:
-        success = self._success.predict(X.flatten(0, -2))
-        margin = success.mean / (success.variance + 1e-4).sqrt()
-        return self.improvement(X) + torch.special.log_ndtr(margin)
+        failure, success = ((X - x).square().sum(-1).amin(-1) + _NEAR**2 for x in self._outcomes)
+        return self.improvement(X) + torch.special.log_ndtr(5 * (failure / success).log())
 
 
 def _maxima(acquisition: AcquisitionFunction, anywhere: Tensor, best: Tensor, seed: int) -> Tensor:

@@ -51,7 +51,7 @@ class Study:
         if int(os.environ.get("RANK", 0)):  # Under torchrun the first rank reports for all.
             return
         checks = [*self._left_out(model), *self._held_out(model, held)]
-        summary = self._summary(model, train, checks)
+        summary = self._summary(model, checks)
         figure = plots.figure(
             model, [(c.name, c.data, c.prediction) for c in checks], settings.draws
         )
@@ -154,7 +154,8 @@ class Study:
         options["noise"] = held.y_var if own else True
         return [Check("held-out", held, model.predict(held.x, gradient, **options))]
 
-    def _summary(self, model: Kriging, train: Observations, checks: list[Check]) -> list[str]:
+    def _summary(self, model: Kriging, checks: list[Check]) -> list[str]:
+        train = model._likelihood.data
         values = int(train.observed[:, 0].sum())
         lines = [
             f"{self.settings.target} from {', '.join(self.inputs)}",

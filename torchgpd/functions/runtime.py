@@ -1,6 +1,7 @@
 """What the device and the autograd mode allow: tile sizes, reading values, checks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +11,8 @@ from torch.autograd import forward_ad
 # A CPU tile and its temporaries should stay in cache; a GPU needs enough work for each launch.
 CPU_TILE = 2**17
 ACCELERATOR_TILE = 2**24
+
+Function = TypeVar("Function", bound=Callable)
 
 
 def row_tiles(rows: int, row_size: int, device: torch.device, stretch: int = 1) -> Iterator[slice]:
@@ -28,6 +31,11 @@ def is_tracked(*tensors: Tensor) -> bool:
     """Whether work on these tensors is being differentiated, and so cannot be done in place."""
     needed = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
     return needed or transforms_active()
+
+
+def differentiating(function: Function) -> Function:
+    """For work that needs autograd, now or later, even if its caller has turned that off."""
+    return torch.inference_mode(False)(torch.enable_grad()(function))
 
 
 def is_batched_gradient(gradient: Tensor) -> bool:

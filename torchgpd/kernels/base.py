@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from torchgpd.functions.columns import Columns
 from torchgpd.functions.formula import Formula, Orders
+from torchgpd.functions.runtime import differentiating
 from torchgpd.functions.tangents import Tangents
 from torchgpd.kernels import tree
 from torchgpd.kernels.bound import Builder
@@ -99,6 +100,7 @@ class Kernel(StockKernel):
         a, b = (_orders(order, x1.shape[-1]) for order in (order1, order2))
         return tree.bind(self, x1, derivatives=any(a + b)).derivative(x1, x2, a, b)
 
+    @differentiating
     def parameter_derivatives(
         self, x1: Tensor, x2: Tensor, order1: Order = 0, order2: Order = 0, log: bool = False
     ) -> dict[str, Tensor]:
@@ -107,11 +109,10 @@ class Kernel(StockKernel):
         With ``log``, it is in the logarithm of each positive one.
         """
         free = Hyperparameters(self, _floating(x1, x2))
-        with torch.enable_grad():
-            tau = free.get().requires_grad_()
-            with free.at(tau):
-                matrix = self.derivative(x1, x2, order1, order2)
-            tangents = Tangents([matrix], tau, [torch.ones_like(matrix)])
+        tau = free.get().requires_grad_()
+        with free.at(tau):
+            matrix = self.derivative(x1.clone(), x2.clone(), order1, order2)
+        tangents = Tangents([matrix], tau, [torch.ones_like(matrix)])
         divisors = torch.where(free.positive & (not log), tau.detach().exp(), 1)
         return {name: tangents[i][0][0] / divisors[i] for i, name in enumerate(free.names)}
 

@@ -145,7 +145,7 @@ class Typical:
 
 
 # The weak prior's width on a log lengthscale, as chosen by scripts/calibration.py.
-LENGTH_WIDTH = 1.5
+LENGTH_WIDTH = 2.0
 
 
 def input_ranges(x: Tensor) -> Tensor:

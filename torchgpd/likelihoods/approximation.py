@@ -12,6 +12,7 @@ from torchgpd.likelihoods.objective import Objective
 # In units of the search space: the widest standard deviation, one so narrow that the coordinate
 # cannot be flat, and how far a probe for flatness goes.
 _WIDEST, _SHARP, _PROBE = 5.0, 0.2, 3.0
+_STEPS = 8
 # Half the 95% point of chi-squared: a smaller fall in the log-likelihood rules nothing out.
 _SIGNIFICANT = 1.92
 
@@ -43,45 +44,52 @@ class Laplace:
 
         near = 1e-3 * self._unit
         at_end = torch.stack([mode <= space.lower + near, mode >= space.upper - near])
+        reach = self._probe()
         unbounded = axes[:, curvatures < _WIDEST**-2].square().sum(-1) > 0.1
-        self._open = at_end | self._probe()
-        self._open |= unbounded & ~self._open.any(0)
-        self.on_bound, self.flat = at_end.any(0), self._open.any(0)
+        unexplained = unbounded & ~at_end.any(0) & (reach == 0).all(0)
+        self._reach = reach.masked_fill(at_end | unexplained, torch.inf)
+        self.on_bound, self.flat = at_end.any(0), (self._reach > 0).any(0)
 
     def _probe(self) -> Tensor:
-        """``(2, p)``: whether the data allow a long step down, and up, in each coordinate.
+        """``(2, p)``: how far down and up a flat coordinate can go; 0 for any other.
 
-        The weak prior is left out, or it would pass for knowledge. Each step is tried alone, and
-        with the other coordinates following it.
+        It takes long steps, alone and with the other coordinates following, until the likelihood
+        rules both out. The weak prior is left aside, or it would pass for knowledge.
         """
-        objective, space, p = self._objective, self._objective.space, len(self.mode)
-        variances = self.covariance.diagonal()
-        doubtful = (variances.sqrt() > _SHARP * self._unit).nonzero()[:, 0]
+        space, variances = self._objective.space, self.covariance.diagonal()
         following = self.covariance / variances.unsqueeze(-1)
-        paths = torch.stack([following.diag().diag(), following]) * self._unit.unsqueeze(-1)
-        steps = _PROBE * torch.stack([-paths, paths])[:, :, doubtful]
-        taus = torch.cat([self.mode[None], (self.mode + steps).flatten(0, 2)])
-        taus = taus.clamp(space.floor, space.ceiling)
-        values = objective.values(taus)
-        if objective.weak:
-            values = values - space.weak_log_density(taus)
-        moved = ((taus[1:] - self.mode).abs() > self._unit).view_as(steps)[..., doubtful]
-        allowed = (values[1:] > values[0] - _SIGNIFICANT).view(steps.shape[:-1])
-        found = allowed.new_zeros(2, p)
-        found[:, doubtful] = (allowed & moved.diagonal(0, 2, 3)).any(1)
-        return found
+        paths = torch.stack([following.diag().diag(), following], 1) * self._unit[:, None, None]
+        room = torch.stack([self.mode - space.lower, space.upper - self.mode]) / self._unit
+        going = (variances.sqrt() > _SHARP * self._unit) & (room > 1)
+        reach, lowest = torch.zeros_like(room), self._fit_to_data(self.mode[None]) - _SIGNIFICANT
+        for count in range(1, _STEPS + 1):
+            side, i = going.nonzero().mT
+            steps = (2 * side - 1) * room[side, i].clamp_max(count * _PROBE)
+            taus = (self.mode + steps[:, None, None] * paths[i]).clamp(space.floor, space.ceiling)
+            allowed = (self._fit_to_data(taus.flatten(0, 1)).view(-1, 2) > lowest).any(1)
+            ruled_out = steps.abs() * self._unit[i] * (count > 1)
+            reach[side, i] = torch.where(allowed, torch.inf, ruled_out)
+            going[side, i] = allowed & (room[side, i] > count * _PROBE)
+        return reach
+
+    def _fit_to_data(self, taus: Tensor) -> Tensor:
+        objective = self._objective
+        return objective.values(taus) - objective.weak * objective.space.weak_log_density(taus)
 
     def natural(self, tau: Tensor) -> Tensor:
         """Coordinates ``τ``, such as the mode or samples, in the hyperparameters' own units."""
         return torch.where(self._objective.free.positive, tau.exp(), tau)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """``(lower, upper)`` in natural units. On a flat side it runs to the parameter's limit."""
+        """``(lower, upper)`` in natural units. A flat side runs on until the data rule it out."""
         check_level(level)
         space = self._objective.space
         half = statistics.NormalDist().inv_cdf((1 + level) / 2) * self.covariance.diagonal().sqrt()
-        lower = torch.where(self._open[0], space.floor, (self.mode - half).maximum(space.floor))
-        upper = torch.where(self._open[1], space.ceiling, (self.mode + half).minimum(space.ceiling))
+        down, up = torch.where(self._reach > 0, self._reach, half)
+        lower, upper = (
+            (self.mode - down).maximum(space.floor),
+            (self.mode + up).minimum(space.ceiling),
+        )
         return self.natural(lower.minimum(self.mode)), self.natural(upper.maximum(self.mode))
 
     def sample(self, n: int, seed: int | None = None) -> Tensor:

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchgpd.functions.runtime import InfeasibleError
+from torchgpd.functions.runtime import InfeasibleError, differentiating
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.likelihoods.factor import Factor, Form, System, log_likelihood
 from torchgpd.likelihoods.hessian import likelihood_hessian
@@ -34,6 +34,7 @@ class Objective:
         return Priors(self.free)
 
     @cached_property
+    @differentiating
     def space(self) -> Space:
         return Space(self.free, self.typicals())
 
@@ -52,19 +53,19 @@ class Objective:
     def __call__(self, tau: Tensor) -> Tensor:
         return self.log_prior(tau) + log_likelihood(self._system_at(tau), self.form)
 
-    @torch.enable_grad()
+    @differentiating
     def value_and_gradient(self, tau: Tensor) -> tuple[Tensor, Tensor]:
-        tau = tau.detach().requires_grad_()
+        tau = tau.detach().clone().requires_grad_()
         value = self(tau)
         if not value.requires_grad:
             return value, torch.zeros_like(tau)
         return value.detach(), torch.autograd.grad(value, tau, materialize_grads=True)[0]
 
-    @torch.enable_grad()
+    @differentiating
     def hessian(self, tau: Tensor) -> Tensor:
         if not len(tau):
             return tau.new_zeros(0, 0)
-        tau = tau.detach().requires_grad_()
+        tau = tau.detach().clone().requires_grad_()
         hessian = likelihood_hessian(self._system_at(tau), self.form, tau)
         if self.priors:
             hessian += torch.autograd.functional.hessian(self.priors.log_density, tau)
@@ -72,6 +73,7 @@ class Objective:
             hessian.diagonal().sub_(~self.space.has_prior / self.space.width.square())
         return hessian
 
+    @differentiating
     @torch.no_grad()
     def values(self, taus: Tensor) -> Tensor:
         """The objective at each row of ``taus``; -inf where the model is undefined."""

@@ -97,6 +97,9 @@ class Observations:
         values = _column_block("y", y, x, 1)
         partials = x * torch.nan if dy is None else _column_block("dy", dy, x, x.shape[1])
         table = torch.cat([values, partials], 1)
+        huge = torch.finfo(x.dtype).max ** 0.4  # Squares of these must not overflow.
+        for name, block in (("X", x), ("y", values[:, 0]), ("dy", partials)):
+            refuse(name, block.abs() > huge, f"too large for {x.dtype}; change its units")
         if not len(x) or (has_values(table) and table.isnan().all()):
             raise ValueError("There are no observations: the data are empty or all NaN.")
         y_var, dy_var = (

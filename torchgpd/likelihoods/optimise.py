@@ -64,7 +64,7 @@ class _Climb:
 
     @property
     def slope(self) -> float:
-        blocked = np.where(self.gradient > 0, self.step >= self.upper, self.step <= self.lower)
+        blocked = np.where(self.gradient > 0, self.upper - self.step, self.step - self.lower) < 1e-6
         return float(np.abs(np.where(blocked, 0, self.gradient)).max(initial=0))
 
     def run(self, tolerance: float, iterations: int) -> bool:

@@ -44,7 +44,7 @@ class Priors:
         if not self:
             return total
         with torch.enable_grad():
-            tau = tau if tracked else tau.detach().requires_grad_()
+            tau = tau if tracked else tau.detach().clone().requires_grad_()
             slopes = torch.zeros_like(tau)
             for name, prior, value, slope in self._read(tau):
                 if not _supports(prior, value):

@@ -8,6 +8,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from torchgpd.functions.runtime import differentiating
 from torchgpd.functions.triangular import safe_nugget
 from torchgpd.kernels import tree
 from torchgpd.kernels.hyperparameters import Hyperparameters
@@ -45,6 +46,7 @@ class ProfileLikelihood(gpytorch.Module):
     :param prior: ``"weak"`` puts a wide prior on each hyperparameter that has none of its own.
     """
 
+    @differentiating
     def __init__(
         self,
         kernel: gpytorch.kernels.Kernel,

@@ -87,9 +87,13 @@ class Space:
         each = -0.5 * ((tau - self.centre) / self.width).square() - self.width.log()
         return torch.where(self.has_prior, 0, each - 0.5 * math.log(2 * math.pi)).sum(-1)
 
-    def ladder(self, current: Tensor) -> Tensor:
-        """Starts that stretch all lengths together, each with the other levels low and high."""
-        rungs = [(stretch, level) for stretch in (1.0, 0.0, -1.5, -3.0) for level in (0.0, 1.0)]
+    def ladder(self, current: Tensor, spacing: float) -> Tensor:
+        """Starts that stretch all lengths together, each with the noise low and high.
+
+        They go down to the points' ``spacing``, as a share of the inputs' ranges.
+        """
+        count = max(3, round((1 - math.log(spacing)) / 1.25))
+        rungs = [(1 - 1.25 * step, level) for step in range(count) for level in (0.0, 1.0)]
         stretch, level = current.new_tensor(rungs).unsqueeze(-1).unbind(-2)
         noise_like = (self.length_power == 0) & (self.width > Typical(1).width * self.unit)
         starts = self._starts(stretch, 1.5 * level * self.width * noise_like, current)

@@ -169,7 +169,7 @@ def _build_kernel(found: Blueprint, warpings: Iterator[nn.Module]) -> stock.Kern
 def _build_parameters(module: Any, found: Blueprint) -> Any:
     for name, entry in found.items():
         raw: Tensor = module._parameters[f"raw_{name}"]
-        raw.data = raw.new_zeros(1).expand(entry["shape"]).clone()
+        raw.data = raw.new_zeros(entry["shape"])
         if constraint := entry.get("constraint"):
             forward, back = _TRANSFORMS[constraint["transform"]]
             made = _build_object(constraint, _CONSTRAINTS, transform=forward, inv_transform=back)

@@ -24,7 +24,8 @@ def suspect_gradients(data: Observations, names: Sequence[str] | None = None) ->
         return None
     x, table, spans = (t.to("cpu", torch.float64) for t in (data.x, data.table, data.spans))
     x, y, slopes = x[usable], table[usable, 0], table[usable, 1:]
-    first, second, distance = _neighbours((x - x.mean(0)) / spans[1:])
+    x, slopes = (x - x.mean(0)) / spans[1:], slopes * spans[1:]
+    first, second, distance = _neighbours(x)
     if len(first) < 4:
         return None
     # The rule's error grows with the distance, and noise does not shrink with it.
@@ -34,17 +35,24 @@ def suspect_gradients(data: Observations, names: Sequence[str] | None = None) ->
     missing, mean = mean.isnan(), mean.nan_to_num()
 
     # A missing partial is taken for an unknown constant, which is projected out of everything.
-    unknown = _span(step * missing / spans[1:])
+    unknown = _span(step * missing)
     terms, change = (v - unknown @ (unknown.mT @ v) for v in (mean * step, change))
     spare = len(usable) - 1 - unknown.shape[1]
     if spare >= 7 and (swap := _swap(mean, step, change - terms.sum(1), unknown)):
         return f"The partials in {names[swap[0]]} and {names[swap[1]]} seem to be swapped."
 
-    # Where neighbours' slopes are unrelated, the runs are too sparse for the rule.
+    # Where neighbours' slopes are unrelated, the runs are too sparse for the rule in that input;
+    # unless the other inputs show that it holds, and this one brings most of the misfit.
     a, b = (slopes[end].masked_fill(missing, 0) for end in (first, second))
     coherent = 2 * (a * b).sum(0) > 0.4 * (a.square() + b.square()).sum(0)
+    misfit = change - terms.sum(1)
+    without = _typical(misfit[:, None] + terms)
+    to_blame = without < 0.5 * min(_typical(misfit), _typical(change))
     factors, errors = _regress(terms, change, spare)
-    wrong = coherent & ((factors - factors.clamp(*_TOLERATED)).abs() > _SIGMAS * errors)
+    wrong = (factors - factors.clamp(*_TOLERATED)).abs() > _SIGMAS * errors
+    residual = change - terms @ factors
+    wrong &= _typical(residual[:, None] + (factors - 1) * terms) > 1.5 * _typical(residual)
+    wrong &= coherent | (to_blame & (coherent.sum() > 1))
     found = [f"{names[j]} by {factors[j]:.3g}" for j in wrong.nonzero()[:, 0].tolist()]
     if not found:
         return None
@@ -63,20 +71,30 @@ def _neighbours(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return first, second, distances[first, second]
 
 
+def _typical(errors: Tensor) -> Tensor:
+    """The mean size without the largest fifth, as the rule fails on pairs that span a sharp feature."""
+    return errors.abs().sort(0).values[: 4 * len(errors) // 5].mean(0)
+
+
 def _span(columns: Tensor) -> Tensor:
     left, singular, _ = torch.linalg.svd(columns, full_matrices=False)
     return left[:, singular > 1e-10 * singular.max()]
 
 
 def _swap(mean: Tensor, step: Tensor, misfit: Tensor, unknown: Tensor) -> tuple[int, int] | None:
-    """Two columns whose exchange removes nearly all of the misfit."""
-    best, pair = 0.1 * misfit.square().sum(), None
+    """Two columns whose exchange removes most of the misfit, and more than rescaling one would."""
+
+    def left(gains: Tensor) -> Tensor:
+        return _typical(misfit[:, None] - gains + unknown @ (unknown.mT @ gains))
+
+    terms = mean * step
+    factors = (misfit @ terms / terms.square().sum(0)).nan_to_num()
+    best, pair = min(0.3 * _typical(misfit), 0.5 * left(factors * terms).min()), None
     for j in range(mean.shape[1] - 1):
-        gain = (mean[:, j + 1 :] - mean[:, j, None]) * (step[:, j, None] - step[:, j + 1 :])
-        gain = gain - unknown @ (unknown.mT @ gain)
-        left, k = (misfit[:, None] - gain).square().sum(0).min(0)
-        if left < best:
-            best, pair = left, (j, j + 1 + int(k))
+        gains = (mean[:, j + 1 :] - mean[:, j, None]) * (step[:, j, None] - step[:, j + 1 :])
+        least, k = left(gains).min(0)
+        if least < best:
+            best, pair = least, (j, j + 1 + int(k))
     return pair
 
 

@@ -118,7 +118,9 @@ def fit(likelihood: ProfileLikelihood, starts: int, warm: bool, progress: bool |
     else:
         with progress_bar("Fitting", progress) as bar:
             scout = _scout(likelihood, objective) if starts else objective
-            candidates = torch.cat([space.ladder(current), space.scatter(current, _SCATTERED)])
+            n, d = likelihood.data.x.shape
+            ladder = space.ladder(current, spacing=n ** (-1 / d))
+            candidates = torch.cat([ladder, space.scatter(current, _SCATTERED)])
             chosen = _best_apart(scout, candidates, starts) if starts and len(current) else []
             if guessed.any() or not chosen:
                 guess = torch.where(guessed, current, chosen[0] if chosen else candidates[0])
@@ -128,7 +130,7 @@ def fit(likelihood: ProfileLikelihood, starts: int, warm: bool, progress: bool |
                 summits = _explore(scout, chosen, bar)
                 found = [s.tau for s in sorted(summits, key=lambda s: -s.value)]
                 # A subset can mislead, as when it takes fine structure for noise.
-                rivals = [*chosen[-1:], *space.ladder(current)] if scout is not objective else []
+                rivals = [*chosen[-1:], *ladder] if scout is not objective else []
                 chosen = _best_apart(objective, torch.stack(found + rivals), 1) or chosen
             summits.append(climb(objective, chosen[0], tick=bar.update))
     best = summits[-1]

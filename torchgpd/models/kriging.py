@@ -11,6 +11,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from torchgpd.files import write_atomically
+from torchgpd.functions.runtime import differentiating
 from torchgpd.kernels import MaternKernel
 from torchgpd.likelihoods.approximation import Laplace, standard_normal
 from torchgpd.likelihoods.observations import Observations, as_points
@@ -48,6 +49,7 @@ class Kriging:
         inputs by its ``"inputs"``.
     """
 
+    @differentiating
     def __init__(
         self,
         X: Any,
@@ -116,11 +118,11 @@ class Kriging:
             validation.check_interpolation(likelihood, self._exact("This"))
         return self
 
+    @differentiating
     def _fit(self, starts: int, progress: bool | None) -> None:
         amplitude.normalise(self.kernel, self._held, self._likelihood.data.x)
-        with torch.inference_mode(False):
-            likelihood = self._fitted_part()
-            self.report = fitting.fit(likelihood, starts, self._warm, progress)
+        likelihood = self._fitted_part()
+        self.report = fitting.fit(likelihood, starts, self._warm, progress)
         if self._iterative:
             self._iterative.share(likelihood)
         self._held, self._warm = [], True
@@ -299,6 +301,7 @@ class Kriging:
         return storage.encode(description, tensors)
 
     @classmethod
+    @differentiating
     def load(
         cls,
         path: storage.PathLike,

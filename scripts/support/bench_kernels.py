@@ -1,0 +1,73 @@
+"""Kernel matrices and products, against GPyTorch's."""
+
+from functools import partial
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from support.timing import check_equal, medians, speedup
+from torchgpd import kernels
+
+JOINT_SIZES = {(600, 3): 5, (200, 10): 10, (100, 30): 20}
+
+
+def _pair(name: str, x: Tensor) -> list[gpytorch.kernels.Kernel]:
+    pair = [getattr(m, name)(ard_num_dims=x.shape[1]).to(x) for m in (kernels, gpytorch.kernels)]
+    for kernel in pair:
+        kernel.lengthscale = torch.linspace(0.4, 0.8, x.shape[1]).to(x) * x.shape[1] ** 0.5
+    return pair
+
+
+def _forward_backward(kernel: gpytorch.kernels.Kernel, x: Tensor, weights: Tensor) -> list[Tensor]:
+    matrix = kernel(x).to_dense()
+    return [matrix.detach(), *torch.autograd.grad(matrix, kernel.raw_lengthscale, weights)]
+
+
+def _compare(work: str, name: str, x: Tensor, target: float | None, repeats: int) -> None:
+    rows = len(x) * (x.shape[1] + 1 if name.endswith("Grad") else 1)
+    weights = torch.randn(rows, rows).to(x)
+    rivals = [partial(_forward_backward, kernel, x, weights) for kernel in _pair(name, x)]
+    check_equal(*(rival() for rival in rivals))
+    speedup(work, f"`{name}`", *medians(*rivals, repeats=repeats), target)
+
+
+def plain(like: Tensor) -> None:
+    for n, repeats, targets in ((3000, 11, (5, 2)), (50, 501, (1, 1))):
+        for name, target in zip(("MaternKernel", "RBFKernel"), targets):
+            work = f"Kernel forward and backward, n = {n}, d = 10"
+            _compare(work, name, torch.rand(n, 10).to(like), target, repeats)
+
+
+def joint(like: Tensor) -> None:
+    for (n, d), target in JOINT_SIZES.items():
+        for name in ("Matern52KernelGrad", "RBFKernelGrad"):
+            work = f"Joint covariance forward and backward, n = {n}, d = {d}"
+            _compare(work, name, torch.rand(n, d).to(like), target, 7)
+
+
+@torch.no_grad()
+def product(like: Tensor) -> None:
+    x, vector = torch.rand(200, 30).to(like), torch.randn(6200, 1).to(like)
+    ours, theirs = (partial(lambda k: k(x) @ vector, k) for k in _pair("Matern52KernelGrad", x))
+    check_equal([ours()], [theirs()])
+    matrix = _pair("Matern52KernelGrad", x)[0](x).to_dense()
+    # As in an iterative solve, products follow each other; taking turns would empty the cache.
+    ours_time, prebuilt = (
+        medians(rival, repeats=101)[0] for rival in (ours, lambda: matrix @ vector)
+    )
+    work = "Joint covariance times a vector, n = 200, d = 30"
+    speedup(work, "`Matern52KernelGrad`", ours_time, *medians(theirs, repeats=3), 1000)
+    speedup(work, "the prebuilt matrix", ours_time, prebuilt)
+
+
+def compiled(like: Tensor) -> None:
+    """The same kernel with its elementwise stage under torch.compile, as the peer."""
+    x, weights = torch.rand(3000, 10).to(like), torch.randn(3000, 3000).to(like)
+    for name in ("MaternKernel", "RBFKernel"):
+        eager, fused = _pair(name, x)[0], _pair(name, x)[0]
+        fused.profile = torch.compile(eager.profile)
+        rivals = [partial(_forward_backward, kernel, x, weights) for kernel in (eager, fused)]
+        check_equal(*(rival() for rival in rivals))
+        work = "Kernel forward and backward, n = 3000, d = 10"
+        speedup(work, f"our `{name}`, compiled", *medians(*rivals, repeats=11))

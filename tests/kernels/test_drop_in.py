@@ -1,0 +1,190 @@
+"""Changing one import gives GPyTorch's numbers, in GPyTorch's own tests and models."""
+
+import unittest
+
+import gpytorch
+import pytest
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from gpytorch.constraints import Interval
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.priors import GammaPrior
+from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
+from sklearn.gaussian_process import kernels as sk
+from torch.testing import assert_close
+
+from tests import reference
+from tests.zoo import LENGTHS, setting
+from torchgpd import kernels as K
+
+TIGHT = {"rtol": 1e-10, "atol": 1e-10}
+SHARED = {
+    "rbf": lambda m, **k: m.RBFKernel(ard_num_dims=3, **k),
+    "isotropic": lambda m, **k: m.RBFKernel(lengthscale_prior=GammaPrior(2.0, 1.0), **k),
+    "matern0.5": lambda m, **k: m.MaternKernel(0.5, ard_num_dims=3, **k),
+    "matern1.5": lambda m, **k: m.MaternKernel(1.5, lengthscale_constraint=Interval(0.1, 3), **k),
+    "matern2.5": lambda m, **k: m.MaternKernel(ard_num_dims=2, active_dims=(2, 0), **k),
+    "rq": lambda m, **k: m.RQKernel(ard_num_dims=3, **k),
+    "constant": lambda m, **k: m.ConstantKernel(**k),
+    "linear": lambda m, **k: m.LinearKernel(ard_num_dims=3, **k),
+    "polynomial": lambda m, **k: m.PolynomialKernel(3, **k),
+    "scale": lambda m, **k: m.ScaleKernel(m.RBFKernel(active_dims=[1], **k), **k),
+    "nested": lambda m, **k: m.RBFKernel(**k) * m.LinearKernel(**k) + m.MaternKernel(**k),
+    "rbf_grad": lambda m, **k: m.RBFKernelGrad(ard_num_dims=3, **k),
+    "matern_grad": lambda m, **k: m.ScaleKernel(m.Matern52KernelGrad(ard_num_dims=3, **k), **k),
+}
+
+
+def twins(make, **options):
+    theirs, ours = make(gpytorch.kernels, **options), make(K, **options)
+    for parameter in theirs.parameters():
+        parameter.data.normal_(0, 0.5)
+    ours.load_state_dict(theirs.state_dict())
+    return ours, theirs
+
+
+@pytest.mark.parametrize("make", SHARED.values(), ids=SHARED)
+@pytest.mark.parametrize("batch, n", [((), 4), ((2,), 4), ((), 120)])
+def test_values_and_gradients_equal_gpytorchs(make, batch, n):
+    pair = twins(make, batch_shape=torch.Size(batch))
+    x1, x2 = torch.rand(*batch, n, 3, requires_grad=True), torch.rand(*batch, n + 1, 3)
+    matrices = [kernel(x1, x2).to_dense() for kernel in pair]
+    assert_close(*matrices, **TIGHT)
+    assert_close(*(kernel(x1, diag=True) for kernel in pair), rtol=1e-7, atol=1e-7)
+    gradients = [
+        torch.autograd.grad(m.sin().sum(), [x1, *k.parameters()], materialize_grads=True)
+        for m, k in zip(matrices, pair)
+    ]
+    assert_close(*gradients, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:.*last_dim_is_batch")
+@pytest.mark.parametrize("name", ["rbf", "matern1.5", "linear"])
+def test_last_dim_is_batch(name):
+    x1, x2 = torch.rand(4, 3), torch.rand(5, 3)
+    found = (k(x1, x2, last_dim_is_batch=True).to_dense() for k in twins(SHARED[name]))
+    assert_close(*found, **TIGHT)
+
+
+@pytest.mark.parametrize(
+    "make, theirs",
+    [
+        (lambda: setting(K.RBFKernel(ard_num_dims=2), lengthscale=LENGTHS), sk.RBF(LENGTHS)),
+        (lambda: setting(K.MaternKernel(3.5), lengthscale=0.7), sk.Matern(0.7, nu=3.5)),
+        (lambda: setting(K.ExponentialKernel(), lengthscale=0.7), sk.Matern(0.7, nu=0.5)),
+        (lambda: setting(K.RQKernel(), lengthscale=0.7, alpha=2.0), sk.RationalQuadratic(0.7, 2)),
+        (lambda: setting(K.PolynomialKernel(3), offset=0.25), sk.DotProduct(0.5) ** 3),
+        (lambda: setting(K.ConstantKernel(), constant=1.5), sk.ConstantKernel(1.5)),
+    ],
+)
+def test_values_equal_scikit_learns(make, theirs):
+    x1, x2 = torch.rand(6, 2), torch.rand(5, 2)
+    assert_close(make()(x1, x2).to_dense(), torch.tensor(theirs(x1.numpy(), x2.numpy())), **TIGHT)
+
+
+def _shipped(make):
+    class Shipped(BaseKernelTestCase, unittest.TestCase):
+        def create_kernel_no_ard(self, **kwargs):
+            return make(**kwargs)
+
+        def create_kernel_ard(self, num_dims, **kwargs):
+            return make(ard_num_dims=num_dims, **kwargs)
+
+    return Shipped
+
+
+def _dropping_ard(kind):
+    return lambda ard_num_dims=None, **kwargs: kind(**kwargs)
+
+
+for _name, _make in {
+    "RBF": K.RBFKernel,
+    "Matern": lambda **k: K.MaternKernel(3.5, **k),
+    "Exponential": K.ExponentialKernel,
+    "RQ": K.RQKernel,
+    "Gamma": K.GammaExponentialKernel,
+    "Power": lambda **k: K.PowerExponentialKernel(power=1.5, **k),
+    "Constant": _dropping_ard(K.ConstantKernel),
+    "Linear": K.LinearKernel,
+    "Polynomial": lambda **k: K.PolynomialKernel(2, **k),
+    "Gibbs": _dropping_ard(K.GibbsKernel),
+    "Scale": lambda **k: K.ScaleKernel(K.RBFKernel(**k), batch_shape=k.get("batch_shape")),
+    "Sum": lambda **k: K.RBFKernel(**k) + K.RQKernel(**k),
+    "Product": lambda **k: K.RBFKernel(**k) * K.RQKernel(**k),
+    "RBFGrad": K.RBFKernelGrad,
+    "MaternGrad": K.Matern52KernelGrad,
+    "Gradient": lambda active_dims=None, **k: K.GradientKernel(
+        K.RQKernel(**k), active_dims=active_dims
+    ),
+}.items():
+    globals()[f"TestShipped{_name}"] = _shipped(_make)
+
+
+class Exact(gpytorch.models.ExactGP):
+    def __init__(self, x, y, kernel, features=None):
+        tasks, likelihoods = y.ndim > 1, gpytorch.likelihoods
+        noise = (
+            likelihoods.MultitaskGaussianLikelihood(3)
+            if tasks
+            else likelihoods.GaussianLikelihood()
+        )
+        super().__init__(x, y, noise)
+        self.mean_module = (
+            gpytorch.means.ConstantMeanGrad if tasks else gpytorch.means.ConstantMean
+        )()
+        self.covar_module, self.features = kernel, features or torch.nn.Identity()
+        self.kind = MultitaskMultivariateNormal if tasks else MultivariateNormal
+
+    def forward(self, x):
+        x = self.features(x)
+        return self.kind(self.mean_module(x), self.covar_module(x))
+
+
+class Variational(gpytorch.models.ApproximateGP):
+    def __init__(self, x, kernel):
+        v = gpytorch.variational
+        super().__init__(v.VariationalStrategy(self, x[:5], v.CholeskyVariationalDistribution(5)))
+        self.covar_module, self.likelihood = kernel, gpytorch.likelihoods.GaussianLikelihood()
+
+    def forward(self, x):
+        return MultivariateNormal(torch.zeros(len(x)), self.covar_module(x))
+
+
+@pytest.mark.parametrize("kind", ["exact", "gradients", "deep", "variational"])
+def test_models_train_and_predict_as_with_gpytorchs_kernels(kind):
+    x, y, dy = reference.runs()
+    y = torch.column_stack([y, dy]) if kind == "gradients" else y
+
+    def trained(module):
+        torch.manual_seed(0)
+        base = module.Matern52KernelGrad if kind == "gradients" else module.MaternKernel
+        kernel = module.ScaleKernel(base(ard_num_dims=2))
+        if kind == "variational":
+            model = Variational(x, kernel)
+            mll = gpytorch.mlls.VariationalELBO(model.likelihood, model, len(y))
+        else:
+            model = Exact(x, y, kernel, torch.nn.Linear(2, 2) if kind == "deep" else None)
+            mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+        optimiser = torch.optim.SGD(model.parameters(), 0.05)
+        for _ in range(4):
+            optimiser.zero_grad()
+            (-mll(model(x), y)).backward()
+            optimiser.step()
+        found = model.eval()(x[:3] + 0.1)
+        return found.mean, found.variance
+
+    assert_close(trained(K), trained(gpytorch.kernels), rtol=1e-6, atol=1e-7)
+
+
+def test_single_task_gp():
+    x, y, _ = reference.runs()
+
+    def fitted(module):
+        kernel = module.MaternKernel(ard_num_dims=2, lengthscale_prior=GammaPrior(3.0, 6.0))
+        model = SingleTaskGP(x, y[:, None], covar_module=kernel)
+        fit_gpytorch_mll(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model))
+        posterior = model.posterior(torch.full((2, 1, 2), 0.3))
+        return posterior.mean, posterior.variance
+
+    assert_close(fitted(K), fitted(gpytorch.kernels), rtol=1e-4, atol=1e-6)
