@@ -23,7 +23,7 @@ The toolbox is distributed under this licence:
 
 
 def main() -> None:
-    # Every 27th run, so that the example is independent of the benchmark's split of every 28th.
+    # Every 27th run, so that the example is another sample than the benchmark, with every 28th.
     runs = problems.airfoils(stride=27)
     header = ",".join([*INPUTS, "cd", *(f"dcd_d{name}" for name in INPUTS)])
     FOLDER.mkdir(exist_ok=True)

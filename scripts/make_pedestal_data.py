@@ -12,7 +12,8 @@ def main() -> None:
     density = 0.3 + (1.3 + 1.2 * (1 - radius**2)) * step
     error = 0.05 + 0.02 * density + 0.08 * np.exp(-(((radius - 1) / 0.06) ** 2))
     table = np.column_stack([radius, density + error * random.standard_normal(len(radius)), error])
-    header = "# Synthetic, not measured: made by scripts/make_pedestal_data.py.\nradius,density,density_err"
+    header = "# Synthetic, not measured: made by scripts/make_pedestal_data.py.\n"
+    header += "radius,density,density_err"
     path = Path(__file__).parents[1] / "configs" / "data" / "pedestal_synthetic.csv"
     np.savetxt(path, table, "%.4f", ",", header=header, comments="")
 

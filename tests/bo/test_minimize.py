@@ -1,4 +1,7 @@
 import math
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -95,3 +98,16 @@ def test_an_interrupted_run_resumes(failure, tmp_path):
 def test_bad_input_names_its_cause(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         minimize(**{"f": bowl, "bounds": BOX, "budget": 5} | change)
+
+
+def test_the_script_runs_its_config_and_resumes(tmp_path):
+    root = Path(__file__).parents[2]
+    config = (root / "configs/branin_bo.toml").read_text()
+    History(torch.zeros(1, 2), torch.tensor([55.6]), torch.ones(1, 2)).save(
+        tmp_path / "runs/branin/history.csv"
+    )
+    (tmp_path / "bo.toml").write_text(config.replace("budget = 25", "budget = 5"))
+    command = [sys.executable, root / "scripts/optimise.py", "bo.toml"]
+    printed = subprocess.check_output(command, cwd=tmp_path, text=True)
+    history = History.load(tmp_path / "runs/branin/history.csv")
+    assert f"{history.y.min():.9g}" in printed and len(history) == 5 and history.y[0] == 55.6

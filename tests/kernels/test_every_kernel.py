@@ -99,7 +99,7 @@ def test_second_derivatives_at_coincident_points(case):
     x = torch.rand(3, 2)
     for kernel, needs in zip(variants(case), (1, 2)):
         function, parameters = as_function(kernel)
-        # Separate leaves of equal value. Finite differences converge slowly at the least smoothness.
+        # Separate leaves of equal value. Differences converge slowly at the least smoothness.
         x1, x2 = (x.clone().requires_grad_(case.smoothness >= needs) for _ in range(2))
         assert gradgradcheck(function, (x1, x2, *parameters), fast_mode=True, eps=1e-7, atol=1e-4)
 

@@ -11,6 +11,7 @@ from tests.zoo import every_kernel, setting
 from torchgpd import Kriging
 from torchgpd import kernels as K
 from torchgpd.functions import runtime
+from torchgpd.likelihoods import observations
 from torchgpd.models import ensemble, prediction
 from torchgpd.models.mixture import Mixture
 
@@ -54,6 +55,25 @@ def test_equals_dense_kriging_with_the_missing_rows_deleted(trend, method, missi
     assert_close(model.log_likelihood(), reference.solve(*known, restricted)[0], **close)
     dof = int(seen.sum()) - basis.shape[1] if restricted else math.inf
     assert_close(found.interval(0.9)[1], found.mean + scipy.stats.t.ppf(0.95, dof) * found.std)
+
+
+def test_points_without_partials_may_form_their_own_block(monkeypatch):
+    x, y, dy = reference.runs()
+    dy[::3] = y[1] = dy[2, 0] = torch.nan
+
+    def results():
+        model = unfitted(x, y, dy, trend="linear", noise="estimate")
+        found = model.predict(x + 0.1, gradient=True, hessian=True)
+        return (
+            table(found),
+            found.hessian,
+            table(model.leave_one_out()),
+            model._likelihood.hessian(),
+        )
+
+    expected = results()
+    monkeypatch.setattr(observations, "_FEW_ROWS", 0)
+    assert_close(results(), expected, equal_nan=True, **CLOSE)
 
 
 def test_leave_one_out_equals_refitting_without_each_run():

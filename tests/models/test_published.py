@@ -43,7 +43,7 @@ def test_dace_manual(data):
     matrix = torch.exp(-(scaled[:, None] - scaled).square().sum(-1))
     best = reference.solve(matrix, torch.ones(75, 1), torch.tensor(y), restricted=False)[0]
     assert fitted.log_likelihood().item() == approx(best.item(), abs=1e-4)
-    # The local maximum near the manual's theta gains 1.8; another, with the inputs' roles swapped, 4.7.
+    # The local maximum near the manual's theta gains 1.8, and one near (1.28, 5.07) gains 4.7.
     assert best > model.log_likelihood() + 4.7
 
 

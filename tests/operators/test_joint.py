@@ -49,7 +49,7 @@ class TestSquare(LinearOperatorTestCase, unittest.TestCase):
         self.enterContext(settings.fast_computations())  # Importing BoTorch turns them off.
 
     def create_linear_op(self):
-        # One leaf on both sides, as only symmetric changes have a derivative through a factorisation.
+        # The points are constants, as a factorisation has derivatives in symmetric changes only.
         op = operator(*[spaced(*self.batch, 2)] * 2)
         x = op.z1.detach().clone()
         theta = op.theta.detach().clone().requires_grad_()

@@ -4,8 +4,8 @@ try:
     import botorch  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        'torchgpd.bo needs BoTorch: install the extra torchgpd[botorch], as with pip install ".[botorch]" '
-        "in a checkout, or pip install botorch."
+        "torchgpd.bo needs BoTorch. Install the extra torchgpd[botorch]: in a checkout, "
+        'pip install ".[botorch]".'
     ) from error
 
 from torchgpd.bo.history import History, Result

@@ -18,7 +18,7 @@ def _empty(*shape: int) -> Tensor:
 
 @dataclass
 class History:
-    """Every evaluation in order: ``X`` is ``(n, d)``, ``y`` is ``(n,)`` and ``dy`` is ``(n, d)``."""
+    """Every evaluation in order: ``(n, d)`` points, ``(n,)`` values and ``(n, d)`` gradients."""
 
     X: Tensor = field(default_factory=lambda: _empty(0, 0))
     y: Tensor = field(default_factory=lambda: _empty(0))

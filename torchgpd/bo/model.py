@@ -65,7 +65,7 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
         self._draws, self._is_ensemble, self._num_outputs = draws, draws > 0, 1
         self._fantasy_dims: Columns = ()
         self.likelihood = _mirror(1e-6)
-        known = {"y_var": train_Yvar, "dy_var": train_dYvar}
+        known: dict[str, Any] = {"y_var": train_Yvar, "dy_var": train_dYvar}
         self._adopt(Kriging(train_X, train_Y, train_dY, **known | options))
 
     def _adopt(self, kriging: Kriging) -> None:
@@ -76,9 +76,11 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
     def _apply(self, *args: Any, **kwargs: Any) -> "KrigingModel":
         return self  # Analytic acquisitions cast their model to the dtype of each candidate.
 
-    def load_state_dict(self, state: Mapping[str, Any], strict: bool = True, **_: Any) -> Any:
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         self._adopt(copy.deepcopy(self.kriging))
-        return nn.Module.load_state_dict(self, state, strict)
+        return nn.Module.load_state_dict(
+            self, state_dict, args[0] if args else kwargs.get("strict", True)
+        )
 
     @property
     def kriging(self) -> Kriging:
@@ -176,13 +178,12 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
             covariance = covariance + noise.diag_embed()
         return mean, covariance
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
-        **_: Any,
     ) -> GPyTorchPosterior:
         """The joint posterior of the values at ``(..., q, d)`` points."""
         if output_indices not in (None, [0]):
@@ -227,14 +228,13 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
         fantasy._is_ensemble = False
         return fantasy
 
-    def condition_on_observations(
+    def condition_on_observations(  # type: ignore[override]
         self,
         X: Tensor,
         Y: Tensor,
         dY: Tensor | None = None,
         noise: Tensor | None = None,
         dY_noise: Tensor | None = None,
-        **_: Any,
     ) -> "KrigingModel":
         """A model that has also seen ``(..., q, 1)`` values and ``(..., q, d)`` gradients at ``X``.
 

@@ -81,7 +81,7 @@ class _AvoidingFailures(AcquisitionFunction):
 
 
 def _maxima(acquisition: AcquisitionFunction, anywhere: Tensor, best: Tensor, seed: int) -> Tensor:
-    """Local maxima, best first. Late in a run the highest is a narrow peak beside the best point."""
+    """Local maxima, best first. Late in a run the highest is a narrow peak by the best point."""
     radii = torch.logspace(-4, -0.7, len(anywhere), device=best.device).unsqueeze(-1)
     nearby = (best + radii * standard_normal(anywhere.shape, best, seed)).clamp(0, 1)
     with torch.no_grad():
@@ -101,4 +101,5 @@ def _maxima(acquisition: AcquisitionFunction, anywhere: Tensor, best: Tensor, se
             return_best_only=False,
             retry_on_optimization_warning=False,
         )
+    assert values is not None
     return found.detach()[values.argsort(descending=True, stable=True), 0]

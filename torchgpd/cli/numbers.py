@@ -17,7 +17,7 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-# Such as 1.234 and 1,234: a fraction under one convention, and a thousand times more under the other.
+# Such as 1.234 and 1,234: a fraction by one convention, a thousand times more by the other.
 _TWO_WAYS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 

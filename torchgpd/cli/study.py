@@ -36,7 +36,7 @@ class Study:
 
     def run(self, runs: Runs, test: Runs | None) -> None:
         settings = self.settings
-        train, held = self._observations(runs), test and self._observations(test)
+        train, held = self._observations(runs), self._observations(test) if test else None
         if settings.holdout:
             generator = torch.Generator().manual_seed(settings.seed)
             order = torch.randperm(len(train.x), generator=generator)
@@ -189,7 +189,7 @@ class Study:
             self.settings.target,
             all(c.prediction.gradient is not None for c in checks),
         )
-        text = []
+        text: list[str] = []
         for check in checks:
             columns = [*zip(self.inputs, check.data.x.mT), (target, check.data.table[:, 0])]
             columns += output.prediction_columns(

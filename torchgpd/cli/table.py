@@ -29,7 +29,7 @@ def key(name: str) -> str:
 
 @dataclass
 class Table:
-    """``lines`` holds each row's line number in the file, and ``decimal`` any mark that was named."""
+    """``lines`` holds each row's line number, and ``decimal`` any mark that the user named."""
 
     path: Path
     names: list[str]

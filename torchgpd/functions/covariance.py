@@ -71,11 +71,11 @@ def covariance(formula: Formula, z1: Tensor, z2: Tensor, theta: Tensor, layout: 
 def paired_diagonal(
     formula: Formula, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout
 ) -> Tensor:
-    """The diagonal of that matrix for as many ``z1`` as ``z2``, in memory linear in their number."""
+    """The diagonal of that matrix for as many ``z1`` as ``z2``, in linear memory."""
     z1, z2, theta = expand_batch(z1, z2, theta)
     # Each pair is a batch member. That dimension leads, as a foreign kernel's own come last.
-    pairs = *(z.movedim(-2, 0).unsqueeze(-2) for z in (z1, z2)), theta
+    z1, z2 = (z.movedim(-2, 0).unsqueeze(-2) for z in (z1, z2))
     if not layout.dims:
-        return formula.values(*pairs)[..., 0, 0].movedim(0, -1)
-    diagonals = formula.jet(*pairs, layout).block_diagonals(len(layout.dims))
+        return formula.values(z1, z2, theta)[..., 0, 0].movedim(0, -1)
+    diagonals = formula.jet(z1, z2, theta, layout).block_diagonals(len(layout.dims))
     return diagonals[..., 0, 0, :].movedim(0, -2).flatten(-2)

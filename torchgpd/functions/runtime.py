@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
@@ -66,7 +67,8 @@ def require(condition: Tensor, message: str) -> None:
 def batch_shape(*matrices: Tensor) -> torch.Size:
     """The broadcast shape of all but the last two dimensions."""
     shapes = {matrix.shape[:-2] for matrix in matrices}
-    return shapes.pop() if len(shapes) == 1 else torch.broadcast_shapes(*shapes)
+    # NumPy's, as the first call of PyTorch's spends a second on importing SymPy.
+    return shapes.pop() if len(shapes) == 1 else torch.Size(np.broadcast_shapes(*shapes))
 
 
 def expand_batch(*matrices: Tensor) -> list[Tensor]:

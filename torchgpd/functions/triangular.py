@@ -47,7 +47,7 @@ def _failure(diagonal: Tensor) -> str:
 
 
 def whiten(root: Tensor, rows: Tensor) -> Tensor:
-    """``rows L⁻ᵀ``. Batch dimensions that ``L`` lacks become more rows, so that it is not copied."""
+    """``rows L⁻ᵀ``. Batch dimensions that ``L`` lacks become rows, so that it is not copied."""
     extra = rows.ndim - root.ndim
     if extra <= 0:
         return torch.linalg.solve_triangular(root.mT, rows, upper=True, left=False)

@@ -168,7 +168,7 @@ def _orders(order: Order, width: int) -> Orders:
     return orders
 
 
-def _flatten(kind: type, *kernels: StockKernel) -> list[StockKernel]:
+def _flatten(kind: type[StockKernel], *kernels: StockKernel) -> list[StockKernel]:
     return [part for k in kernels for part in (k.kernels if isinstance(k, kind) else [k])]
 
 

@@ -22,7 +22,7 @@ Feature = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class BoundKernel:
-    """``features`` compute the extra columns, such as warped lengthscales, that the formula reads."""
+    """``features`` compute extra columns for the formula, such as warped lengthscales."""
 
     formula: Formula
     theta: Tensor

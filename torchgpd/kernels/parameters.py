@@ -12,10 +12,14 @@ from torch import Tensor, nn
 
 from torchgpd.functions.runtime import has_values
 
+# The weak prior's standard deviation on a log lengthscale, as chosen with scripts/calibration.py,
+# and on most other logarithms.
+LENGTH_WIDTH, WIDTH = 2.0, 3.0
+
 
 @dataclass(frozen=True)
 class Natural:
-    """Reads and writes ``name`` through the constraint on ``raw_name``. Unlike a lambda, it pickles."""
+    """Reads and writes ``name`` through its constraint. Unlike a lambda, it pickles."""
 
     name: str
 
@@ -134,7 +138,7 @@ class Typical:
     length_power: Tensor | float = 0.0
     spread: Tensor | float = 0.0
     limits: tuple[float, float] = (1e-8, 1e8)
-    width: Tensor | float = 3.0
+    width: Tensor | float = WIDTH
 
     @property
     def is_location(self) -> bool:
@@ -142,10 +146,6 @@ class Typical:
 
     def times(self, factor: Tensor | float) -> "Typical":
         return replace(self, value=self.value * factor)
-
-
-# The weak prior's width on a log lengthscale, as chosen by scripts/calibration.py.
-LENGTH_WIDTH = 2.0
 
 
 def input_ranges(x: Tensor) -> Tensor:

@@ -62,7 +62,7 @@ def walk(kernel: stock.Kernel, columns: Columns) -> Iterator[tuple[stock.Kernel,
 
 
 def amplitudes(kernel: stock.Kernel) -> list[tuple[stock.Kernel, str]]:
-    """Free parameters that scale the whole kernel when scaled together; none if there is no such set."""
+    """Free parameters that together scale the whole kernel, if there are such."""
     for key in ("raw_outputscale", "raw_constant", "raw_variance"):
         if key in kernel._parameters and kernel._parameters[key].requires_grad:
             return [(kernel, key)]

@@ -7,7 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchgpd.functions.runtime import is_batched_gradient, is_tracked, transforms_active
+from torchgpd.functions.runtime import (
+    expand_batch,
+    is_batched_gradient,
+    is_tracked,
+    transforms_active,
+)
 from torchgpd.functions.triangular import cholesky, inverse
 
 
@@ -44,8 +49,7 @@ class Factor:
         matrix, noise, targets = system
         self.diagonal = matrix.diagonal(0, -2, -1) + noise
         self.root = cholesky(matrix, noise + form.nugget * self.diagonal)
-        batch = torch.broadcast_shapes(targets.shape[:-1], form.basis.shape[:-2])
-        both = [form.basis.expand(*batch, -1, -1), targets.expand(*batch, -1).unsqueeze(-1)]
+        both = expand_batch(form.basis, targets.unsqueeze(-1))
         white = torch.linalg.solve_triangular(self.root, torch.cat(both, -1), upper=False)
         self.q, self.triangle = torch.linalg.qr(white[..., :-1])
         self._explained = self.q.mT @ white[..., -1:]

@@ -133,7 +133,7 @@ class ProfileMarginalLogLikelihood(ExactMarginalLogLikelihood):
 
     @torch.no_grad()
     def absorb(self) -> None:
-        """Move σ² into the model's ``ScaleKernel`` and noise, and a constant trend into its mean."""
+        """Move σ² into the model's scale and noise, and a constant trend into its mean."""
         kernel, mean = (getattr(self.model, key, None) for key in ("covar_module", "mean_module"))
         holds_trend = self.trend == "zero" or (
             self.trend == "constant" and hasattr(mean, "constant")
@@ -141,8 +141,8 @@ class ProfileMarginalLogLikelihood(ExactMarginalLogLikelihood):
         noises = Hyperparameters(self.likelihood, self.model.train_targets, frozen=True)
         if not (isinstance(kernel, gpytorch.kernels.ScaleKernel) and holds_trend):
             raise ValueError(
-                "absorb needs a ScaleKernel as covar_module, and the zero trend or the constant one "
-                "with a constant mean_module. Kriging predicts with any trend."
+                "absorb needs a ScaleKernel as covar_module, and the zero trend or the constant "
+                "one with a constant mean_module. Kriging predicts with any trend."
             )
         beta, sigma2 = self.beta, self.sigma2
         scaled = noises.get() + sigma2.log()

@@ -13,12 +13,14 @@ from torchgpd.functions.runtime import has_values
 from torchgpd.kernels.parameters import input_ranges
 from torchgpd.likelihoods.sites import Sites
 
+_FEW_ROWS = 100
+
 
 def as_tensor(name: str, values: Any, like: Tensor | None = None) -> Tensor:
     """Real numbers from a tensor, an array or a list; with the dtype and device of ``like``."""
     if not isinstance(values, Tensor):
         try:
-            array = np.ma.asarray(values)
+            array: Any = np.ma.asarray(values)
             array = array.astype(np.float64) if array.dtype.kind not in "fc" else array
             values = torch.from_numpy(np.array(array.filled(np.nan), array.dtype.type, order="C"))
         except (TypeError, ValueError) as error:
@@ -155,8 +157,10 @@ class Observations:
 
     @cached_property
     def _layout(self) -> tuple[tuple[Sites, ...], Tensor, Tensor]:
-        # Points without partials form a group of their own, which spares building those rows.
+        # Points without partials form a group of their own, if that spares building many rows.
         sloped = self.observed[:, 1:].any(1)
+        if self.dims and (~sloped).sum() * len(self.dims) < _FEW_ROWS:
+            sloped = self.observed.any(1)
         groups, points, kinds = [], [], []
         for members, dims in ((sloped, self.dims), (self.observed[:, 0] & ~sloped, ())):
             if members.any():
@@ -233,6 +237,6 @@ class ContradictionError(ValueError):
     def __str__(self) -> str:
         what = f"dy[:, {self.column - 1}]" if self.column else "y"
         return (
-            f"Rows {self.rows[0]} and {self.rows[1]} have equal inputs but unequal {what}, which no "
-            'model without noise can fit. Use noise="estimate" or error bars, or drop one of them.'
+            f"Rows {self.rows[0]} and {self.rows[1]} have equal inputs but unequal {what}, which "
+            'needs noise. Use noise="estimate" or error bars, or drop one of them.'
         )

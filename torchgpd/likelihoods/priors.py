@@ -27,7 +27,7 @@ class Priors:
         return bool(self._named)
 
     def _read(self, tau: Tensor) -> Iterator[tuple[str, Prior, Tensor, Tensor]]:
-        """Each prior, its argument, and the slope in ``tau`` of the variable that it is stated on."""
+        """Each prior, its argument, and the slope in ``tau`` of the variable that it is on."""
         with self.free.at(tau, stored=True):
             values = [closure(module) for _, module, _, closure, _ in self._named]
         for (name, _, prior, *_), value in zip(self._named, values):

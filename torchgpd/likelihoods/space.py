@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchgpd.kernels import tree
 from torchgpd.kernels.hyperparameters import Hyperparameters
-from torchgpd.kernels.parameters import Typical, typical_length
+from torchgpd.kernels.parameters import WIDTH, Typical, typical_length
 from torchgpd.kernels.warpings import Warping
 from torchgpd.likelihoods.priors import Priors
 
@@ -45,7 +45,7 @@ class Space:
     def __init__(self, free: Hyperparameters, typicals: Mapping[tuple[nn.Module, str], Typical]):
         now = free.get()
         self.centre, self.length_power = torch.zeros_like(now), torch.zeros_like(now)
-        self.unit, self.width = torch.ones_like(now), torch.full_like(now, Typical(1).width)
+        self.unit, self.width = torch.ones_like(now), torch.full_like(now, WIDTH)
         self.described = torch.zeros_like(now, dtype=torch.bool)
         lower = torch.where(free.positive, now.clamp_max(0) - 30, -torch.inf)
         upper = torch.where(free.positive, now.clamp_min(0) + 30, torch.inf)
@@ -95,7 +95,7 @@ class Space:
         count = max(3, round((1 - math.log(spacing)) / 1.25))
         rungs = [(1 - 1.25 * step, level) for step in range(count) for level in (0.0, 1.0)]
         stretch, level = current.new_tensor(rungs).unsqueeze(-1).unbind(-2)
-        noise_like = (self.length_power == 0) & (self.width > Typical(1).width * self.unit)
+        noise_like = (self.length_power == 0) & (self.width > WIDTH * self.unit)
         starts = self._starts(stretch, 1.5 * level * self.width * noise_like, current)
         return starts.unique(dim=0)
 

@@ -30,7 +30,7 @@ class Trend:
         return rows.select(torch.stack(each, -2).flatten(-3, -2), -2)
 
     def _derivative(self, x: Tensor, orders: Orders) -> Tensor:
-        function = self._terms
+        function: Basis = self._terms
         for dim, order in enumerate(orders):
             for _ in range(order):
                 function = directional(function, dim)

@@ -1,6 +1,5 @@
 """A kernel's own overall scale, which the process variance would duplicate."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -8,7 +7,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgpd.kernels import tree
+from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.kernels.parameters import Natural
+from torchgpd.likelihoods.priors import Priors
 from torchgpd.likelihoods.space import kernel_typicals
 
 Keys = list[tuple[Kernel, str]]
@@ -16,22 +17,12 @@ Keys = list[tuple[Kernel, str]]
 
 def is_meant_in_units(kernel: Kernel) -> bool:
     """Whether a prior or a bound ties the kernel's scale to the units of the data."""
-    for owner, key in tree.amplitudes(kernel):
-        lower, upper = getattr(
-            owner, f"{key}_constraint", (torch.zeros(()), torch.tensor(math.inf))
-        )
-        raw = getattr(owner, key)
-        with torch.enable_grad():
-            priors = [closure(module) for _, module, _, closure, _ in kernel.named_priors()]
-            total = sum(value.sum() for value in priors)
-        on_it = (
-            priors
-            and total.requires_grad
-            and torch.autograd.grad(total, raw, allow_unused=True)[0] is not None
-        )
-        if on_it or (lower > 0).any() or upper.isfinite().any():
-            return True
-    return False
+    amplitudes = tree.amplitudes(kernel)
+    if not amplitudes:
+        return False
+    free = Hyperparameters(kernel, getattr(*amplitudes[0]))
+    tied = Priors(free).reach()[0] | torch.stack(free.bounds()).isfinite().any(0)
+    return any(tied[entry.place].any() for entry in free.entries if entry.owners[0] in amplitudes)
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,11 @@ def _describe_kernel(kernel: stock.Kernel, done: set[nn.Module]) -> Blueprint:
     arguments = {key: getattr(kernel, key) for key in KERNELS[name][1]}
     if arguments.get("learn_power"):
         arguments["power"] = 1  # The state holds the learnt one.
-    found = {"type": name, "arguments": arguments, "parameters": _describe_parameters(kernel, done)}
+    found: Blueprint = {
+        "type": name,
+        "arguments": arguments,
+        "parameters": _describe_parameters(kernel, done),
+    }
     if kernel.active_dims is not None:
         found["active_dims"] = kernel.active_dims.flatten().tolist()
     parts = [kernel.base_kernel] if name == "scale" else getattr(kernel, "kernels", [])

@@ -72,7 +72,7 @@ def _neighbours(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _typical(errors: Tensor) -> Tensor:
-    """The mean size without the largest fifth, as the rule fails on pairs that span a sharp feature."""
+    """The mean size without the largest fifth, as the rule fails across a sharp feature."""
     return errors.abs().sort(0).values[: 4 * len(errors) // 5].mean(0)
 
 

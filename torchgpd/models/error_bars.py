@@ -18,7 +18,7 @@ _MOST_POINTS = 400
 
 
 def smoothed_error_bars(data: Observations, columns: int) -> Noise:
-    """``(m, columns)`` variances from a smooth fit to the known ones. Exact constraints are left out."""
+    """``(m, columns)`` variances from a smooth fit to the known ones, exact zeros aside."""
     given = (data.known_table > 0) & ~data.table.isnan()
     each = [_smooth(data.subset(given[:, j].nonzero()[:, 0]), j) for j in range(columns)]
     return lambda x: torch.stack([function(x) for function in each], -1)

@@ -91,7 +91,7 @@ def _scout(likelihood: ProfileLikelihood, objective: Objective) -> Objective:
 def _best_apart(objective: Objective, candidates: Tensor, count: int) -> list[Tensor]:
     """The best candidates, passing over any that is near a better one."""
     values, order = objective.values(candidates).sort(descending=True, stable=True)
-    space, chosen = objective.space, []
+    space, chosen = objective.space, list[Tensor]()
     for tau in candidates[order[values.isfinite()]]:
         if len(chosen) < count and all(((tau - c) / space.width).abs().max() > 1 for c in chosen):
             chosen.append(tau)

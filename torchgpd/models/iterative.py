@@ -57,7 +57,8 @@ class SolveReport:
 
     def __str__(self) -> str:
         verdict = "reached" if self.converged else "stopped short of the tolerance, at"
-        return f"Conjugate gradients {verdict} a residual of {self.residual:.1e} in {self.iterations} steps."
+        outcome = f"a residual of {self.residual:.1e} in {self.iterations} steps"
+        return f"Conjugate gradients {verdict} {outcome}."
 
 
 class IterativePosterior:

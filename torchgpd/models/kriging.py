@@ -38,7 +38,7 @@ class Kriging:
         ``(n, d)`` points to ``(n, k)`` terms.
     :param method: ``"reml"`` integrates the trend and σ² out; ``"ml"`` maximises over them.
     :param prior: ``"weak"``, or None for flat in the log hyperparameters. A kernel's own count too.
-    :param noise: ``"estimate"`` one level for values and one for gradients; ``"none"`` interpolates.
+    :param noise: ``"estimate"`` a level for values and one for gradients; ``"none"`` interpolates.
     :param y_var, dy_var: Known noise variances, in place of the estimate.
     :param variance: The process variance σ², if it is known.
     :param nugget: Relative to the diagonal; by default the least that is safe.
@@ -89,7 +89,7 @@ class Kriging:
         self._likelihood = ProfileLikelihood(
             kernel, x, y, dy, restricted=method == "reml", y_var=y_var, dy_var=dy_var, **shared
         )
-        self._options = shared | {"method": method}
+        self._options: dict[str, Any] = shared | {"method": method}
         self._iterative = Iterative() if solver == "iterative" else None
         if isinstance(solver, Iterative):
             self._iterative = solver
@@ -272,13 +272,12 @@ class Kriging:
         """A new model on the old and the new runs, with the same hyperparameters."""
         data = self._likelihood.data
         joined = data.extended(Observations.of(X, y, dy, y_var, dy_var, like=data.x))
-        solver = self._iterative or "exact"
+        solver: Any = self._iterative or "exact"
         new = Kriging(
-            **joined.arguments(),
+            **joined.arguments() | self._options,
             kernel=self.kernel,
             solver=solver,
             dtype=data.x.dtype,
-            **self._options,
         )
         new._likelihood.levels.adopt(self._likelihood.levels.state_dict())
         new._warm, new.metadata = self._warm, copy.deepcopy(self.metadata)
@@ -315,8 +314,10 @@ class Kriging:
         description, tensors = storage.read(path)
         with torch.device("cpu"):
             arguments = archive.arguments(description, tensors, kernel, warping, trend)
-        solver = Iterative(**description["iterative"]) if description["iterative"] else "exact"
-        model = cls(**arguments | {"X": tensors["X"].to(device), "solver": solver})
+        if description["iterative"]:
+            arguments["solver"] = Iterative(**description["iterative"])
+        arguments["X"] = tensors["X"].to(device)
+        model = cls(**arguments)
         model._likelihood.levels.adopt(archive.section(tensors, "levels"))
         archive.check_probe(model._likelihood, tensors["probe"])
         model.report = description["report"] and fitting.FitReport(**description["report"])

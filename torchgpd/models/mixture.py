@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.special
-import scipy.stats
 import torch
 from scipy.optimize.elementwise import find_root
 from torch import Tensor
@@ -13,7 +12,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Mixture:
-    """``means`` and ``variances`` are ``(members, m, c)``. With infinite ``dof`` they are normal."""
+    """``means`` and ``variances`` are ``(members, m, c)``. Infinite ``dof`` is normal."""
 
     means: Tensor
     variances: Tensor
@@ -34,7 +33,10 @@ class Mixture:
         return mean, (weights * (self.variances + (self.means - mean).square())).sum(0)
 
     def quantile(self, probability: float) -> Tensor:
-        each = self.means + float(scipy.stats.t.ppf(probability, self.dof)) * self.variances.sqrt()
+        standard = scipy.special.stdtrit(self.dof, probability)
+        if math.isinf(self.dof):
+            standard = scipy.special.ndtri(probability)
+        each = self.means + float(standard) * self.variances.sqrt()
         if len(self.weights) == 1:
             return each[0]
         means, scales, ends = (_array(x.flatten(1)) for x in (self.means, self._scales(), each))
@@ -55,8 +57,12 @@ class Mixture:
     def log_density(self, values: Tensor) -> Tensor:
         scales, dof = self._scales(), self.dof
         squares = ((values - self.means) / scales).square()
-        shape = -squares / 2 if math.isinf(dof) else -(dof + 1) / 2 * torch.log1p(squares / dof)
-        each = shape - scales.log() + float(scipy.stats.t.logpdf(0, dof))
+        if math.isinf(dof):
+            shape = -(squares + math.log(2 * math.pi)) / 2
+        else:
+            peak = math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) - math.log(dof * math.pi) / 2
+            shape = peak - (dof + 1) / 2 * torch.log1p(squares / dof)
+        each = shape - scales.log()
         return (each + self.weights.log()[:, None, None]).logsumexp(0)
 
     def _scales(self) -> Tensor:

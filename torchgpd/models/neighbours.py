@@ -22,7 +22,7 @@ def shuffled(x: Tensor) -> Tensor:
 
 
 class Neighbourhoods:
-    """``sites`` with ``(n, t)`` masks of what was ``seen`` and amounts ``added`` to the diagonal."""
+    """``sites`` with ``(n, t)`` tables of what was ``seen``, and is ``added`` to the diagonal."""
 
     def __init__(self, kernel: BoundKernel, sites: Sites, seen: Tensor, added: Tensor) -> None:
         self.kernel, self.sites, self.seen, self.added = kernel, sites, seen, added
@@ -39,7 +39,7 @@ class Neighbourhoods:
         return min(n, max(4, min(rows // t, rows // 8)))
 
     def _root(self, members: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
-        """The factor for each row of ``members``, with an identity for what is absent, and its mask."""
+        """The factor for each row of ``members``, with an identity where its mask is off."""
         sites = Sites(self.sites.x[members], self.sites.dims)
         mask = (self.seen[members] & present.unsqueeze(-1)).flatten(-2)
         matrix = sites.covariance(self.kernel, sites)
@@ -52,7 +52,7 @@ class Neighbourhoods:
         return row_tiles(n, size, self.seen.device, stretch=12)
 
     def explained_variance(self, rows: Sites) -> Tensor:
-        """What each point's neighbours explain of its prior variances; all the data explain more."""
+        """What each point's neighbours explain of its variances; all the data explain more."""
         n, t = self.seen.shape
         if n * t <= 2 * VARIANCE_ROWS:
             members = torch.arange(n, device=self.seen.device)
@@ -87,7 +87,7 @@ class Neighbourhoods:
 
 
 class Vecchia:
-    """A sparse ``U`` with ``Uᵀ U`` near the inverse: each point's ``rows`` act on its ``members``."""
+    """A sparse ``U`` with ``Uᵀ U`` near the inverse: a point's ``rows`` act on ``members``."""
 
     def __init__(self, members: Tensor, rows: Tensor) -> None:
         self.members, self.rows = members, rows

@@ -69,7 +69,7 @@ class JointCovarianceOperator(LinearOperator):
                 x.view_as(x) if keep_graph else x.detach().requires_grad_(x.requires_grad)
                 for x in (self.z1, self.z2, self.theta)
             ]
-        totals = [torch.zeros_like(x) if x.requires_grad else None for x in inputs]
+        totals: list[Any] = [torch.zeros_like(x) if x.requires_grad else None for x in inputs]
         wanted = [i for i, x in enumerate(inputs) if x.requires_grad]
         row_size = self.z2.shape[:-1].numel() * max(t, right.shape[-1])
         # A tile of rows at a time, so that only one tile's graph is alive.

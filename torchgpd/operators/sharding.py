@@ -16,7 +16,7 @@ TIMEOUT = datetime.timedelta(minutes=10)
 
 
 class Ranks:
-    """The default process group, which is started here under ``torchrun``; or this process alone."""
+    """The default process group, started here under ``torchrun``; or this process alone."""
 
     def __init__(self, device: torch.device) -> None:
         launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_ADDR" in os.environ

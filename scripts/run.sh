@@ -1,0 +1,7 @@
+#!/usr/bin/env bash
+# Install, then run torchgpd with these arguments; without any, fit the airfoil example.
+set -euo pipefail
+root=$(dirname "$0")/..
+bash "$root/scripts/setup.sh"
+[ $# -gt 0 ] || set -- fit "$root/configs/airfoil.toml"
+exec "$root/.venv/bin/torchgpd" "$@"
