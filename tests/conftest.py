@@ -7,6 +7,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from torchgpd.functions import covariance, distance
+
 settings.register_profile(
     "quick",
     max_examples=15,
@@ -34,6 +36,13 @@ def device(request):
     if request.param == "cuda" and not torch.cuda.is_available():
         pytest.skip("no CUDA device")
     return torch.device(request.param)
+
+
+@pytest.fixture
+def early_tiling(monkeypatch):
+    """A hundred or so points go the way that thousands do."""
+    for module in (covariance, distance):
+        monkeypatch.setattr(module, "FEW_DIFFERENCES", 2**14)
 
 
 @pytest.fixture

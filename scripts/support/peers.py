@@ -16,6 +16,10 @@ class DerivativeGP(gpytorch.models.ExactGP):
         self.covar_module = module.ScaleKernel(module.Matern52KernelGrad(ard_num_dims=x.shape[-1]))
         self.to(x)
 
+    def transform_inputs(self, X: Tensor) -> Tensor:
+        """BoTorch's optimiser asks for this."""
+        return X
+
     def forward(self, x: Tensor) -> MultitaskMultivariateNormal:
         return MultitaskMultivariateNormal(self.mean_module(x), self.covar_module(x))
 

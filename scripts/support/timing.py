@@ -35,9 +35,17 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
 
 
-def speedup(work: str, peer: str, ours: float, theirs: float, target: float | None = None) -> None:
+def speedup(
+    work: str,
+    peer: str,
+    ours: float,
+    theirs: float,
+    target: float | None = None,
+    accurate: bool = True,
+) -> None:
     ratio = theirs / ours
     goal = "" if target is None else f"≥ {target:g}×" + ("" if ratio >= target else ", missed")
+    goal += "" if accurate else "; error higher"
     shown = f"{ratio:.0f}" if ratio >= 100 else f"{ratio:.3g}"
     report.row([work, peer, duration(ours), duration(theirs), f"{shown}×", goal])
 

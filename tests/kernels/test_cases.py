@@ -84,7 +84,7 @@ def test_diagonal_of_a_matrix_too_large_to_build():
 
 @pytest.mark.parametrize("dtype, origin", [(torch.float32, 500), (torch.float64, 3e5)])
 @pytest.mark.parametrize("n", [5, 150])
-def test_far_from_the_origin(dtype, origin, n):
+def test_far_from_the_origin(dtype, origin, n, early_tiling):
     near = (torch.randint(1024, (n, 2)) / 1024).to(dtype)  # Shifting these is exact.
     for kernel in (K.MaternKernel(), K.Matern52KernelGrad(), K.ExponentialKernel()):
         found, expected = (kernel.to(dtype)(x).to_dense() for x in (near + origin, near))

@@ -18,6 +18,7 @@ from tests import reference
 from tests.zoo import LENGTHS, setting
 from torchgpd import kernels as K
 
+pytestmark = pytest.mark.usefixtures("early_tiling")
 TIGHT = {"rtol": 1e-10, "atol": 1e-10}
 SHARED = {
     "rbf": lambda m, **k: m.RBFKernel(ard_num_dims=3, **k),

@@ -16,6 +16,8 @@ from tests.zoo import every_kernel, every_smooth_kernel, oracle
 from torchgpd.functions import covariance, runtime
 from torchgpd.kernels import GradientKernel
 
+pytestmark = pytest.mark.usefixtures("early_tiling")
+
 # A coincident pair, a nearly coincident pair, and n != m.
 X1 = torch.tensor([[0.1, 0.6], [0.9, 0.3]], dtype=torch.float64)
 X2 = torch.tensor([[0.1, 0.6], [0.9 + 1e-9, 0.3 - 2e-9], [0.5, -0.4]], dtype=torch.float64)
@@ -120,6 +122,16 @@ def test_tiled_paths_match_the_chain_rule(case, tiled, monkeypatch):
                 matrix, inputs, weights, True, create_graph=again, materialize_grads=True
             )
             assert_close(found, pullback(weights), rtol=1e-9, atol=1e-9)
+
+
+@every_kernel
+def test_one_set_of_points_needs_only_half_of_the_pairs(case, monkeypatch):
+    monkeypatch.setattr(runtime, "CPU_TILE", 4096)
+    function, parameters = as_function(case.make())
+    x, weights = torch.rand(2, 140, 2), torch.randn(2, 140, 140)
+    matrices = function(x, x, *parameters), function(x, x.clone(), *parameters)
+    assert_close(*matrices, **TIGHT)
+    assert_close(*(torch.autograd.grad(m, parameters, weights) for m in matrices), **TIGHT)
 
 
 @every_kernel

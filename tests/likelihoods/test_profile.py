@@ -12,6 +12,7 @@ from torchgpd import kernels as K
 from torchgpd.likelihoods import ProfileLikelihood
 from torchgpd.likelihoods import hessian as hessian_module
 
+pytestmark = pytest.mark.usefixtures("early_tiling")
 CLOSE = {"rtol": 1e-7, "atol": 1e-8}
 
 

@@ -62,7 +62,7 @@ def covariance(formula: Formula, z1: Tensor, z2: Tensor, theta: Tensor, layout: 
     """The point-major ``(..., n height, m width)`` covariance matrix."""
     z1, z2, theta = expand_batch(z1, z2, theta)
     # Tiling and recomputing only cost time when every temporary is small anyway.
-    small = z1.numel() * z2.shape[-2] * min(layout.height, layout.width) <= FEW_DIFFERENCES
+    small = z1.numel() * z2.shape[-2] * (8 * layout.width if layout.cross else 1) <= FEW_DIFFERENCES
     if small or transforms_active() or not formula.self_contained:
         return _matrix(formula, z1, z2, theta, layout)
     return Covariance.apply(z1, z2, theta, formula, layout)

@@ -11,7 +11,8 @@ from torchgpd.functions.memory import Scratch
 from torchgpd.functions.runtime import expand_batch
 
 # Below this many pairwise differences, forming them all is the cheapest way.
-FEW_DIFFERENCES = 2**15
+FEW_DIFFERENCES = 2**18
+EVERY = slice(None)
 
 
 def centred(x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
@@ -21,7 +22,7 @@ def centred(x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class SquaredDistances:
-    """Row tiles of ``Σ w (x1 - x2)²``. Not differentiable.
+    """Tiles of ``Σ w (x1 - x2)²``. Not differentiable.
 
     ``|a|² - 2 a·b + |b|²`` loses close pairs to rounding. So each coordinate is split into a coarse
     part, short enough that its matrix product is exact, and a remainder whose product has
@@ -48,11 +49,11 @@ class SquaredDistances:
             b_fine * (b + b_coarse),
         )
 
-    def __getitem__(self, rows: slice) -> Tensor:
-        """The tile, valid until the next one is taken."""
-        left, right = self.coarse[0][..., rows, :], self.coarse[1]
+    def tile(self, rows: slice, columns: slice = EVERY) -> Tensor:
+        """Valid until the next one is taken."""
+        left, right = self.coarse[0][..., rows, :], self.coarse[1][..., columns]
         tile = torch.matmul(left, right, out=self.scratch.take(*left.shape[:-1], right.shape[-1]))
-        left, right = self.fine[0][..., rows, :], self.fine[1]
+        left, right = self.fine[0][..., rows, :], self.fine[1][..., columns]
         tile = tile.addmm_(left, right) if tile.ndim == 2 else tile.add_(left @ right)
         return tile.abs_()
 
@@ -76,8 +77,8 @@ class DistancePullback:
         self.weights = weights
         self.powers = torch.cat([self.x2, self.x2.square(), torch.ones_like(x2[..., :1])], -1)
 
-    def moments(self, gradient: Tensor) -> Tensor:
-        return gradient @ self.powers
+    def moments(self, gradient: Tensor, columns: slice = EVERY) -> Tensor:
+        return gradient @ self.powers[..., columns, :]
 
     def in_x1_and_weights(self, moments: Tensor) -> tuple[Tensor, Tensor]:
         first, second, total = moments.split(self.x1.shape[-1], -1)
@@ -93,13 +94,13 @@ class _SquaredDistance(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x1: Tensor, x2: Tensor, weights: Tensor) -> Tensor:
         ctx.save_for_backward(x1, x2, weights)
-        return SquaredDistances(x1, x2, weights)[:].detach()
+        return SquaredDistances(x1, x2, weights).tile(EVERY).detach()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         pullback = DistancePullback(*ctx.saved_tensors)
         in_x1, in_weights = pullback.in_x1_and_weights(pullback.moments(gradient))
-        in_x2 = pullback.in_x2(gradient, slice(None)) if ctx.needs_input_grad[1] else None
+        in_x2 = pullback.in_x2(gradient, EVERY) if ctx.needs_input_grad[1] else None
         return in_x1, in_x2, in_weights
 
 

@@ -23,8 +23,8 @@ class Rule(Protocol):
 class ClosedForm(torch.autograd.Function):
     """Applies a :class:`Rule`.
 
-    Only the inputs are saved. A saved derivative would be a constant to a second backward pass,
-    and so make Hessians silently wrong.
+    A backward pass that is being differentiated computes the partials anew from the inputs. Saved
+    ones would be constants to it, and so make Hessians silently wrong.
     """
 
     @staticmethod
@@ -35,9 +35,13 @@ class ClosedForm(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        args = ctx.saved_tensors
+        args, reusable = ctx.saved_tensors, not (torch.is_grad_enabled() or transforms_active())
+        partials = vars(ctx).setdefault("partials", {}) if reusable else {}  # For a Hessian's rows.
+        for i, needed in enumerate(ctx.needs_input_grad[1:]):
+            if needed and i not in partials:
+                partials[i] = ctx.rule.partial(i, *args)
         return None, *(
-            (gradient * ctx.rule.partial(i, *args)).sum_to_size(arg.shape) if needed else None
+            (gradient * partials[i]).sum_to_size(arg.shape) if needed else None
             for i, (arg, needed) in enumerate(zip(args, ctx.needs_input_grad[1:]))
         )
 

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchgpd.functions.jet import Jet, Layout
 from torchgpd.functions.memory import large_empty
+from torchgpd.functions.patches import assemble, folded, is_symmetric
 from torchgpd.functions.runtime import batch_shape, row_tiles
 
 Orders = tuple[int, ...]
@@ -187,6 +188,37 @@ class Product(Combination):
         for factor in rest:
             first = {target: _leibniz(first, factor, target) for target in splits}
         return first[orders]
+
+    # On values alone, each factor keeps its own fast path.
+
+    def build(self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout) -> Tensor:
+        if layout.dims:
+            return super().build(z1, z2, theta, layout)
+
+        def tile(rows: slice, columns: slice) -> Tensor:
+            inputs = z1[..., rows, :], z2[..., columns, :], theta, layout
+            return reduce(operator.imul, (part.build(*inputs) for part in self.parts))[..., 0, :, 0]
+
+        return assemble(z1, z2, is_symmetric(z1, z2), tile)[..., None, :, None]
+
+    def pullback(
+        self, gradient: Tensor, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout, needs: Needs
+    ) -> list[Tensor]:
+        if layout.dims:
+            return super().pullback(gradient, z1, z2, theta, layout, needs)
+        totals = [torch.zeros_like(tensor) for tensor in (z1, z2, theta)]
+        mirrored = is_symmetric(z1, z2) and not (needs[0] or needs[1])
+        for rows, columns, tile in folded(gradient[..., 0, :, 0], mirrored):
+            inputs = z1[..., rows, :], z2[..., columns, :], theta, layout
+            factors = [part.build(*inputs) for part in self.parts]
+            before = itertools.accumulate([tile[..., None, :, None], *factors[:-1]], operator.mul)
+            after = [*itertools.accumulate(factors[:0:-1], operator.mul)][::-1]
+            targets = totals[0][..., rows, :], totals[1][..., columns, :], totals[2]
+            for part, left, right in itertools.zip_longest(self.parts, before, after):
+                found = part.pullback(left if right is None else left * right, *inputs, needs)
+                for target, term in itertools.compress(zip(targets, found), needs):
+                    target += term
+        return totals
 
 
 def _leibniz(f: dict[Orders, Tensor], g: dict[Orders, Tensor], orders: Orders) -> Tensor:

@@ -18,6 +18,7 @@ from torchgpd.functions.distance import (
 )
 from torchgpd.functions.elementwise import Profile
 from torchgpd.functions.memory import Scratch, large_empty
+from torchgpd.functions.patches import assemble, folded, is_symmetric
 from torchgpd.functions.runtime import is_tracked, row_tiles
 
 
@@ -48,6 +49,8 @@ class RadialTerm:
 
     def weighted_sum(self, tile: Tensor) -> Tensor:
         """``Σ w tile`` over the input axis of ``(..., rows, d, m)``."""
+        if tile.shape[-2] == 1:
+            return tile.squeeze(-2) * self.weights
         # Expanded by hand, or matmul would transpose and copy the tile.
         weights = self.weights.unsqueeze(-3).expand(*tile.shape[:-2], -1, -1)
         flat = torch.bmm(weights.flatten(0, -3), tile.flatten(0, -3))
@@ -93,14 +96,18 @@ class Gradients:
 
 def plain(term: RadialTerm) -> Tensor:
     """The kernel matrix, as ``(..., n, 1, m, 1)``."""
-    out = large_empty(term.x1, *term.x1.shape[:-1], term.x2.shape[-2])
+    x1, x2 = term.x1, term.x2
     if term.by_product:
-        distances = SquaredDistances(term.x1, term.x2, term.weights)
-        for rows in term.tiles():
-            out[..., rows, :] = term.f(distances[rows], 0)
-    else:
-        for rows in term.tiles(term.x1.shape[-1], stretch=4):
-            out[..., rows, :] = term.f(term.weighted_sum(term.differences(rows).square_()), 0)
+        distances = SquaredDistances(x1, x2, term.weights)
+        out = assemble(x1, x2, is_symmetric(x1, x2), lambda *at: term.f(distances.tile(*at), 0))
+        return out[..., None, :, None]
+    tiles = list(term.tiles(x1.shape[-1], stretch=4))
+    values = (term.f(term.weighted_sum(term.differences(rows).square_()), 0) for rows in tiles)
+    if len(tiles) == 1:
+        return next(values)[..., None, :, None]
+    out = large_empty(x1, *x1.shape[:-1], x2.shape[-2])
+    for rows, tile in zip(tiles, values):
+        out[..., rows, :] = tile
     return out[..., None, :, None]
 
 
@@ -117,15 +124,15 @@ def plain_pullback(term: RadialTerm, gradient: Tensor, need_points: bool) -> Gra
 
     distances = SquaredDistances(term.x1, term.x2, term.weights)
     pullback = DistancePullback(term.x1, term.x2, term.weights)
-    moments = []
-    for rows in term.tiles():
-        s, tile = distances[rows], gradient[..., rows, :]
+    moments = gradient.new_zeros(*term.x1.shape[:-1], pullback.powers.shape[-1])
+    for rows, columns, tile in folded(gradient, is_symmetric(term.x1, term.x2) and not need_points):
+        s = distances.tile(rows, columns)
         found.add_profile(s, 0, tile)
         in_s = term.profile(s, 1, *term.shape).mul_(tile)
-        moments.append(pullback.moments(in_s))
+        moments[..., rows, :] += pullback.moments(in_s, columns)
         if need_points:
             found.x2 += pullback.in_x2(in_s, rows)
-    found.x1, found.weights = pullback.in_x1_and_weights(torch.cat(moments, -2))
+    found.x1, found.weights = pullback.in_x1_and_weights(moments)
     return found.finish()
 
 
@@ -231,7 +238,7 @@ def joint_matmul(term: RadialTerm, vectors: Tensor) -> Tensor:
     parts = []
     for rows in term.tiles(t, stretch=2 * min(t, 4)):
         near, ones = x1[..., rows, :], ones1[..., rows, :]
-        s = distances[rows] if distances else squared_distance(near, x2, term.weights, False)
+        s = distances.tile(rows) if distances else squared_distance(near, x2, term.weights, False)
         sums, moments = (term.f(s, 1) @ by_slope).unflatten(-1, (2, -1, t)).unbind(-3)
         top = term.f(s, 0) @ values - 2 * (ones.unsqueeze(-1) * sums).sum(-2)
         curved = (ones @ by_pair).unflatten(-1, (t, -1)) * term.f(s, 2).unsqueeze(-2)

@@ -1,5 +1,6 @@
 """What the device and the autograd mode allow: tile sizes, reading values, checks."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -21,6 +22,13 @@ def row_tiles(rows: int, row_size: int, device: torch.device, stretch: int = 1) 
     budget = CPU_TILE * stretch if device.type == "cpu" else ACCELERATOR_TILE
     step = max(1, -(-budget // max(1, row_size)))
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def square_tiles(size: int, batch: int, device: torch.device) -> list[slice]:
+    """The sides of square tiles that suit the device, on a batch of ``size × size`` matrices."""
+    budget = CPU_TILE if device.type == "cpu" else ACCELERATOR_TILE
+    side = max(8, math.isqrt(budget // max(1, batch)) // 8 * 8)
+    return [slice(start, start + side) for start in range(0, size, side)]
 
 
 def transforms_active() -> bool:

@@ -77,13 +77,17 @@ class Factor:
         both = torch.linalg.solve_triangular(self.root.mT, both, upper=True)
         return both[..., :1], both[..., 1:]
 
-    def pullback(self, weight: Tensor, overwrite: bool = False) -> System:
-        """``weight`` times the log-likelihood's gradient. ``overwrite`` spends this factor."""
+    def pullback(self, weight: Tensor, overwrite: bool, precision: Tensor | None = None) -> System:
+        """``weight`` times the log-likelihood's gradient, given ``R⁻¹`` as ``precision`` if known.
+
+        ``overwrite`` lets it use the memory of that, or else of this factor.
+        """
         (a, g), sigma2 = self.solved(), self.sigma2[..., None, None]
         low_rank = a / sigma2.sqrt()
         if self.form.restricted:
             low_rank = torch.cat([low_rank, g], -1)
-        half, matrix = weight[..., None, None] / 2, inverse(self.root, overwrite)
+        half = weight[..., None, None] / 2
+        matrix = inverse(self.root, overwrite) if precision is None else precision
         if matrix.ndim == 2 and matrix.is_cpu and not is_tracked(matrix, half, a) and overwrite:
             matrix.addmm_(half * low_rank, low_rank.mT, beta=-float(half))
         else:

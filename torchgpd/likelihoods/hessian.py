@@ -1,9 +1,12 @@
 """The log-likelihood's Hessian, for one matrix product per hyperparameter."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
 from torchgpd.functions.memory import capacity, large_empty
+from torchgpd.functions.runtime import square_tiles
 from torchgpd.functions.tangents import Tangents
 from torchgpd.functions.triangular import inverse
 from torchgpd.likelihoods.factor import Factor, Form, System
@@ -20,34 +23,53 @@ def likelihood_hessian(system: System, form: Form, tau: Tensor) -> Tensor:
     """
     with torch.no_grad():
         factor = Factor(system, form)
-        cotangents = factor.pullback(torch.ones_like(factor.sigma2))
+        weight = inverse(factor.root)
+        cotangents = factor.pullback(torch.ones_like(factor.sigma2), True, weight.clone())
     tangents = Tangents(system, tau, cotangents)
     with torch.no_grad():
         a, g = factor.solved()
-        a, weight, p = a.squeeze(-1), inverse(factor.root), len(tau)
+        a, p = a.squeeze(-1), len(tau)
         if form.restricted:
             weight.addmm_(g, g.mT, alpha=-1)
         second, traces = tau.new_zeros(p, p), tau.new_zeros(p, p)
         b, q = tau.new_zeros(p, len(a)), tau.new_zeros(p)
 
         held = int(min(p, max(1, MEMORY_SHARE * capacity(a.device) / weight.nbytes)))
-        products, spare = large_empty(a, held, *weight.shape), torch.empty_like(weight)
+        products = large_empty(a, held, *weight.shape)
         # When not all products fit, each block of them meets the later ones as those are remade.
         for start in range(0, p, held):
             for i in range(start, p):
                 (matrix, noise, targets), second[i] = tangents[i]
-                added = noise + form.nugget * (matrix.diagonal() + noise)
-                b[i] = matrix @ a + added * a - targets
+                matrix = matrix.contiguous()
+                matrix.diagonal().add_(noise).mul_(1 + form.nugget)
+                b[i] = matrix @ a - targets
                 q[i] = a @ (b[i] - targets)
-                product = torch.mul(weight, added, out=spare).addmm_(weight, matrix)
-                count = min(i - start + 1, held)
                 if i < start + held:
-                    products[i - start] = product.mT
-                traces[i, start : start + count] = products[:count].flatten(1) @ product.flatten()
+                    torch.mm(weight, matrix, out=products[i - start])
+                else:
+                    traces[i, start : start + held] = _traces((weight @ matrix)[None], products)[0]
+            block = slice(start, min(start + held, p))
+            traces[block, block] = _traces(*[products[: block.stop - start]] * 2)
 
         white = torch.linalg.solve_triangular(factor.root, b.mT, upper=False)
         white -= factor.q @ (factor.q.mT @ white)
-        hessian = second + (traces + traces.tril(-1).mT) / 2 - white.mT @ white / factor.sigma2
+        hessian = (
+            second + (traces.tril() + traces.tril(-1).mT) / 2 - white.mT @ white / factor.sigma2
+        )
         if form.profiled:
             hessian += torch.outer(q / factor.sigma2, q / factor.sigma2) / (2 * form.count)
         return (hessian + hessian.mT) / 2
+
+
+def _traces(left: Tensor, right: Tensor) -> Tensor:
+    """``tr(A B)`` for each pair from two stacks, in tiles that can be transposed in the cache."""
+    total = left.new_zeros(len(left), len(right))
+    sides = square_tiles(left.shape[-1], len(right), left.device)
+    for rows, columns in itertools.combinations_with_replacement(sides, 2):
+        part = left[:, rows, columns].flatten(1) @ right[:, columns, rows].mT.flatten(1).mT
+        total += part
+        if rows != columns and left is right:
+            total += part.mT
+        elif rows != columns:
+            total += left[:, columns, rows].mT.flatten(1) @ right[:, rows, columns].flatten(1).mT
+    return total

@@ -1,7 +1,7 @@
 """Climbing an objective from one start."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -67,7 +67,11 @@ class _Climb:
         blocked = np.where(self.gradient > 0, self.upper - self.step, self.step - self.lower) < 1e-6
         return float(np.abs(np.where(blocked, 0, self.gradient)).max(initial=0))
 
-    def run(self, tolerance: float, iterations: int) -> bool:
+    def approaches(self, summit: Summit) -> bool:
+        gap = (self.tau(self.step) - summit.tau) / self.objective.space.width
+        return summit.value - 3 < self.value < summit.value and bool(gap.abs().max() < 0.25)
+
+    def run(self, tolerance: float, iterations: int, known: Sequence[Summit]) -> bool:
         """Climb on from the best point so far. False if the iterations run out."""
         # Its first step is the gradient itself, so that is scaled to a modest length.
         base, scale, history = self.value, max(1.0, self.slope), [self.value]
@@ -82,6 +86,8 @@ class _Climb:
 
         def stop_when_level(_: np.ndarray) -> None:
             history.append(self.value)
+            if any(map(self.approaches, known)):
+                raise StopIteration
             if len(history) > 3 and history[-1] - history[-4] < tolerance:
                 raise StopIteration
 
@@ -102,10 +108,13 @@ def climb(
     objective: Objective,
     start: Tensor,
     tolerance: float | None = None,
-    iterations: int = MAX_ITERATIONS,
+    known: Sequence[Summit] = (),
     tick: Callable[[], object] = lambda: None,
 ) -> Summit:
-    """The local maximum above ``start``, to about ``tolerance`` in the log posterior."""
+    """The local maximum above ``start``, to about ``tolerance`` in the log posterior.
+
+    The climb ends early if it is about to reach a summit that is ``known``.
+    """
     if tolerance is None:  # Rounding errors grow with the size, and so does the price of a digit.
         tolerance = min(1e-2, max(1e-9, 1e-11 * objective.rows**3))
     state, finished = _Climb(objective, start, tick), True
@@ -114,7 +123,9 @@ def climb(
     with _scipy_threads().limit(limits=1):
         for _ in range(3 if len(start) else 0):
             before = state.value
-            finished = state.run(tolerance, iterations)
+            finished = state.run(tolerance, MAX_ITERATIONS, known)
+            if any(map(state.approaches, known)):
+                break
             if not finished or state.slope < steep or state.value - before < tolerance:
                 break
     converged = finished and state.slope < steep

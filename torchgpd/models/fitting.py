@@ -143,10 +143,10 @@ def fit(likelihood: ProfileLikelihood, starts: int, warm: bool, progress: bool |
 
 
 def _explore(objective: Objective, starts: list[Tensor], bar: tqdm) -> list[Summit]:
-    summits, failure = [], InfeasibleError()
+    summits, failure = list[Summit](), InfeasibleError()
     for start in starts:
         try:
-            summits.append(climb(objective, start, _ROUGH, tick=bar.update))
+            summits.append(climb(objective, start, _ROUGH, summits, tick=bar.update))
         except InfeasibleError as error:
             failure = error
     if not summits:
