@@ -26,6 +26,7 @@ from support import problems, report
 from torch import Tensor
 
 from torchgpd.bo import minimize
+from torchgpd.models import KrigingWarning
 
 PROBLEMS: dict[str, Callable[[], SyntheticTestFunction]] = {
     "Branin": Branin,
@@ -94,17 +95,28 @@ def run(name: str, method: str, seed: int, budget: int, folder: Path) -> dict:
     return json.loads(path.read_text())
 
 
+def endurance() -> None:
+    """A failed factorisation would raise, and so would a fit that does not converge."""
+    warnings.simplefilter("error", KrigingWarning)
+    problem = Branin()
+    result = minimize(lambda x: with_gradient(problem, x), problem.bounds, 103)
+    print(f"100 iterations on Branin with no failure; regret {result.fun - MINIMA['Branin']:.1e}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=7)
     parser.add_argument("--budget", type=int, default=40)
     parser.add_argument("--only", default="", help="run what has this text in 'problem method'")
     parser.add_argument("--out", type=Path, default=Path("runs/bo_study"))
+    parser.add_argument("--endurance", action="store_true", help="100 iterations on Branin instead")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     torch.set_default_dtype(torch.float64)
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", module="botorch|gpytorch|linear_operator")
+    if arguments.endurance:
+        return endurance()
     figure, axes = report.panels(list(PROBLEMS))
     report.header(
         "Problem", "Method", "Median final regret", "Best", "Worst", "Seconds an iteration"

@@ -50,7 +50,9 @@ def test_the_new_kernel_gets_gradient_observations_and_the_hessian():
     known.alpha, known.lengthscale = 1.0, new.lengthscale / 2**0.5
     known.raw_alpha.requires_grad_(False)
     data = reference.runs()
-    found, expected = (ProfileLikelihood(kernel, *data).hessian() for kernel in (new, known))
+    found, expected = (
+        ProfileLikelihood(kernel, *data, nugget=1e-6).hessian() for kernel in (new, known)
+    )
     assert_close(found, expected, rtol=1e-6, atol=0)
     model = Kriging(*data, kernel=new).fit()
     assert_close(model.predict(data[0], gradient=True).gradient, data[2], rtol=0, atol=0.01)

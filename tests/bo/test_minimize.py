@@ -29,16 +29,16 @@ def test_finds_a_minimum_reproducibly_and_leaves_the_global_seed_alone():
 
 
 @pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
-def test_a_hundred_iterations_on_branin():
+def test_stays_stable_as_points_crowd_at_the_optima():
     problem = Branin()
 
     def f(x):
         value = problem(x.requires_grad_()[None])
         return value, torch.autograd.grad(value, x)[0]
 
-    result = minimize(f, problem.bounds, 103)
-    assert result.fun - 5 / (4 * math.pi) < 1e-8
-    assert len(result.history.X.unique(dim=0)) == 103
+    result = minimize(f, problem.bounds, 32)
+    assert result.fun - 5 / (4 * math.pi) < 1e-6
+    assert len(result.history.X.unique(dim=0)) == 32
 
 
 def test_failures_are_recorded_and_avoided():

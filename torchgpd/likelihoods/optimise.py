@@ -69,7 +69,7 @@ class _Climb:
 
     def approaches(self, summit: Summit) -> bool:
         gap = (self.tau(self.step) - summit.tau) / self.objective.space.width
-        return summit.value - 3 < self.value < summit.value and bool(gap.abs().max() < 0.25)
+        return summit.value - 3 < self.value < summit.value and bool(gap.abs().max() < 0.15)
 
     def run(self, tolerance: float, iterations: int, known: Sequence[Summit]) -> bool:
         """Climb on from the best point so far. False if the iterations run out."""

@@ -57,9 +57,12 @@ def arguments(
     else:
         kernel = copy.deepcopy(kernel)
     try:
-        kernel.to(tensors["X"].dtype).load_state_dict(section(tensors, "kernel"))
+        outcome = kernel.to(tensors["X"].dtype).load_state_dict(section(tensors, "kernel"), False)
     except RuntimeError as error:
         raise ValueError(f"The kernel or warping differs from the saved one. {error}") from error
+    # Priors are rebuilt from the blueprint; their buffers' names are GPyTorch's own affair.
+    if odd := [k for k in (*outcome.missing_keys, *outcome.unexpected_keys) if "_prior." not in k]:
+        raise ValueError(f"The kernel or warping differs from the saved one in {', '.join(odd)}.")
     for name, original in description["tied"].items():
         owner, _, key = name.rpartition(".")
         setattr(kernel.get_submodule(owner), key, kernel.get_parameter(original))

@@ -24,8 +24,7 @@ def suspect_gradients(data: Observations, names: Sequence[str] | None = None) ->
         return None
     x, table, spans = (t.to("cpu", torch.float64) for t in (data.x, data.table, data.spans))
     x, y, slopes = x[usable], table[usable, 0], table[usable, 1:]
-    x, slopes = (x - x.mean(0)) / spans[1:], slopes * spans[1:]
-    first, second, distance = _neighbours(x)
+    first, second, distance = _neighbours((x - x.mean(0)) / spans[1:])
     if len(first) < 4:
         return None
     # The rule's error grows with the distance, and noise does not shrink with it.
@@ -35,7 +34,7 @@ def suspect_gradients(data: Observations, names: Sequence[str] | None = None) ->
     missing, mean = mean.isnan(), mean.nan_to_num()
 
     # A missing partial is taken for an unknown constant, which is projected out of everything.
-    unknown = _span(step * missing)
+    unknown = _span(step * missing / spans[1:])
     terms, change = (v - unknown @ (unknown.mT @ v) for v in (mean * step, change))
     spare = len(usable) - 1 - unknown.shape[1]
     if spare >= 7 and (swap := _swap(mean, step, change - terms.sum(1), unknown)):

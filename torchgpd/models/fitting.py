@@ -16,7 +16,7 @@ from torchgpd.likelihoods.profile import ProfileLikelihood
 
 # The starts are explored on about this many observations, or on this many points if that is more.
 SCOUT_ROWS, SCOUT_POINTS = 200, 16
-_SCATTERED, _ROUGH = 24, 0.05
+_SCATTERED, _ROUGH = 40, 0.05
 
 
 class KrigingWarning(UserWarning):
@@ -93,7 +93,7 @@ def _best_apart(objective: Objective, candidates: Tensor, count: int) -> list[Te
     values, order = objective.values(candidates).sort(descending=True, stable=True)
     space, chosen = objective.space, list[Tensor]()
     for tau in candidates[order[values.isfinite()]]:
-        if len(chosen) < count and all(((tau - c) / space.width).abs().max() > 1 for c in chosen):
+        if len(chosen) < count and all(((tau - c) / space.width).abs().max() > 0.4 for c in chosen):
             chosen.append(tau)
     return chosen
 
