@@ -155,6 +155,7 @@ def test_an_error_is_one_line_and_leaves_earlier_output(run, content, flags, mes
         ("kernel = 'matren'", "Did you mean 'matern'?"),
         ("[kernel]\nlenghtscale = 1", "Did you mean 'lengthscale'?"),
         ("[kernel]\nlengthscale = [1, 2, 3]", "Cannot set lengthscale"),
+        ("[kernel]\nnu = '3.5'", "must be a number"),
         ("[kernel]\nlengthscale = -1", "outside its range"),
         ("[kernel]\ninputs = ['c']", "'c', which is not an input"),
         ("[kernel]\ntype = 'sum'", "needs the key terms"),

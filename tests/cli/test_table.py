@@ -28,6 +28,7 @@ FORMS = {
     "numpy": "# run 7\n# " + FULL.replace(",", " "),
     "fortran": CLEAN.replace("0.001", "1.0D-03"),
     "title": "Wind tunnel, run 7,\n\n# checked\n" + CLEAN + "# end\n",
+    "title with a number": "Results of run 7\n" + FULL.replace(",", " "),
     "empty rows": CLEAN.replace("\n", "\n,,\n\n"),
     "headers": CLEAN.replace("span,Höhe,lift", " SPAN , höhe,Lift "),
     "units": CLEAN.replace("lift\n", "lift\n[m],[m],[N]\n"),

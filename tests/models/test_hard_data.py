@@ -150,6 +150,16 @@ def test_other_degenerate_data():
         assert not torch.stack(model.laplace().interval()).isnan().any()
 
 
+@pytest.mark.parametrize("variance", [None, 1])
+def test_nothing_left_to_fit(variance):
+    x, y, _ = reference.runs()
+    model = unit(x, y, kernel=K.RBFKernel().requires_grad_(False), variance=variance)
+    expected = model.predict(x + 0.1)
+    found = model.fit().predict(x + 0.1, draws=16)
+    assert_close(found.interval(), expected.interval(), rtol=1e-6, atol=1e-6)
+    assert model.report.converged and model.laplace().names == []
+
+
 def test_extrapolation_counts_the_trends_uncertainty():
     x, y, _ = reference.runs()
     far = unit(x, y, trend="linear").predict([[100.0, 0], [1000.0, 0]]).variance
@@ -190,6 +200,7 @@ X, Y, DY = reference.runs(5)
         ({"y": changed(Y, 2, math.inf)}, r"y\[2\] is infinite"),
         ({"dy": changed(DY, (4, 0), -math.inf)}, r"dy\[4, 0\] is infinite"),
         ({"y": Y * NAN}, "no observations"),
+        ({"y": Y * 1e-100}, "too small"),
         ({"y": Y * 1e200}, "too large"),
         ({"y": ["a"] * 5}, "array of numbers"),
         ({"y_var": changed(Y.abs(), 1, -1)}, r"y_var\[1\] is negative"),

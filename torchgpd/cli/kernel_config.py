@@ -83,6 +83,8 @@ def _made(kind: Any, parts: list[Any], arguments: dict[str, Any], what: str) -> 
     for name, value in arguments.items():
         if name.startswith("learn_"):
             _flag(value, name)
+        elif isinstance(value, str):
+            raise ValueError(f"{name} of the {what} must be a number, not the text {value!r}.")
     try:
         return kind(*parts, **arguments).double()
     except (TypeError, RuntimeError) as error:

@@ -13,7 +13,7 @@ from torchgpd.cli import numbers
 from torchgpd.cli.text import read_text, suggestion
 
 MAX_MEGABYTES = 200
-_COMMENT = re.compile(r"""\s*"?(#(?!N/A|VALUE|DIV|NUM|REF|NAME)|%|!|//)+""")
+_COMMENT = re.compile(r"""\s*"?(#(?!N/A|VALUE|DIV|NUM|REF|NAME)|%|!|//|```)+""")
 _UNIT = re.compile(r"|-|\[.*\]|\(.*\)")
 _WIDE_GAP, _ANY_GAP = "  ", " "
 _DELIMITERS = (",", ";", "\t", "|", _WIDE_GAP, _ANY_GAP)
@@ -153,9 +153,10 @@ def _layout(path: Path, lines: list[str]) -> tuple[str, int]:
         for start, line in enumerate(sample):
             text = _uncommented(line)
             names = _trimmed(next(_rows([text], delimiter), (0, []))[1])
-            if any(map(numbers.is_number, names)) and text == line and len(names) > 2:
+            figures = sum(map(numbers.is_number, names))
+            if text == line and 2 * figures > max(2, len(names)):
                 break  # The data have begun.
-            if not names or any(map(numbers.is_number, names)) or line.lower().startswith("sep="):
+            if not names or figures or line.lower().startswith("sep="):
                 continue
             below = itertools.islice(_rows(["", *sample[start + 1 :]], delimiter), 30)
             count = sum(

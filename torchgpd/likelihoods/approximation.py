@@ -1,5 +1,6 @@
 """The Laplace approximation to the hyperparameters' posterior."""
 
+import numbers
 import statistics
 from collections.abc import Sequence
 
@@ -100,10 +101,10 @@ class Laplace:
         """``n`` draws of ``τ`` with weights that correct for the approximation, or equal ones."""
         if weights not in ("importance", "equal"):
             raise ValueError(f'weights must be "importance" or "equal", not {weights!r}.')
-        if n < 1:
-            raise ValueError(f"The number of draws must be at least 1, not {n}.")
+        if not isinstance(n, numbers.Integral) or n < 1:
+            raise ValueError(f"The number of draws must be whole and at least 1, not {n}.")
         if weights == "importance" and len(self.mode):
-            return importance_draws(self._objective, self.mode, self._root, n, seed)
+            return importance_draws(self._objective, self.mode, self._root, int(n), seed)
         tau = self._objective.space.clamp(self.sample(n, seed))
         return Draws(tau, tau.new_full((n,), 1 / n))
 

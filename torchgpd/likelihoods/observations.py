@@ -102,6 +102,9 @@ class Observations:
         huge = torch.finfo(x.dtype).max ** 0.4  # Squares of these must not overflow.
         for name, block in (("X", x), ("y", values[:, 0]), ("dy", partials)):
             refuse(name, block.abs() > huge, f"too large for {x.dtype}; change its units")
+        sizes = table.abs().nan_to_num()
+        vanishing = (sizes < torch.finfo(x.dtype).tiny ** 0.3).all() & (sizes > 0).any()
+        refuse("y", vanishing & (like is None), f"too small for {x.dtype}; change its units")
         if not len(x) or (has_values(table) and table.isnan().all()):
             raise ValueError("There are no observations: the data are empty or all NaN.")
         y_var, dy_var = (

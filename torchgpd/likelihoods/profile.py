@@ -85,7 +85,7 @@ class ProfileLikelihood(gpytorch.Module):
         self.offset = least_squares(basis, data.targets, spans, int(options.variance is None))
         self.residuals = data.targets - basis @ self.offset
         info = torch.finfo(basis.dtype)
-        floor = (8 * info.eps * (data.targets * spans).abs().max()).square() + info.tiny**0.5
+        floor = (8 * info.eps * (data.targets * spans).abs().max()).square() + info.tiny**0.8
         self.spread = (self.residuals * spans).square().mean().maximum(floor)
 
         profiled = options.variance is None and data.y_var is None and data.dy_var is None

@@ -97,7 +97,7 @@ class Space:
         stretch, level = current.new_tensor(rungs).unsqueeze(-1).unbind(-2)
         noise_like = (self.length_power == 0) & (self.width > WIDTH * self.unit)
         starts = self._starts(stretch, 1.5 * level * self.width * noise_like, current)
-        return starts.unique(dim=0)
+        return starts.unique(dim=0) if len(current) else starts
 
     def scatter(self, current: Tensor, count: int) -> Tensor:
         """Quasi-random starts. They are the same at every call, and in any units."""

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
@@ -207,6 +208,7 @@ class Kriging:
         """
         data = self._likelihood.data
         x = as_points("Xs", Xs, data.x)
+        noise = bool(noise) if isinstance(noise, np.bool_) else noise
         request = Request(
             bool(gradient), bool(hessian), noise is True, self._noise(noise, x, gradient)
         )
