@@ -137,7 +137,7 @@ def main() -> None:
         panel.set_xlabel("evaluations")
     if not arguments.only:
         axes[0].set_ylabel("regret (median and range)")
-        axes[0].legend(frameon=False)
+        axes[-1].legend(frameon=False, loc="lower left")
         report.save(figure, arguments.out / "regret.png")
 
 

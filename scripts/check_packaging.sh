@@ -16,7 +16,7 @@ site='import sysconfig; print(sysconfig.get_path("purelib"))'
 for package in dist/*.whl "git+file://$root"; do
     rm -rf env out
     "$python" -m venv env
-    pip=(env/bin/python -m pip install --quiet --disable-pip-version-check)
+    pip=(env/bin/python -m pip install --quiet --disable-pip-version-check --no-compile)
     if [ "${1:-}" = --reuse ]; then
         "${pip[@]}" --no-deps "$package"
         "$python" -c "$site" > "$(env/bin/python -c "$site")/dependencies.pth"

@@ -23,10 +23,13 @@ def split(n: int, d: int) -> tuple[Runs, Runs]:
     return runs.rows(slice(n)), runs.rows(slice(-1000, None))
 
 
-def measure(n: int, d: int, solver: str, device: torch.device) -> dict:
+def measure(n: int, d: int, device: torch.device) -> dict:
     (x, y, dy), test = split(n, d)
     began = time.perf_counter()
-    model = Kriging(x.to(device), y, dy, solver=solver).fit()
+    # The curves are about the solve, so they fit their hyperparameters on a smaller subset.
+    model = Kriging(
+        x.to(device), y, dy, solver=Iterative(fit_rows=1500) if d else Iterative()
+    ).fit()
     fitted = time.perf_counter()
     found = model.predict(test.x)
     lower, upper = (end.cpu() for end in found.interval())
@@ -34,7 +37,7 @@ def measure(n: int, d: int, solver: str, device: torch.device) -> dict:
         "observations": y.numel() + dy.numel(),
         "hyperparameters": model.report.seconds,
         "solve": fitted - began - model.report.seconds,
-        "steps": model.solve_report.iterations if model.solve_report else "",
+        "steps": model.solve_report.iterations,
         "predict": time.perf_counter() - fitted,
         "memory": timing.peak_bytes(device) / 1e9,
         "error": normalised_rmse(found.mean, test.y),
@@ -42,17 +45,13 @@ def measure(n: int, d: int, solver: str, device: torch.device) -> dict:
     }
 
 
-def sizes(cases: list[tuple[int, int, str]], device: str) -> list[dict]:
+def sizes(cases: list[tuple[int, int]], device: str) -> list[dict]:
     costs = "Hyperparameters, s", "Solve, s", "Steps", "Predict, s", "Peak, GB"
-    report.header("Data", "Solver", "Observations", *costs, "Error", "Coverage")
+    report.header("Data", "Observations", *costs, "Error", "Coverage")
     results = []
-    for n, d, solver in cases:
-        results.append(
-            json.loads(timing.in_fresh_process("--one", n, d, solver, "--device", device))
-        )
-        report.row(
-            [f"n = {n}, d = {d}" if d else f"{n} airfoil runs", solver, *results[-1].values()]
-        )
+    for n, d in cases:
+        results.append(json.loads(timing.in_fresh_process("--one", n, d, "--device", device)))
+        report.row([f"n = {n}, d = {d}" if d else f"{n} airfoil runs", *results[-1].values()])
     return results
 
 
@@ -61,7 +60,7 @@ def curves(device: str, path: Path) -> None:
         ["Solve, d = 10", "Memory, d = 10", "Solve, n = 1000", "Memory, n = 1000"]
     )
     for i, (name, cases) in enumerate(CURVES.items()):
-        results = sizes([(*case, "iterative") for case in cases], device)
+        results = sizes(cases, device)
         places, (seconds, memory) = [case[i] for case in cases], axes[2 * i : 2 * i + 2]
         seconds.loglog(places, [r["solve"] for r in results], "o-", color=report.COLOURS[0])
         memory.loglog(
@@ -111,14 +110,13 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--plot", type=Path, default=Path("runs/scale.png"))
-    parser.add_argument("--one", nargs=3, help=argparse.SUPPRESS)
+    parser.add_argument("--one", nargs=2, type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.one:
-        n, d, solver = arguments.one
-        print(json.dumps(measure(int(n), int(d), solver, torch.device(arguments.device))))
+        print(json.dumps(measure(*arguments.one, torch.device(arguments.device))))
         return
     if "airfoil" in arguments.only:
-        sizes([(5000, 0, "iterative"), (400, 0, "exact")], arguments.device)
+        sizes([(5000, 0)], arguments.device)
     if "curves" in arguments.only:
         curves(arguments.device, arguments.plot)
     if "approximations" in arguments.only:

@@ -17,7 +17,7 @@ if [ ! -x .venv/bin/python ]; then
     "$python" -m venv .venv
 fi
 echo "Installing into .venv; this takes a few minutes the first time." >&2
-pip=(.venv/bin/python -m pip install --quiet --disable-pip-version-check)
+pip=(.venv/bin/python -m pip install --quiet --disable-pip-version-check --no-compile)
 "${pip[@]}" "$(grep '^torch==' scripts/constraints.txt)"
 "${pip[@]}" --constraint scripts/constraints.txt --editable ".${extras:+[$extras]}"
 touch "$stamp"

@@ -10,7 +10,7 @@ import torch
 from gpytorch.constraints import Interval, LessThan
 from torch import Tensor, nn
 
-from torchgpd.functions.runtime import has_values
+from torchgpd.functions.runtime import has_values, transforms_active
 
 
 class _Unconstrained(nn.Module):
@@ -108,7 +108,8 @@ class Hyperparameters:
         try:
             for entry in self.entries:
                 value = self._natural(entry, tau)
-                if not value.requires_grad:  # Kernels tell free exponents from frozen ones by this.
+                # Kernels tell free exponents from frozen ones by this.
+                if not (value.requires_grad or transforms_active()):
                     value = value.detach().requires_grad_()
                 if stored and entry.constraint is not None:
                     value = entry.constraint.inverse_transform(value)

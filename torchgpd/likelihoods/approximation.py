@@ -3,6 +3,7 @@
 import numbers
 import statistics
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -44,12 +45,19 @@ class Laplace:
         self._root = self._unit.unsqueeze(-1) * axes / curvatures.clamp_min(_WIDEST**-2).sqrt()
 
         near = 1e-3 * self._unit
-        at_end = torch.stack([mode <= space.lower + near, mode >= space.upper - near])
+        self._at_end = torch.stack([mode <= space.lower + near, mode >= space.upper - near])
+        self._uncurved = axes[:, curvatures < _WIDEST**-2].square().sum(-1) > 0.1
+        self.on_bound = self._at_end.any(0)
+
+    @cached_property
+    def _reach(self) -> Tensor:
         reach = self._probe()
-        unbounded = axes[:, curvatures < _WIDEST**-2].square().sum(-1) > 0.1
-        unexplained = unbounded & ~at_end.any(0) & (reach == 0).all(0)
-        self._reach = reach.masked_fill(at_end | unexplained, torch.inf)
-        self.on_bound, self.flat = at_end.any(0), (self._reach > 0).any(0)
+        unexplained = self._uncurved & ~self.on_bound & (reach == 0).all(0)
+        return reach.masked_fill(self._at_end | unexplained, torch.inf)
+
+    @property
+    def flat(self) -> Tensor:
+        return (self._reach > 0).any(0)
 
     def _probe(self) -> Tensor:
         """``(2, p)``: how far down and up a flat coordinate can go; 0 for any other.

@@ -169,7 +169,9 @@ def laplace(mll: gpytorch.mlls.ExactMarginalLogLikelihood | ProfileLikelihood) -
     else:
         raise TypeError(f"laplace needs an exact marginal likelihood, not {type(mll).__name__}.")
     start = objective.free.get().clamp(objective.space.floor, objective.space.ceiling)
-    return Laplace(objective, climb(objective, start).tau)
+    posterior = Laplace(objective, climb(objective, start).tau)
+    posterior.interval()  # It probes the model, which the caller may go on to change.
+    return posterior
 
 
 def _objective(mll: ExactMarginalLogLikelihood) -> Objective:

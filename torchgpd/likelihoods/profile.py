@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import gpytorch
@@ -159,11 +160,23 @@ class ProfileLikelihood(gpytorch.Module):
         """The process as it is now, or at ``tau``, or as a batch for each row of ``tau``."""
         if tau is None:
             return self.levels.apply_to(tree.bind(self.kernel, self.data.x, snapshot=True))
-        free, members = self._free(), []
-        for row in torch.atleast_2d(tau):
+        free = self._free()
+
+        def at(row: Tensor) -> Process:
             with free.at(row):
-                members.append(self._snapshot())
-        return Process.stack(members) if tau.ndim == 2 else members[0]
+                return self._snapshot()
+
+        def numbers(row: Tensor) -> tuple[Tensor, Tensor]:
+            process = at(row)
+            return process.kernel.theta, process.noise
+
+        first = at(torch.atleast_2d(tau)[0])
+        if tau.ndim == 1:
+            return first
+        if first.kernel.features or not first.kernel.formula.self_contained or not len(free):
+            return Process.stack([first, *map(at, tau[1:])])
+        theta, noise = torch.func.vmap(numbers)(tau)
+        return Process(replace(first.kernel, theta=theta), noise)
 
     def _typicals(self) -> Typicals:
         levels, variance = self.levels, 1.0
