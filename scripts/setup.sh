@@ -21,3 +21,6 @@ pip=(.venv/bin/python -m pip install --quiet --disable-pip-version-check --no-co
 "${pip[@]}" "$(grep '^torch==' scripts/constraints.txt)"
 "${pip[@]}" --constraint scripts/constraints.txt --editable ".${extras:+[$extras]}"
 touch "$stamp"
+for extra in "" ${extras//,/ }; do
+    touch "${stamp/installed-$extras-/installed-$extra-}"
+done
