@@ -2,6 +2,7 @@
 # Install a built wheel and a git URL of HEAD, each in a clean environment, and fit a CSV with it.
 # With --reuse, both borrow their dependencies from .venv, which takes seconds in place of minutes.
 set -euo pipefail
+unset PYTHONDONTWRITEBYTECODE  # The install skips compiling, so the first import has to keep its work.
 root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
