@@ -96,7 +96,7 @@ def methods(problem: Problem, train: Runs, x: Tensor) -> dict[str, Prediction]:
 
 def prior_widths(problem: Problem, train: Runs, x: Tensor) -> dict[str, Prediction]:
     found = {}
-    for width in (0.75, 1.0, 1.5, 3.0):
+    for width in (1.0, 1.5, 2.0, 3.0):
         parameters.LENGTH_WIDTH = width
         found[f"width {width}"] = problem.model(train).predict(x, draws=DRAWS)
     return found

@@ -189,3 +189,24 @@ def test_single_task_gp():
         return posterior.mean, posterior.variance
 
     assert_close(fitted(K), fitted(gpytorch.kernels), rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("orders", [(0.5,) * 3, (1.5,) * 3, (2.5,) * 3, (1.5, 2.5, 2.5)])
+@pytest.mark.parametrize("batch", [(), (2,)])
+@pytest.mark.parametrize("square", [True, False])
+def test_a_product_of_materns_on_single_inputs(orders, batch, square, device, early_tiling):
+    x1, x2 = torch.rand(310, 3, device=device), torch.rand(90, 3, device=device)
+    x2, lengths = x1 if square else x2, torch.rand(3, *batch, 1, 1, device=device) + 0.2
+    lengths[0] = 1e-3 if batch else 5.0
+    weights, found = torch.randn(*batch, len(x1), len(x2), device=device), []
+    for module in (K, gpytorch.kernels):
+        factors = [
+            module.MaternKernel(nu, active_dims=[j], batch_shape=torch.Size(batch)).to(device)
+            for j, nu in zip((2, 0, 1), orders)
+        ]
+        for factor, length in zip(factors, lengths):
+            factor.lengthscale = length
+        kernel = module.ProductKernel(*factors)
+        matrix = kernel(x1, x2).to_dense()
+        found.append([matrix, *torch.autograd.grad(matrix, [*kernel.parameters()], weights)])
+    assert_close(*found, rtol=1e-5, atol=1e-7)

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchgpd.bo.history import History, Result
-from torchgpd.bo.proposal import Proposer, sobol
+from torchgpd.bo.proposal import Proposer
+from torchgpd.functions.sampling import sobol
 from torchgpd.likelihoods.observations import as_points, as_tensor, refuse
 from torchgpd.models.fitting import progress_bar
 
@@ -81,7 +82,8 @@ def _box(bounds: Any) -> Tensor:
 
 def _first_points(initial: Any, box: Tensor, seed: int) -> Tensor:
     if initial is None or isinstance(initial, int):
-        return torch.lerp(box[0], box[1], sobol(max(1, initial or box.shape[1] + 1), box, seed))
+        d = box.shape[1]
+        return torch.lerp(box[0], box[1], sobol(max(1, initial or d + 1), d, seed).to(box))
     points = as_points("initial", initial, box).detach()
     refuse("initial", (points < box[0]) | (points > box[1]), "outside the bounds")
     if not len(points):

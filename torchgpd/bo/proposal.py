@@ -13,20 +13,14 @@ from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
 from torchgpd.bo.model import KrigingModel
+from torchgpd.functions.sampling import sobol, standard_normal
 from torchgpd.kernels import MaternKernel, RBFKernel, ScaleKernel
-from torchgpd.likelihoods.approximation import standard_normal
 
 _RAW_SAMPLES, _RESTARTS = 256, 4
 # How near a new point may be to one that was evaluated, and to one that failed.
 _NEAR, _NEAR_FAILURE = 1e-9, 1e-3
 # A predicted gain below this share of the values' spread is not worth an evaluation.
 _LEAST_GAIN = 1e-7
-
-
-def sobol(n: int, like: Tensor, seed: int) -> Tensor:
-    with torch.device("cpu"):
-        engine = torch.quasirandom.SobolEngine(like.shape[-1], scramble=True, seed=seed)
-        return engine.draw(n, dtype=torch.float64).to(like)
 
 
 def _two_scales(d: int) -> Kernel:
@@ -48,7 +42,7 @@ class Proposer:
         if scaled := {"y_var", "dy_var", "variance", "train_Yvar", "train_dYvar"} & set(options):
             raise ValueError(f"minimize rescales the values, so it cannot take {scaled.pop()}.")
         # A faulty option should fail now, and not after the first evaluations have been paid for.
-        x = sobol(math.comb(box.shape[1] + 2, 2) + 1, box, 0)
+        x = sobol(math.comb(box.shape[1] + 2, 2) + 1, box.shape[1], 0).to(box)
         KrigingModel(x, x[:, :1], **options)
         self._options = {"kernel": _two_scales(box.shape[1])} | options
         self._state: dict[str, Tensor] | None = None
@@ -56,7 +50,7 @@ class Proposer:
     def __call__(self, x: Tensor, y: Tensor, dy: Tensor, seed: int) -> Tensor:
         good = y.isfinite()
         dy = torch.where(dy.isfinite(), dy, torch.nan)
-        anywhere = sobol(_RAW_SAMPLES, x, seed)
+        anywhere = sobol(_RAW_SAMPLES, x.shape[1], seed).to(x)
         # Until the values differ there is nothing to model, so the emptiest place is next.
         candidates = anywhere[torch.cdist(anywhere, x).amin(1).argsort(descending=True)]
         if good.sum() > 1 and y[good].std() > 0:
@@ -74,11 +68,9 @@ class Proposer:
         values, slopes = (y[good, None] - best) / scale, dy[good] / scale
         model = KrigingModel(x[good], values, slopes, **self._options)
         if self._state is not None:
-            model.objective.load_state_dict(self._state, strict=False)
-        model.kriging._warm = self._state is not None
+            model.kriging._start_from(self._state)
         model.fit(starts=1 if self._state else 4, progress=False, check=False)
         self._state = model.objective.state_dict()
-        del self._state["levels.spans"]
         return model
 
 

@@ -35,10 +35,6 @@ def is_number(text: str) -> bool:
     return any(pattern.fullmatch(text.translate(_TIDY)) for pattern in _PATTERNS.values())
 
 
-def is_missing(text: str) -> bool:
-    return text.lower() in _MISSING
-
-
 def reads_two_ways(text: str) -> bool:
     return bool(_TWO_WAYS.fullmatch(text.translate(_TIDY)))
 

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from torch import Tensor
 
 from torchgpd.cli import output
 from torchgpd.cli.text import printable
+from torchgpd.functions.runtime import as_array
 from torchgpd.likelihoods.observations import Observations
 from torchgpd.models import Kriging, Prediction
 
@@ -39,10 +39,6 @@ def figure(model: Kriging, checks: Checks, draws: int) -> bytes:
     return image.getvalue()
 
 
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().numpy()
-
-
 def _short(text: str) -> str:
     text = printable(text)
     return text if len(text) <= 48 else f"{text[:22]}…{text[-25:]}"
@@ -58,7 +54,7 @@ def _against_actual(panel: Axes, checks: Checks, target: str) -> None:
     for name, data, prediction in reversed(checks):
         step = -(-len(data.x) // _MOST_POINTS)
         parts = data.table[:, 0], prediction.mean, *prediction.interval()
-        actual, mean, lower, upper = (_array(part)[::step] for part in parts)
+        actual, mean, lower, upper = (as_array(part)[::step] for part in parts)
         colour = _BLUE if name == "held-out" else _ORANGE
         panel.vlines(actual, lower, upper, color=colour, alpha=0.25, linewidth=0.9)
         panel.plot(actual, mean, "o", color=colour, markersize=3, label=name)
@@ -82,9 +78,9 @@ def _intervals(panel: Axes, model: Kriging) -> None:
     shown = relative or [i for i, flag in enumerate(model._likelihood._free().positive) if flag]
     scale = np.array([ranges[labels[i]] if relative else 1 for i in shown])
     parts = posterior.natural(posterior.mode), *posterior.interval()
-    mode, lower, upper = (_array(part)[shown] / scale for part in parts)
+    mode, lower, upper = (as_array(part)[shown] / scale for part in parts)
     if shown:
-        flat, places = _array(posterior.flat)[shown], np.arange(len(shown))
+        flat, places = as_array(posterior.flat)[shown] > 0, np.arange(len(shown))
         ends = np.concatenate([mode, lower[~flat], upper[~flat]])
         limits = ends.min() / (2 + 8 * flat.any()), ends.max() * (2 + 8 * flat.any())
         panel.hlines(
@@ -125,11 +121,11 @@ def _profile(value: Axes, slope: Axes, model: Kriging, draws: int) -> None:
     else:
         slope.text(0.5, 0.5, "This kernel has no slope", ha="center", transform=slope.transAxes)
     for column, (panel, mean, band) in enumerate(curves):
-        lower, upper = (_array(end).ravel() for end in band)
-        panel.fill_between(_array(grid), lower, upper, color=_BLUE, alpha=0.2, linewidth=0)
-        panel.plot(_array(grid), _array(mean).ravel(), color=_BLUE)
+        lower, upper = (as_array(end).ravel() for end in band)
+        panel.fill_between(as_array(grid), lower, upper, color=_BLUE, alpha=0.2, linewidth=0)
+        panel.plot(as_array(grid), as_array(mean).ravel(), color=_BLUE)
         x, y, bars = map(
-            _array, (data.x[:, 0], data.table[:, column], data.known_table[:, column].sqrt())
+            as_array, (data.x[:, 0], data.table[:, column], data.known_table[:, column].sqrt())
         )
         panel.errorbar(x, y, bars, fmt="o", color=_GREY, markersize=3, linewidth=0.8)
     _label(value, "Value with its 95% band", name, target)

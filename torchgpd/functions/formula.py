@@ -9,7 +9,7 @@ import itertools
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchgpd.functions.jet import Jet, Layout
-from torchgpd.functions.memory import large_empty
+from torchgpd.functions.memory import Scratch, large_empty
 from torchgpd.functions.patches import assemble, folded, is_symmetric
 from torchgpd.functions.runtime import batch_shape, row_tiles
 
@@ -207,18 +207,28 @@ class Product(Combination):
         if layout.dims:
             return super().pullback(gradient, z1, z2, theta, layout, needs)
         totals = [torch.zeros_like(tensor) for tensor in (z1, z2, theta)]
-        mirrored = is_symmetric(z1, z2) and not (needs[0] or needs[1])
+        mirrored, scratch = is_symmetric(z1, z2) and not (needs[0] or needs[1]), Scratch(gradient)
         for rows, columns, tile in folded(gradient[..., 0, :, 0], mirrored):
             inputs = z1[..., rows, :], z2[..., columns, :], theta, layout
             factors = [part.build(*inputs) for part in self.parts]
-            before = itertools.accumulate([tile[..., None, :, None], *factors[:-1]], operator.mul)
-            after = [*itertools.accumulate(factors[:0:-1], operator.mul)][::-1]
+            others = scratch.take(len(factors), *factors[0].shape).unbind()
+            _all_but_each(tile[..., None, :, None], factors, others)
             targets = totals[0][..., rows, :], totals[1][..., columns, :], totals[2]
-            for part, left, right in itertools.zip_longest(self.parts, before, after):
-                found = part.pullback(left if right is None else left * right, *inputs, needs)
+            for part, weight in zip(self.parts, others):
+                found = part.pullback(weight, *inputs, needs)
                 for target, term in itertools.compress(zip(targets, found), needs):
                     target += term
         return totals
+
+
+def _all_but_each(first: Tensor, factors: Sequence[Tensor], out: Sequence[Tensor]) -> None:
+    """``out[i]`` becomes ``first`` times all the other factors, which are spent."""
+    out[0].copy_(first)
+    for i in range(1, len(factors)):
+        torch.mul(out[i - 1], factors[i - 1], out=out[i])
+    for i in reversed(range(len(factors) - 1)):
+        out[i].mul_(factors[-1])
+        factors[-1].mul_(factors[i])
 
 
 def _leibniz(f: dict[Orders, Tensor], g: dict[Orders, Tensor], orders: Orders) -> Tensor:

@@ -16,32 +16,35 @@ def is_symmetric(x1: Tensor, x2: Tensor) -> bool:
     return alike and x1.data_ptr() == x2.data_ptr()
 
 
-def _patches(matrix: Tensor, mirrored: bool) -> Iterable[tuple[slice, slice]]:
-    (n, m), batch = matrix.shape[-2:], matrix.shape[:-2].numel()
+def _patches(matrix: Tensor, mirrored: bool, depth: int) -> Iterable[tuple[slice, slice]]:
+    """Tiles that suit work on ``depth`` numbers for each entry."""
+    (n, m), batch = matrix.shape[-2:], matrix.shape[:-2].numel() * depth
     if mirrored:
         return itertools.combinations_with_replacement(square_tiles(n, batch, matrix.device), 2)
     return ((rows, slice(None)) for rows in row_tiles(n, batch * m, matrix.device))
 
 
 def assemble(
-    x1: Tensor, x2: Tensor, mirrored: bool, tile: Callable[[slice, slice], Tensor]
+    x1: Tensor, x2: Tensor, mirrored: bool, tile: Callable[[slice, slice], Tensor], depth: int = 1
 ) -> Tensor:
     """The matrix whose entries at some rows and columns are ``tile(rows, columns)``."""
     out = large_empty(x1, *x1.shape[:-1], x2.shape[-2])
-    for rows, columns in _patches(out, mirrored):
+    for rows, columns in _patches(out, mirrored, depth):
         out[..., rows, columns] = values = tile(rows, columns)
         if mirrored and rows != columns:
             out[..., columns, rows].mT.copy_(values)
     return out
 
 
-def folded(gradient: Tensor, mirrored: bool) -> Iterator[tuple[slice, slice, Tensor]]:
+def folded(
+    gradient: Tensor, mirrored: bool, depth: int = 1
+) -> Iterator[tuple[slice, slice, Tensor]]:
     """The gradient in tiles; if ``mirrored``, its lower triangle is added onto the upper.
 
     Hyperparameters cannot tell a pair from its mirror image, though the points can.
     """
     scratch = Scratch(gradient)
-    for rows, columns in _patches(gradient, mirrored):
+    for rows, columns in _patches(gradient, mirrored, depth):
         tile = gradient[..., rows, columns]
         if mirrored and rows != columns:
             tile = torch.add(tile, gradient[..., columns, rows].mT, out=scratch.take(*tile.shape))

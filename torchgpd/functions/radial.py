@@ -19,12 +19,15 @@ from torchgpd.functions.runtime import transforms_active
 
 @dataclass(frozen=True)
 class Radial(Formula):
+    """A Matérn profile, ``P(u) exp(-u)``, gives its ``polynomial``, highest power first."""
+
     name: str
     profile: Profile
     columns: Columns
     weights: slice
     shape: tuple[slice, ...] = ()
     amplitude: slice | None = None
+    polynomial: tuple[float, ...] = ()
 
     def _term(self, z1: Tensor, z2: Tensor, theta: Tensor) -> RadialTerm:
         return RadialTerm(

@@ -47,10 +47,10 @@ class RadialTerm:
         """``δ`` as ``(..., rows, d, m)``: a long last axis is what vectorises."""
         return self.x1[..., rows, :, None] - self.x2.mT.contiguous().unsqueeze(-3)
 
-    def weighted_sum(self, tile: Tensor) -> Tensor:
-        """``Σ w tile`` over the input axis of ``(..., rows, d, m)``."""
+    def weighted_sum(self, tile: Tensor, spend: bool = False) -> Tensor:
+        """``Σ w tile`` over the input axis of ``(..., rows, d, m)``; ``spend`` may overwrite it."""
         if tile.shape[-2] == 1:
-            return tile.squeeze(-2) * self.weights
+            return tile.squeeze(-2).mul_(self.weights) if spend else tile.squeeze(-2) * self.weights
         # Expanded by hand, or matmul would transpose and copy the tile.
         weights = self.weights.unsqueeze(-3).expand(*tile.shape[:-2], -1, -1)
         flat = torch.bmm(weights.flatten(0, -3), tile.flatten(0, -3))
@@ -71,18 +71,21 @@ class Gradients:
         self.shape = [torch.zeros_like(parameter) for parameter in term.shape]
         self.amplitude = torch.zeros_like(term.weights[..., :1])
 
-    def add_profile(self, s: Tensor, order: int, coefficient: Tensor) -> None:
+    def add_profile(
+        self, s: Tensor, order: int, coefficient: Tensor, known: Tensor | None = None
+    ) -> None:
         """Count the term ``Σ coefficient ∘ f⁽ᵒʳᵈᵉʳ⁾(s)`` for the amplitude and the shape."""
         profile, shape = self.term.profile, self.term.shape
         if self.term.amplitude is not None:
-            self.amplitude += (coefficient * profile(s, order, *shape)).sum((-2, -1), keepdim=True)
+            values = profile(s, order, *shape) if known is None else known
+            self.amplitude += (coefficient * values).sum((-2, -1), keepdim=True)
         if shape:
             for total, partial in zip(self.shape, profile.in_shape(s, order, *shape)):
                 total += (coefficient * partial).sum((-2, -1), keepdim=True)
 
-    def add_pairs(self, rows: slice, in_v: Tensor, delta: Tensor, in_delta: Tensor | None) -> None:
-        """Add ``Σ in_v δ`` to the weights and ``±Σ w in_delta`` to the points."""
-        self.weights += (in_v * delta).sum((-3, -1)).unsqueeze(-2)
+    def add_pairs(self, rows: slice, in_weights: Tensor, in_delta: Tensor | None) -> None:
+        """Add ``Σ in_weights`` to the weights and ``±Σ w in_delta`` to the points."""
+        self.weights += in_weights.sum((-3, -1)).unsqueeze(-2)
         if in_delta is not None:
             self.x1[..., rows, :] += in_delta.sum(-1) * self.term.weights
             self.x2 -= in_delta.sum(-3).mT * self.term.weights
@@ -102,7 +105,8 @@ def plain(term: RadialTerm) -> Tensor:
         out = assemble(x1, x2, is_symmetric(x1, x2), lambda *at: term.f(distances.tile(*at), 0))
         return out[..., None, :, None]
     tiles = list(term.tiles(x1.shape[-1], stretch=4))
-    values = (term.f(term.weighted_sum(term.differences(rows).square_()), 0) for rows in tiles)
+    squares = (term.differences(rows).square_() for rows in tiles)
+    values = (term.f(term.weighted_sum(tile, spend=True), 0) for tile in squares)
     if len(tiles) == 1:
         return next(values)[..., None, :, None]
     out = large_empty(x1, *x1.shape[:-1], x2.shape[-2])
@@ -116,10 +120,11 @@ def plain_pullback(term: RadialTerm, gradient: Tensor, need_points: bool) -> Gra
     if not term.by_product:
         for rows in term.tiles(term.x1.shape[-1], stretch=4):
             delta, tile = term.differences(rows), gradient[..., rows, :]
-            s = term.weighted_sum(delta.square())
+            squares = delta.square() if need_points else delta.square_()
+            s = term.weighted_sum(squares)
             found.add_profile(s, 0, tile)
-            in_v = (tile * term.profile(s, 1, *term.shape)).unsqueeze(-2) * delta
-            found.add_pairs(rows, in_v, delta, 2 * in_v if need_points else None)
+            in_s = term.profile(s, 1, *term.shape).mul_(tile).unsqueeze(-2)
+            found.add_pairs(rows, squares.mul_(in_s), 2 * in_s * delta if need_points else None)
         return found.finish()
 
     distances = SquaredDistances(term.x1, term.x2, term.weights)
@@ -157,7 +162,7 @@ def joint(term: RadialTerm) -> Tensor:
     weights = term.weights.unsqueeze(-1)
     v1, v2 = (x * term.weights for x in centred(term.x1, term.x2))
     v2 = _spread(v2)
-    for rows in term.tiles(d + 1, stretch=2):
+    for rows in term.tiles(d + 1, stretch=4):
         delta, tile = term.differences(rows), out[..., rows, :, :, :]
         v = delta * weights
         s = (v * delta).sum(-2)
@@ -166,7 +171,7 @@ def joint(term: RadialTerm) -> Tensor:
         # Below a block's first row, row a is v[a] times one common row, plus a diagonal entry.
         common = _block_row(-slope, -4 * term.f(s, 2), v).flatten(-2).unsqueeze(-2)
         lower, left = tile[..., 1:, :, :].flatten(-2), v1[..., rows, :, None]
-        for part in row_tiles(s.shape[-2], lower[..., 0, :, :].numel(), s.device, stretch=2):
+        for part in row_tiles(s.shape[-2], lower[..., 0, :, :].numel(), s.device, stretch=4):
             target = lower[..., part, :, :]
             torch.sub(left[..., part, :, :], v2, out=target).mul_(common[..., part, :, :])
         _cross_diagonal(tile).addcmul_(slope.unsqueeze(-2), weights)
@@ -182,7 +187,7 @@ def joint_pullback(term: RadialTerm, gradient: Tensor, need_points: bool) -> Gra
     """Contracts ``G`` pair by pair: ``⟨G, block⟩ = f G₀₀ + f' linear + f'' quadratic``."""
     found, weights, spread = Gradients(term), term.weights.unsqueeze(-1), _spread(term.x2)
     (m, d), scratch = term.x2.shape[-2:], Scratch(gradient)
-    for rows in term.tiles(d + 1, stretch=2):
+    for rows in term.tiles(d + 1, stretch=4):
         delta, tile = term.differences(rows), gradient[..., rows, :, :, :]
         v = delta * weights
         s = (v * delta).sum(-2)
@@ -192,7 +197,7 @@ def joint_pullback(term: RadialTerm, gradient: Tensor, need_points: bool) -> Gra
         common = _block_row(2 * f1, -4 * f2, v).flatten(-2).unsqueeze(-2)
         lower, left = tile[..., 1:, :, :].flatten(-2), term.x1[..., rows, :, None]
         contracted = []
-        for part in row_tiles(s.shape[-2], lower[..., 0, :, :].numel(), s.device, stretch=2):
+        for part in row_tiles(s.shape[-2], lower[..., 0, :, :].numel(), s.device, stretch=4):
             block_rows, factor = lower[..., part, :, :], common[..., part, :, :]
             moved = torch.sub(left[..., part, :, :], spread, out=scratch.take(*block_rows.shape))
             moved *= block_rows
@@ -204,8 +209,8 @@ def joint_pullback(term: RadialTerm, gradient: Tensor, need_points: bool) -> Gra
         corner, edge, inner = top[..., 0, :], top[..., 1:, :], v_times_g[..., 1:, :]
         linear = 2 * (v_times_g[..., 0, :] - (edge * v).sum(-2) - term.weighted_sum(diagonal))
         quadratic = -4 * (inner * v).sum(-2)
-        for order, coefficient in enumerate((corner, linear, quadratic)):
-            found.add_profile(s, order, coefficient)
+        for order, pair in enumerate(((corner, None), (linear, f1), (quadratic, f2))):
+            found.add_profile(s, order, *pair)
 
         through_s = (f1 * corner + f2 * linear + f3 * quadratic).unsqueeze(-2) * delta
         in_v = through_s.addcmul(f1.unsqueeze(-2), edge, value=-2)
@@ -215,7 +220,7 @@ def joint_pullback(term: RadialTerm, gradient: Tensor, need_points: bool) -> Gra
         if need_points:
             left_factor = (lower * common).unflatten(-1, (m, d + 1)).sum(-1)
             in_delta = in_v + through_s + left_factor
-        found.add_pairs(rows, in_v, delta, in_delta)
+        found.add_pairs(rows, in_v.mul_(delta), in_delta)
     return found.finish()
 
 

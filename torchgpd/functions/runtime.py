@@ -26,7 +26,7 @@ def row_tiles(rows: int, row_size: int, device: torch.device, stretch: int = 1) 
 
 def square_tiles(size: int, batch: int, device: torch.device) -> list[slice]:
     """The sides of square tiles that suit the device, on a batch of ``size × size`` matrices."""
-    budget = CPU_TILE if device.type == "cpu" else ACCELERATOR_TILE
+    budget = 2 * CPU_TILE if device.type == "cpu" else ACCELERATOR_TILE
     side = max(8, math.isqrt(budget // max(1, batch)) // 8 * 8)
     return [slice(start, start + side) for start in range(0, size, side)]
 
@@ -56,6 +56,11 @@ def has_values(tensor: Tensor) -> bool:
     """False for meta, fake and ``torch.func`` tensors, whose entries cannot be read."""
     wrapped = torch._C._functorch.is_functorch_wrapped_tensor(tensor)
     return not (tensor.is_meta or wrapped or isinstance(tensor, FakeTensor))
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """The values in float64 on the host, for SciPy or a plot."""
+    return tensor.detach().to("cpu", torch.float64).numpy()
 
 
 class InfeasibleError(ValueError):

@@ -41,6 +41,10 @@ class MaternKernel(RadialKernel):
             polynomial = polynomial / u ** (2 * (order - self.smoothness) - 1)
         return u.neg_().exp_().mul_(polynomial)
 
+    def _polynomial(self) -> tuple[float, ...]:
+        overridden = getattr(self.profile, "__func__", None) is not MaternKernel.profile
+        return () if overridden else tuple(_coefficients(self.smoothness, 0))
+
     def _title(self) -> str:
         return f"The Matérn kernel with nu={self.nu}"
 

@@ -40,7 +40,11 @@ class RadialKernel(Kernel):
         weights = builder.slot(builder.per_input(self.lengthscale, columns, self).pow(-2))
         shape = (builder.slot(getattr(self, name).unsqueeze(-1)) for name in self.shape_parameters)
         profile = Profile(self.profile, self.shape_partials, self.smoothness)
-        return Radial(self._title(), profile, columns, weights, tuple(shape))
+        parts = profile, columns, weights, tuple(shape)
+        return Radial(self._title(), *parts, polynomial=self._polynomial())
+
+    def _polynomial(self) -> tuple[float, ...]:
+        return ()
 
     def _title(self) -> str:
         return type(self).__name__

@@ -9,7 +9,8 @@ from gpytorch import kernels as stock
 from torch import Tensor
 
 from torchgpd.functions.columns import Columns, take
-from torchgpd.functions.formula import Formula, Orders, Product, Sum, ValuesOnly, zeros
+from torchgpd.functions.formula import Formula, Orders, Sum, ValuesOnly, zeros
+from torchgpd.functions.separable import product
 from torchgpd.kernels.bound import BoundKernel, Builder
 from torchgpd.kernels.parameters import on_host
 
@@ -90,7 +91,7 @@ def describe(
     if isinstance(kernel, stock.AdditiveKernel):
         return Sum(parts)
     if isinstance(kernel, stock.ProductKernel):
-        return Product(parts)
+        return product(parts)
     return parts[0] if parts else kernel._formula(builder, columns)
 
 

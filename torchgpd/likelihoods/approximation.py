@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchgpd.functions.sampling import standard_normal
 from torchgpd.likelihoods.importance import Draws, importance_draws
 from torchgpd.likelihoods.objective import Objective
 
@@ -128,9 +129,3 @@ class Laplace:
             flag = "  on a bound" if bound else "  flat" if flat else ""
             lines.append(f"{name:{width}}  {value:10.4g}  [{low:.4g}, {high:.4g}]{flag}")
         return "\n".join(lines)
-
-
-def standard_normal(shape: tuple[int, ...], like: Tensor, seed: int | None) -> Tensor:
-    """Draws from PyTorch's global generator, or with a ``seed`` from one of their own."""
-    generator = None if seed is None else torch.Generator(like.device).manual_seed(seed)
-    return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)

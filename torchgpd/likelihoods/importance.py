@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgpd.functions.runtime import InfeasibleError
+from torchgpd.functions.sampling import sobol
 from torchgpd.likelihoods.objective import Objective
 
 _TAIL = 8.0  # The proposal's degrees of freedom: these posteriors have heavier tails than a normal.
@@ -39,9 +40,7 @@ class _StudentT:
     root: Tensor
 
     def sample(self, n: int, seed: int) -> Tensor:
-        with torch.device("cpu"):
-            engine = torch.quasirandom.SobolEngine(len(self.centre) + 1, scramble=True, seed=seed)
-            uniform = engine.draw(n, dtype=torch.float64).clamp(1e-9, 1 - 1e-9)
+        uniform = sobol(n, len(self.centre) + 1, seed).clamp(1e-9, 1 - 1e-9)
         chi2 = torch.from_numpy(scipy.special.chdtri(_TAIL, uniform[:, :1].numpy()))
         standard = torch.special.ndtri(uniform[:, 1:]) * (_TAIL / chi2).sqrt()
         return self.centre + standard.to(self.centre) @ self.root.mT

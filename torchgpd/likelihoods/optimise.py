@@ -11,10 +11,10 @@ import threadpoolctl
 import torch
 from torch import Tensor
 
-from torchgpd.functions.runtime import InfeasibleError
+from torchgpd.functions.runtime import InfeasibleError, as_array
 from torchgpd.likelihoods.objective import Objective
 
-MAX_ITERATIONS = 500
+MAX_ITERATIONS, GUIDED_ITERATIONS = 500, 60
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,12 @@ def _scipy_threads() -> threadpoolctl.ThreadpoolController:
 
 
 class _Climb:
-    """L-BFGS-B in steps from the start, so that its path does not depend on the data's units."""
+    """It works in steps from the start, so that its path does not depend on the data's units."""
 
     def __init__(self, objective: Objective, start: Tensor, tick: Callable[[], object]) -> None:
         self.objective, self.start, self.tick, space = objective, start, tick, objective.space
         lower, upper = space.lower.minimum(start), space.upper.maximum(start)
-        self.lower, self.upper = (_array((end - start) / space.unit) for end in (lower, upper))
+        self.lower, self.upper = (as_array((end - start) / space.unit) for end in (lower, upper))
         self.step, self.value, self.gradient = np.zeros(len(start)), -math.inf, np.zeros(len(start))
         self.evaluations = 0
 
@@ -55,12 +55,20 @@ class _Climb:
         self.evaluations += 1
         self.tick()
         found, slopes = self.objective.value_and_gradient(self.tau(step))
-        value, gradient = float(found), _array(slopes * self.objective.space.unit)
+        value, gradient = float(found), as_array(slopes * self.objective.space.unit)
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
             raise InfeasibleError("The likelihood is not finite at these hyperparameters.")
         if value > self.value:
             self.step, self.value, self.gradient = step.copy(), value, gradient
         return value, gradient
+
+    def _evaluate_or_wall(self, step: np.ndarray, tolerance: float) -> tuple[float, np.ndarray]:
+        """Where the model is undefined, a wall from which the line search backs away."""
+        try:
+            return self.evaluate(step)
+        except InfeasibleError:
+            rise = abs(self.gradient @ (step - self.step)) + tolerance
+            return self.value - rise, -3 * self.gradient
 
     @property
     def slope(self) -> float:
@@ -71,17 +79,13 @@ class _Climb:
         gap = (self.tau(self.step) - summit.tau) / self.objective.space.width
         return summit.value - 3 < self.value < summit.value and bool(gap.abs().max() < 0.15)
 
-    def run(self, tolerance: float, iterations: int, known: Sequence[Summit]) -> bool:
+    def run(self, tolerance: float, known: Sequence[Summit]) -> bool:
         """Climb on from the best point so far. False if the iterations run out."""
         # Its first step is the gradient itself, so that is scaled to a modest length.
         base, scale, history = self.value, max(1.0, self.slope), [self.value]
 
         def loss(step: np.ndarray) -> tuple[float, np.ndarray]:
-            try:
-                value, gradient = self.evaluate(step)
-            except InfeasibleError:  # A wall, from which the line search backs away.
-                rise = abs(self.gradient @ (step - self.step)) + tolerance
-                value, gradient = self.value - rise, -3 * self.gradient
+            value, gradient = self._evaluate_or_wall(step, tolerance)
             return (base - value) / scale, -gradient / scale
 
         def stop_when_level(_: np.ndarray) -> None:
@@ -91,7 +95,7 @@ class _Climb:
             if len(history) > 3 and history[-1] - history[-4] < tolerance:
                 raise StopIteration
 
-        options = {"maxiter": iterations, "maxcor": 30, "maxls": 8, "ftol": 0}
+        options = {"maxiter": MAX_ITERATIONS, "maxcor": 30, "maxls": 8, "ftol": 0}
         scipy.optimize.minimize(
             loss,
             self.step,
@@ -101,7 +105,35 @@ class _Climb:
             callback=stop_when_level,
             options=options | {"gtol": 0.1 * math.sqrt(tolerance) / scale},
         )
-        return len(history) <= iterations
+        return len(history) <= MAX_ITERATIONS
+
+    def run_guided(self, hessian: Tensor, tolerance: float) -> bool:
+        """Climb from the start in coordinates that whiten an estimate of the Hessian.
+
+        The bounds become linear constraints there, which SLSQP takes. False if it gave up.
+        """
+        unit, base = self.objective.space.unit, self.value
+        curvatures, axes = np.linalg.eigh(as_array(-hessian * torch.outer(unit, unit)))
+        # The floor keeps the first step within a unit along each axis.
+        floor = np.maximum(np.abs(self.gradient @ axes), 1)
+        basis = axes / np.sqrt(np.maximum(np.abs(curvatures), floor))
+        lower, upper = self.lower, self.upper
+
+        def loss(white: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self._evaluate_or_wall((basis @ white).clip(lower, upper), tolerance)
+            return base - value, -gradient @ basis
+
+        bounded = np.isfinite(lower) | np.isfinite(upper)
+        limits = basis[bounded], lower[bounded], upper[bounded]
+        result = scipy.optimize.minimize(
+            loss,
+            np.zeros(len(basis)),
+            jac=True,
+            method="SLSQP",
+            constraints=[scipy.optimize.LinearConstraint(*limits)] if bounded.any() else [],
+            options={"maxiter": GUIDED_ITERATIONS, "ftol": tolerance / 3},
+        )
+        return bool(result.success)
 
 
 def climb(
@@ -110,10 +142,12 @@ def climb(
     tolerance: float | None = None,
     known: Sequence[Summit] = (),
     tick: Callable[[], object] = lambda: None,
+    hessian: Tensor | None = None,
 ) -> Summit:
     """The local maximum above ``start``, to about ``tolerance`` in the log posterior.
 
-    The climb ends early if it is about to reach a summit that is ``known``.
+    The climb ends early if it is about to reach a summit that is ``known``. An estimate of the
+    ``hessian`` at the start about halves its evaluations.
     """
     if tolerance is None:  # Rounding errors grow with the size, and so does the price of a digit.
         tolerance = min(1e-2, max(1e-9, 1e-11 * objective.rows**3))
@@ -121,16 +155,13 @@ def climb(
     state.evaluate(state.step)
     steep = 0.05 * math.sqrt(objective.rows) + 10 * math.sqrt(tolerance)
     with _scipy_threads().limit(limits=1):
-        for _ in range(3 if len(start) else 0):
+        arrived = hessian is not None and state.run_guided(hessian, tolerance)
+        for _ in range(0 if not len(start) or (arrived and state.slope < steep) else 3):
             before = state.value
-            finished = state.run(tolerance, MAX_ITERATIONS, known)
+            finished = state.run(tolerance, known)
             if any(map(state.approaches, known)):
                 break
             if not finished or state.slope < steep or state.value - before < tolerance:
                 break
     converged = finished and state.slope < steep
     return Summit(state.tau(state.step), state.value, state.slope, converged, state.evaluations)
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().to("cpu", torch.float64).numpy()

@@ -7,6 +7,7 @@ import torch
 from gpytorch import kernels as stock
 from torch import Tensor, nn
 
+from torchgpd.functions.sampling import sobol
 from torchgpd.kernels import tree
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.kernels.parameters import WIDTH, Typical, typical_length
@@ -101,9 +102,7 @@ class Space:
 
     def scatter(self, current: Tensor, count: int) -> Tensor:
         """Quasi-random starts. They are the same at every call, and in any units."""
-        with torch.device("cpu"):
-            engine = torch.quasirandom.SobolEngine(len(current) + 1, scramble=True, seed=0)
-            uniform = 2 * engine.draw(count, dtype=torch.float64).to(current) - 1
+        uniform = 2 * sobol(count, len(current) + 1, seed=0).to(current) - 1
         reach = torch.where(self.length_power == 0, 0.5 * self.width, self.length_power.abs())
         return self._starts(2 * uniform[:, :1] - 0.8, reach * uniform[:, 1:], current)
 

@@ -16,7 +16,7 @@ from torchgpd.likelihoods.profile import ProfileLikelihood
 
 # The starts are explored on about this many observations, or on this many points if that is more.
 SCOUT_ROWS, SCOUT_POINTS = 200, 16
-_SCATTERED, _ROUGH = 40, 0.05
+_SCATTERED, _ROUGH, _MOST_GUIDED = 40, 0.05, 128
 
 
 class KrigingWarning(UserWarning):
@@ -88,6 +88,17 @@ def _scout(likelihood: ProfileLikelihood, objective: Objective) -> Objective:
     return scout
 
 
+def _estimated_hessian(objective: Objective, scout: Objective, tau: Tensor) -> Tensor | None:
+    """The scout's, scaled up to all the data; None if it is dear or cannot be had."""
+    if scout is objective or not 0 < len(tau) <= _MOST_GUIDED:
+        return None
+    try:
+        hessian = scout.hessian(tau) * (objective.rows / scout.rows)
+    except (InfeasibleError, RuntimeError):  # A user's kernel may have no second derivative.
+        return None
+    return hessian if hessian.isfinite().all() else None
+
+
 def _best_apart(objective: Objective, candidates: Tensor, count: int) -> list[Tensor]:
     """The best candidates, passing over any that is near a better one."""
     values, order = objective.values(candidates).sort(descending=True, stable=True)
@@ -132,7 +143,8 @@ def fit(likelihood: ProfileLikelihood, starts: int, warm: bool, progress: bool |
                 # A subset can mislead, as when it takes fine structure for noise.
                 rivals = [*chosen[-1:], *ladder] if scout is not objective else []
                 chosen = _best_apart(objective, torch.stack(found + rivals), 1) or chosen
-            summits.append(climb(objective, chosen[0], tick=bar.update))
+            hessian = _estimated_hessian(objective, scout, chosen[0])
+            summits.append(climb(objective, chosen[0], tick=bar.update, hessian=hessian))
     best = summits[-1]
     objective.free.set(best.tau)
     if not best.converged:

@@ -13,8 +13,9 @@ from torch import Tensor, nn
 
 from torchgpd.files import write_atomically
 from torchgpd.functions.runtime import differentiating
+from torchgpd.functions.sampling import standard_normal
 from torchgpd.kernels import MaternKernel
-from torchgpd.likelihoods.approximation import Laplace, standard_normal
+from torchgpd.likelihoods.approximation import Laplace
 from torchgpd.likelihoods.observations import Observations, as_points
 from torchgpd.likelihoods.optimise import climb
 from torchgpd.likelihoods.profile import ProfileLikelihood
@@ -27,7 +28,7 @@ from torchgpd.models.error_bars import Noise, given_noise, smoothed_error_bars
 from torchgpd.models.iterative import Iterative, IterativePosterior, SolveReport
 from torchgpd.models.limits import require_room
 from torchgpd.models.posterior import Posterior
-from torchgpd.models.prediction import Prediction, Request, mixtures
+from torchgpd.models.prediction import Prediction, Request, Solvers, mixtures
 
 
 class Kriging:
@@ -129,6 +130,12 @@ class Kriging:
         self._held, self._warm = [], True
         self._cache.get("at mode", lambda: True)
 
+    def _start_from(self, state: dict[str, Tensor]) -> None:
+        """Make another likelihood's fitted hyperparameters a start of the next fit."""
+        spans = {"levels.spans": self._likelihood.levels.spans}  # These belong to the data.
+        self._likelihood.load_state_dict(state | spans, strict=False)
+        self._warm = True
+
     def _fitted_part(self) -> ProfileLikelihood:
         return self._iterative.subset(self._likelihood) if self._iterative else self._likelihood
 
@@ -212,16 +219,15 @@ class Kriging:
         request = Request(
             bool(gradient), bool(hessian), noise is True, self._noise(noise, x, gradient)
         )
-        solvers: Sequence[Any] = [self._posterior]
-        shares, size = x.new_ones(1), None
-        if draws:
+        solvers: Solvers
+        if not draws:
+            solvers, shares, size = [self._posterior()].__iter__, x.new_ones(1), None
+        else:
             self._exact("Averaging over draws")
             key = draws, weights, seed
             found = self._cache.get(key, lambda: self.laplace().draws(*key))
-            (solvers, shares), size = (
-                ensemble.members(self._likelihood, found),
-                found.effective_size,
-            )
+            solvers, shares = ensemble.members(self._likelihood, found)
+            size = found.effective_size
             if size < min(10, draws / 4):
                 fitting.warn(f"Only {size:.1f} of the {draws} draws are effective; ask for more.")
         parts = mixtures(solvers, shares, self._dof, request, x)

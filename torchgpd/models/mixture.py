@@ -9,6 +9,8 @@ import torch
 from scipy.optimize.elementwise import find_root
 from torch import Tensor
 
+from torchgpd.functions.runtime import as_array
+
 
 @dataclass(frozen=True)
 class Mixture:
@@ -39,8 +41,8 @@ class Mixture:
         each = self.means + float(standard) * self.variances.sqrt()
         if len(self.weights) == 1:
             return each[0]
-        means, scales, ends = (_array(x.flatten(1)) for x in (self.means, self._scales(), each))
-        weights, low, width = _array(self.weights), ends.min(0), np.ptp(ends, axis=0)
+        means, scales, ends = (as_array(x.flatten(1)) for x in (self.means, self._scales(), each))
+        weights, low, width = as_array(self.weights), ends.min(0), np.ptp(ends, axis=0)
 
         def excess(share: np.ndarray, i: np.ndarray) -> np.ndarray:
             z = (low[i] + share * width[i] - means[:, i]) / scales[:, i]
@@ -67,7 +69,3 @@ class Mixture:
 
     def _scales(self) -> Tensor:
         return self.variances.clamp_min(torch.finfo(self.variances.dtype).tiny).sqrt()
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().to("cpu", torch.float64).numpy()

@@ -1,6 +1,6 @@
 """Predictions with error bars, in bounded memory."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -32,6 +32,9 @@ class Solver(Protocol):
     def cost(self) -> int: ...
 
     def marginals(self, rows: Rows) -> tuple[Tensor, Tensor]: ...
+
+
+Solvers = Callable[[], Iterable[Solver]]
 
 
 class Prediction:
@@ -135,21 +138,20 @@ class Request:
 
 
 def mixtures(
-    solvers: Sequence[Callable[[], Solver]],
+    solvers: Solvers,
     weights: Tensor,
     dof: float,
     request: Request,
     x: Tensor,
 ) -> Callable[[], Iterable[Mixture]]:
     """The members' predictions for successive blocks of ``x``. One solver is alive at a time."""
-    width = request.width(x.shape[1])
-
-    x, known = x.clone(), request.known_noise
+    width, x, known = request.width(x.shape[1]), x.clone(), request.known_noise
 
     def mixture(block: slice) -> Mixture:
         if not len(x):
             return Mixture(x.new_zeros(1, 0, width), x.new_zeros(1, 0, width), x.new_ones(1), dof)
-        means, variances = torch.cat([_in_chunks(make(), request, x[block]) for make in solvers], 1)
+        answers = map(partial(_in_chunks, request=request, x=x[block]), solvers())
+        means, variances = torch.cat(list(answers), 1)
         if known is not None:
             variances = variances + torch.nn.functional.pad(
                 known[block], (0, width - known.shape[1])

@@ -30,8 +30,7 @@ class Ranks:
         """Every rank's ``part``; they have one shape."""
         if self.count == 1:
             return [part]
-        parts = [torch.empty_like(part, memory_format=torch.contiguous_format)] * self.count
-        parts = [buffer.clone() for buffer in parts]
+        parts = list(part.new_empty(self.count, *part.shape))
         with _reporting():
             dist.all_gather(parts, part.contiguous())
         return parts

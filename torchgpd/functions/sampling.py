@@ -1,0 +1,17 @@
+"""Seeded draws that leave PyTorch's global generator alone."""
+
+import torch
+from torch import Tensor
+
+
+def sobol(n: int, d: int, seed: int) -> Tensor:
+    """``(n, d)`` scrambled Sobol points in float64 on the host, so the same for any device."""
+    with torch.device("cpu"):
+        engine = torch.quasirandom.SobolEngine(d, scramble=True, seed=seed)
+        return engine.draw(n, dtype=torch.float64)
+
+
+def standard_normal(shape: tuple[int, ...], like: Tensor, seed: int | None) -> Tensor:
+    """Without a ``seed``, they come from the global generator after all."""
+    generator = None if seed is None else torch.Generator(like.device).manual_seed(seed)
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
