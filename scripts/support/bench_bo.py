@@ -66,7 +66,7 @@ def ensemble(like: Tensor) -> None:
         )
         return float(each.logsumexp(1).mean()) - math.log(each.shape[1])
 
-    times = medians(ours, theirs, repeats=5, warm=False)
+    times = medians(ours, theirs, repeats=9)
     scores = [
         f"log density {statistics.mean(map(log_density, each)):.2f}" for each in fitted.values()
     ]

@@ -210,3 +210,16 @@ def test_a_product_of_materns_on_single_inputs(orders, batch, square, device, ea
         matrix = kernel(x1, x2).to_dense()
         found.append([matrix, *torch.autograd.grad(matrix, [*kernel.parameters()], weights)])
     assert_close(*found, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("batch", [(300,), (20, 1, 15)])
+def test_many_lengthscales_on_the_same_points(batch, device):
+    x1, x2 = torch.rand(40, 3, device=device), torch.rand(30, 3, device=device)
+    ours, theirs = (
+        module.RQKernel(ard_num_dims=3, batch_shape=torch.Size(batch)).to(device)
+        for module in (K, gpytorch.kernels)
+    )
+    ours.lengthscale, ours.alpha = torch.rand(*batch, 1, 3) + 0.1, torch.rand(*batch, 1) + 0.5
+    theirs.load_state_dict(ours.state_dict())
+    for other in (x1, x2):
+        assert_close(ours(x1, other).to_dense(), theirs(x1, other).to_dense())

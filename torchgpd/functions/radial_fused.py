@@ -14,6 +14,7 @@ from torchgpd.functions.distance import (
     DistancePullback,
     SquaredDistances,
     centred,
+    shared_distances,
     squared_distance,
 )
 from torchgpd.functions.elementwise import Profile
@@ -101,9 +102,10 @@ def plain(term: RadialTerm) -> Tensor:
     """The kernel matrix, as ``(..., n, 1, m, 1)``."""
     x1, x2 = term.x1, term.x2
     if term.by_product:
-        distances = SquaredDistances(x1, x2, term.weights)
-        out = assemble(x1, x2, is_symmetric(x1, x2), lambda *at: term.f(distances.tile(*at), 0))
-        return out[..., None, :, None]
+        distances = shared_distances(x1, x2, term.weights)
+        mirrored = distances is None and is_symmetric(x1, x2)
+        tile_of = distances or SquaredDistances(x1, x2, term.weights).tile
+        return assemble(x1, x2, mirrored, lambda *at: term.f(tile_of(*at), 0))[..., None, :, None]
     tiles = list(term.tiles(x1.shape[-1], stretch=4))
     squares = (term.differences(rows).square_() for rows in tiles)
     values = (term.f(term.weighted_sum(tile, spend=True), 0) for tile in squares)
