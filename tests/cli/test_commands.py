@@ -80,7 +80,7 @@ def test_held_out_runs(run, flags):
 
 
 def test_the_pedestal_config(run):
-    assert "1 partials" in run("fit", CONFIGS / "pedestal.toml", "--draws", 0)
+    assert "1 partial," in run("fit", CONFIGS / "pedestal.toml", "--draws", 0)
     Path("points.csv").write_text("radius\n0\n0.99\n")
     slopes = parsed(run("predict", "runs/pedestal", "points.csv", "--noise"))[
         "ddensity_dradius_mean"

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from torchgpd.cli import output
 from torchgpd.cli.text import printable
@@ -98,7 +99,9 @@ def _intervals(panel: Axes, model: Kriging) -> None:
         panel.set_yticks(places, [_short(name) for name in names], parse_math=False, fontsize=9)
         panel.set(xscale="log", xlim=limits, ylim=(len(shown) - 0.5, -0.5))
         panel.xaxis.set_major_formatter("{x:g}")
-        panel.xaxis.set_minor_formatter("{x:g}" if limits[1] < 12 * limits[0] else "")
+        if limits[1] < 100 * limits[0]:  # Powers of ten alone would be too few to read a scale by.
+            panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.xaxis.set_minor_formatter("")
     what, unit = (
         ("Lengthscales", "lengthscale / range of the input")
         if relative

@@ -159,7 +159,8 @@ class Study:
         values = int(train.observed[:, 0].sum())
         lines = [
             f"{self.settings.target} from {', '.join(self.inputs)}",
-            f"{len(train.x)} runs: {values} values and {len(train) - values} partials"
+            f"{len(train.x)} runs: {_counted(values, 'value')} and "
+            + _counted(len(train) - values, "partial")
             + (", with error bars" if train.y_var is not None else ""),
         ]
         if self.passed_over:
@@ -197,3 +198,7 @@ class Study:
             )
             text.append(output.csv_text(columns, ("set", check.name), header=not text))
         return "".join(text)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
