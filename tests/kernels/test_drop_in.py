@@ -223,3 +223,15 @@ def test_many_lengthscales_on_the_same_points(batch, device):
     theirs.load_state_dict(ours.state_dict())
     for other in (x1, x2):
         assert_close(ours(x1, other).to_dense(), theirs(x1, other).to_dense())
+
+
+@pytest.mark.parametrize("nu", [0.5, 2.5, 12.5])
+@pytest.mark.parametrize("gap", [0.1, 1.0, 3.0, 1e6])
+def test_a_long_product_of_materns_stays_in_float32s_range(nu, gap):
+    x = torch.tensor([[0.0], [gap]]).expand(2, 120)
+    factors = [setting(K.MaternKernel(nu, active_dims=[j]), lengthscale=1.0) for j in range(120)]
+    kernel = K.ProductKernel(*factors)
+    one = sk.Matern(1.0, nu=nu)(x[:, :1].numpy())
+    found = kernel.float()(x.float()).to_dense()
+    assert_close(found.double(), torch.tensor(one**120), rtol=1e-3, atol=1e-30)
+    assert all(g.isfinite().all() for g in torch.autograd.grad(found.sum(), [*kernel.parameters()]))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import cast
 
 import numpy as np
@@ -14,6 +15,10 @@ from torchgpd.functions.jet import Layout
 from torchgpd.functions.memory import Scratch
 from torchgpd.functions.patches import assemble, folded, is_symmetric
 from torchgpd.functions.radial import Radial
+
+# Factors with this many polynomial terms in all share one exponential. With more, it could
+# underflow in float32 where their product still matters.
+_GROUP_TERMS = 24
 
 
 def product(parts: tuple[Formula, ...]) -> Product:
@@ -51,8 +56,9 @@ class Separable(Product):
         u, values, spare = scratch.take(3, *x1.shape[:-1], x2.shape[-1])
         torch.sub(x1, x2, out=u).abs_().mul_(((2 * len(polynomial) - 1) * weights).sqrt())
         u.clamp_max_(-math.log(torch.finfo(u.dtype).tiny))  # Or a power of it could overflow.
-        torch.neg(u, out=spare).exp_().mul_(_horner(polynomial, u, values))
-        return [spare.prod(0), u, values, spare]
+        size = max(1, _GROUP_TERMS // len(polynomial))
+        groups = u.split(size), _horner(polynomial, u, values).split(size)
+        return [reduce(Tensor.mul_, map(_group_product, *groups)), u, values, spare]
 
     def build(self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout) -> Tensor:
         if layout.dims:
@@ -85,14 +91,17 @@ class Separable(Product):
         return [torch.zeros_like(z1), torch.zeros_like(z2), in_theta]
 
 
+def _group_product(u: Tensor, values: Tensor) -> Tensor:
+    finite = values.prod(0).clamp_max_(torch.finfo(u.dtype).max)
+    return u.sum(0).neg_().exp_().mul_(finite)
+
+
 def _horner(coefficients: Sequence[float], u: Tensor, out: Tensor) -> Tensor:
     leading, *rest = coefficients
     if not rest:
         return out.fill_(leading)
-    torch.mul(u, leading, out=out)
-    for i, coefficient in enumerate(rest):
-        if i:
-            out.mul_(u)
-        if coefficient:
-            out.add_(coefficient)
+    second, *others = (u.new_full((), coefficient) for coefficient in rest)
+    torch.add(second, u, alpha=leading, out=out)
+    for coefficient in others:
+        torch.addcmul(coefficient, out, u, out=out)
     return out
