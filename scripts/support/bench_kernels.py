@@ -62,13 +62,11 @@ def product(like: Tensor) -> None:
 
 
 def compiled(like: Tensor) -> None:
-    """The same kernel with its elementwise stage under torch.compile, as the peer."""
+    """The elementwise stage under torch.compile, against the same kernel without."""
     x, weights = torch.rand(3000, 10).to(like), torch.randn(3000, 3000).to(like)
-    torch.compiler.config.recompile_limit = 32  # One graph for each order and shape of tile.
     for name in ("MaternKernel", "RBFKernel"):
-        eager, fused = _pair(name, x)[0], _pair(name, x)[0]
-        fused.profile = torch.compile(eager.profile, dynamic=False)
-        rivals = [partial(_forward_backward, kernel, x, weights) for kernel in (eager, fused)]
+        eager, fused = _pair(name, x)[0], _pair(name, x)[0].compile_profile()
+        rivals = [partial(_forward_backward, kernel, x, weights) for kernel in (fused, eager)]
         check_equal(*(rival() for rival in rivals))
-        work = "Kernel forward and backward, n = 3000, d = 10"
-        speedup(work, f"our `{name}`, compiled", *medians(*rivals, repeats=11))
+        work = "Compiled kernel forward and backward, n = 3000, d = 10"
+        speedup(work, f"our `{name}`, not compiled", *medians(*rivals, repeats=31))

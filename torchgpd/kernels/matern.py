@@ -1,7 +1,6 @@
 """Matérn kernels of half-integer order."""
 
 import math
-from functools import cache
 from typing import Any
 
 import torch
@@ -49,7 +48,6 @@ class MaternKernel(RadialKernel):
         return f"The Matérn kernel with nu={self.nu}"
 
 
-@cache
 def _coefficients(p: int, order: int) -> list[float]:
     """The polynomial in the profile's ``order``-th derivative, highest power first."""
     factor, at_zero = (-p - 0.5) ** order, _reverse_bessel(p)[-1]

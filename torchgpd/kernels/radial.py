@@ -1,6 +1,6 @@
 """The base class of kernels that depend on the scaled distance alone."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch import Tensor
 from torchgpd.functions.columns import Columns
 from torchgpd.functions.elementwise import Profile
 from torchgpd.functions.formula import Formula
+from torchgpd.functions.fusion import CompiledProfile
 from torchgpd.functions.radial import Radial
 from torchgpd.kernels.base import Kernel
 from torchgpd.kernels.bound import Builder
@@ -25,6 +26,7 @@ class RadialKernel(Kernel):
     has_lengthscale = True
     smoothness: Any = 0
     shape_parameters: tuple[str, ...] = ()
+    _profile_is_compiled = False
 
     def profile(self, s: Tensor, order: int, *shape: Tensor) -> Tensor:
         """The ``order``-th derivative of :math:`f`, as a new tensor."""
@@ -36,10 +38,19 @@ class RadialKernel(Kernel):
         values, pullback = torch.func.vjp(lambda *p: self.profile(s, order, *p), *spread)[:2]
         return pullback(torch.ones_like(values))
 
+    def compile_profile(self) -> Self:
+        """Run :meth:`profile` under ``torch.compile`` on large matrices, and return the kernel.
+
+        It needs a C++ compiler, and the first use of each order of derivative takes seconds.
+        """
+        self._profile_is_compiled = True
+        return self
+
     def _formula(self, builder: Builder, columns: Columns) -> Formula:
         weights = builder.slot(builder.per_input(self.lengthscale, columns, self).pow(-2))
         shape = (builder.slot(getattr(self, name).unsqueeze(-1)) for name in self.shape_parameters)
-        profile = Profile(self.profile, self.shape_partials, self.smoothness)
+        function = CompiledProfile(self.profile) if self._profile_is_compiled else self.profile
+        profile = Profile(function, self.shape_partials, self.smoothness)
         parts = profile, columns, weights, tuple(shape)
         return Radial(self._title(), *parts, polynomial=self._polynomial())
 
