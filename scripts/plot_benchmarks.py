@@ -22,7 +22,7 @@ def main() -> None:
     panel.set_yticks(places, labels, fontsize=8)
     panel.set(xscale="log", xlabel="speed-up", ylim=(len(rows) - 0.5, -0.5))
     panel.grid(axis="y", alpha=0.25)
-    panel.legend(frameon=False, loc="lower right")
+    panel.legend(loc="upper right", framealpha=1)
     report.save(figure, DOCS / "figures" / "speedups.png")
 
 

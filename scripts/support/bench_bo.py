@@ -66,7 +66,7 @@ def ensemble(like: Tensor) -> None:
         )
         return float(each.logsumexp(1).mean()) - math.log(each.shape[1])
 
-    # Not in turns: after JAX has had the cores, PyTorch's threads take 70 ms to get them back.
+    # Not in turns: after JAX has had the cores, PyTorch's threads are slow to get them back.
     times = [medians(rival, repeats=9)[0] for rival in (ours, theirs)]
     scores = [
         f"log density {statistics.mean(map(log_density, each)):.2f}" for each in fitted.values()
