@@ -40,7 +40,7 @@ def main() -> None:
     print(
         f"torch {torch.__version__}, {like.device}, {arguments.dtype}, {arguments.threads} threads"
     )
-    report.header("Work", "Against", "torchgpd", "Peer", "Speed-up", "Target")
+    report.header("Work", "Against", "torchgpd", "Peer", "Speed-up")
     for name in arguments.only or (every if arguments.dtype == "float64" else ANY_PRECISION):
         every[name](like)
 

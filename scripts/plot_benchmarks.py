@@ -1,4 +1,4 @@
-"""Draw the first table of docs/benchmarks.md as docs/figures/speedups.png."""
+"""Draw the float64 table of docs/benchmarks.md as docs/figures/speedups.png."""
 
 import re
 from pathlib import Path
@@ -10,15 +10,18 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 
 def main() -> None:
-    table = (DOCS / "benchmarks.md").read_text(encoding="utf8").split("\n## ")[1]
-    pattern = r"^\| (.+?) \| (.+?) \|[^|]*\|[^|]*\| ([\d.]+)× \| ≥ ([\d.]+)×"
+    page = (DOCS / "benchmarks.md").read_text(encoding="utf8")
+    table = page.split("\n## Float64\n")[1].split("\n## ")[0]
+    pattern = r"^\| (.+?) \| (.+?) \|[^|]*\|[^|]*\| ([\d.]+)×(, error higher)? \|"
     rows = re.findall(pattern, table, re.MULTILINE)
     labels = [re.sub(r"`| \(.*?\)", "", f"{work}: {peer}") for work, peer, _, _ in rows]
-    speedups, targets = ([float(row[column]) for row in rows] for column in (2, 3))
     figure = Figure((10, 0.24 * len(rows) + 0.8), layout="constrained")
     panel, places = figure.subplots(), range(len(rows))
-    panel.plot(speedups, places, "o", color=report.COLOURS[0], label="measured")
-    panel.plot(targets, places, "|", color=report.COLOURS[1], markersize=11, label="target")
+    panel.axvline(1, color=report.COLOURS[3], linewidth=1, label="as fast as the peer")
+    for worse, marker, label in ((False, "o", "speed-up"), (True, "D", "with a higher error")):
+        points = [(float(row[2]), i) for i, row in enumerate(rows) if bool(row[3]) == worse]
+        if points:
+            panel.plot(*zip(*points), marker, color=report.COLOURS[worse], label=label)
     panel.set_yticks(places, labels, fontsize=8)
     panel.set(xscale="log", xlabel="speed-up", ylim=(len(rows) - 0.5, -0.5))
     panel.grid(axis="y", alpha=0.25)

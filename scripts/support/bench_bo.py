@@ -39,7 +39,7 @@ def iteration(like: Tensor) -> None:
         return run
 
     times = medians(rival(KrigingModel), rival(SingleTaskGP), repeats=15)
-    speedup("Fit and `optimize_acqf`, n = 100, d = 6", "`SingleTaskGP`", *times, 1)
+    speedup("Fit and `optimize_acqf`, n = 100, d = 6", "`SingleTaskGP`", *times)
 
 
 def ensemble(like: Tensor) -> None:
@@ -71,6 +71,4 @@ def ensemble(like: Tensor) -> None:
     scores = [
         f"log density {statistics.mean(map(log_density, each)):.2f}" for each in fitted.values()
     ]
-    speedup(
-        f"Ensemble fit, n = 50, d = 6 ({scores[0]})", f"BoTorch's NUTS ({scores[1]})", *times, 20
-    )
+    speedup(f"Ensemble fit, n = 50, d = 6 ({scores[0]})", f"BoTorch's NUTS ({scores[1]})", *times)

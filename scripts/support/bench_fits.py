@@ -58,7 +58,6 @@ def airfoil(like: Tensor) -> None:
         work,
         f"GPyTorch, {fitted['steps']} L-BFGS steps (error {normalised_rmse(peer, test.y):.3f})",
         *times,
-        10,
     )
 
 
@@ -117,4 +116,4 @@ def _race(truth: Tensor, *fits: Callable[[], Predictor], repeats: int = 5) -> li
 def _compare(label: str, ours: Outcome, peer: str, theirs: Outcome) -> None:
     work = f"Borehole fit, n = 1000, d = 8, {label} (error {ours.error:.2e})"
     peer = f"{peer} (error {theirs.error:.2e})"
-    speedup(work, peer, ours.seconds, theirs.seconds, 1, ours.error <= theirs.error)
+    speedup(work, peer, ours.seconds, theirs.seconds, ours.error <= theirs.error)

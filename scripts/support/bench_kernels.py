@@ -9,7 +9,7 @@ from torch import Tensor
 from support.timing import check_equal, medians, speedup
 from torchgpd import kernels
 
-JOINT_SIZES = {(600, 3): 5, (200, 10): 10, (100, 30): 20}
+JOINT_SIZES = ((600, 3), (200, 10), (100, 30))
 
 
 def _pair(name: str, x: Tensor) -> list[gpytorch.kernels.Kernel]:
@@ -24,26 +24,26 @@ def _forward_backward(kernel: gpytorch.kernels.Kernel, x: Tensor, weights: Tenso
     return [matrix.detach(), *torch.autograd.grad(matrix, kernel.raw_lengthscale, weights)]
 
 
-def _compare(work: str, name: str, x: Tensor, target: float | None, repeats: int) -> None:
+def _compare(work: str, name: str, x: Tensor, repeats: int) -> None:
     rows = len(x) * (x.shape[1] + 1 if name.endswith("Grad") else 1)
     weights = torch.randn(rows, rows).to(x)
     rivals = [partial(_forward_backward, kernel, x, weights) for kernel in _pair(name, x)]
     check_equal(*(rival() for rival in rivals))
-    speedup(work, f"`{name}`", *medians(*rivals, repeats=repeats), target)
+    speedup(work, f"`{name}`", *medians(*rivals, repeats=repeats))
 
 
 def plain(like: Tensor) -> None:
-    for n, repeats, targets in ((3000, 11, (5, 2)), (50, 501, (1, 1))):
-        for name, target in zip(("MaternKernel", "RBFKernel"), targets):
+    for n, repeats in ((3000, 11), (50, 501)):
+        for name in ("MaternKernel", "RBFKernel"):
             work = f"Kernel forward and backward, n = {n}, d = 10"
-            _compare(work, name, torch.rand(n, 10).to(like), target, repeats)
+            _compare(work, name, torch.rand(n, 10).to(like), repeats)
 
 
 def joint(like: Tensor) -> None:
-    for (n, d), target in JOINT_SIZES.items():
+    for n, d in JOINT_SIZES:
         for name in ("Matern52KernelGrad", "RBFKernelGrad"):
             work = f"Joint covariance forward and backward, n = {n}, d = {d}"
-            _compare(work, name, torch.rand(n, d).to(like), target, 7)
+            _compare(work, name, torch.rand(n, d).to(like), 7)
 
 
 @torch.no_grad()
@@ -57,7 +57,7 @@ def product(like: Tensor) -> None:
         medians(rival, repeats=101)[0] for rival in (ours, lambda: matrix @ vector)
     )
     work = "Joint covariance times a vector, n = 200, d = 30"
-    speedup(work, "`Matern52KernelGrad`", ours_time, *medians(theirs, repeats=3), 1000)
+    speedup(work, "`Matern52KernelGrad`", ours_time, *medians(theirs, repeats=3))
     speedup(work, "the prebuilt matrix", ours_time, prebuilt)
 
 

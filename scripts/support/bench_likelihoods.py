@@ -33,8 +33,8 @@ def step(like: Tensor) -> None:
         bare = partial(lambda k: torch.cholesky_inverse(torch.linalg.cholesky(k)), matrix)
         ours_time, theirs_time, bare_time = medians(ours, theirs, bare)
         work = f"Likelihood and gradient, n = {n}, d = {d}"
-        speedup(work, "GPyTorch, exact", ours_time, theirs_time, 4)
-        speedup(work, "bare `cholesky` and `cholesky_inverse`", ours_time, bare_time, 0.8)
+        speedup(work, "GPyTorch, exact", ours_time, theirs_time)
+        speedup(work, "bare `cholesky` and `cholesky_inverse`", ours_time, bare_time)
 
 
 def matrices_at_peak(like: Tensor) -> float:
@@ -49,17 +49,8 @@ def matrices_at_peak(like: Tensor) -> float:
 def memory(like: Tensor) -> None:
     flags = "--device", like.device, "--dtype", str(like.dtype).removeprefix("torch.")
     count = float(timing.in_fresh_process("--peak", *flags))
-    goal = "≤ 3.5" + ("" if count <= 3.5 else ", missed")
-    report.row(
-        [
-            "Peak memory of that step, N = 5995",
-            "one N × N matrix",
-            "",
-            "",
-            f"{count:.2f} of them",
-            goal,
-        ]
-    )
+    work = "Peak memory of that step, N = 5995"
+    report.row([work, "one N × N matrix", "", "", f"{count:.2f} of them"])
 
 
 def hessian(like: Tensor) -> None:
@@ -77,6 +68,4 @@ def hessian(like: Tensor) -> None:
 
     theirs = partial(torch.autograd.functional.hessian, plain, kernel.lengthscale.detach()[0].log())
     check_equal([ours()], [theirs()])
-    speedup(
-        "Hessian, n = 500, d = 10", "autograd, plain torch", *medians(ours, theirs, repeats=11), 5
-    )
+    speedup("Hessian, n = 500, d = 10", "autograd, plain torch", *medians(ours, theirs, repeats=11))

@@ -35,19 +35,11 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
 
 
-def speedup(
-    work: str,
-    peer: str,
-    ours: float,
-    theirs: float,
-    target: float | None = None,
-    accurate: bool = True,
-) -> None:
+def speedup(work: str, peer: str, ours: float, theirs: float, accurate: bool = True) -> None:
     ratio = theirs / ours
-    goal = "" if target is None else f"≥ {target:g}×" + ("" if ratio >= target else ", missed")
-    goal += "" if accurate else "; error higher"
-    shown = f"{ratio:.0f}" if ratio >= 100 else f"{ratio:.3g}"
-    report.row([work, peer, duration(ours), duration(theirs), f"{shown}×", goal])
+    shown = f"{ratio:.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
+    note = "" if accurate else ", error higher"
+    report.row([work, peer, duration(ours), duration(theirs), shown + note])
 
 
 def check_equal(found: list[torch.Tensor], expected: list[torch.Tensor]) -> None:
