@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torchgpd.bo import minimize
-from torchgpd.cli.config import check_keys, read_toml
+from torchgpd.cli.config import read_toml
+from torchgpd.tables import check_keys
 
 
 def branin(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -86,7 +86,7 @@ def approximations(device: str) -> None:
     exact = Kriging(x.to(device), y, dy).fit()
     subset = Kriging(x.to(device), y, dy, solver=Iterative(fit_rows=1700)).fit()
     shared = Kriging(x.to(device), y, dy, solver="iterative")
-    shared._likelihood.load_state_dict(exact._likelihood.state_dict())
+    shared.likelihood.load_state_dict(exact.likelihood.state_dict())
     truth, near, sampled = (model.predict(test.x) for model in (exact, shared, subset))
     ratio, lengths = (
         near.std / truth.std,

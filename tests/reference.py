@@ -65,3 +65,9 @@ def function(x):
     rates = torch.linspace(4, 2, x.shape[-1], dtype=x.dtype, device=x.device)
     phase = (rates * x).sum(-1, keepdim=True)
     return (phase.sin() + (x**2).sum(-1, keepdim=True))[..., 0], rates * phase.cos() + 2 * x
+
+
+def changed(array, place, value):
+    array = array.clone()
+    array[place] = value
+    return array

@@ -19,7 +19,7 @@ from tests.zoo import setting
 from torchgpd import Kriging
 from torchgpd.bo import KrigingModel, qDerivativeKnowledgeGradient
 from torchgpd.kernels import RBFKernel
-from torchgpd.likelihoods.factor import Factor
+from torchgpd.process.factor import Factor
 
 CLOSE = {"rtol": 1e-6, "atol": 1e-9}
 X, Y, DY = reference.runs(8)

@@ -12,8 +12,8 @@ import torch
 from tests import reference
 from torchgpd import Kriging
 from torchgpd.cli import main
-from torchgpd.cli.kernel_config import build_kernel
-from torchgpd.models.blueprint import KERNELS
+from torchgpd.kernels import build_kernel
+from torchgpd.kernels.catalogue import KERNELS
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 X, Y, DY = reference.runs(15)

@@ -13,7 +13,8 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 from tests.zoo import every_kernel, every_smooth_kernel, oracle
-from torchgpd.functions import covariance, runtime
+from torchgpd.backend import tiles
+from torchgpd.functions import covariance
 from torchgpd.kernels import GradientKernel
 
 pytestmark = pytest.mark.usefixtures("early_tiling")
@@ -108,7 +109,7 @@ def test_second_derivatives_at_coincident_points(case):
 
 @every_kernel
 def test_tiled_paths_match_the_chain_rule(case, tiled, monkeypatch):
-    monkeypatch.setattr(runtime, "CPU_TILE", 512)
+    monkeypatch.setattr(tiles, "CPU_TILE", 512)
     for kernel, n in zip(variants(case), (140, 25)):
         function, parameters = as_function(kernel)
         x1, x2 = torch.rand(n, 2), torch.rand(n + 3, 2)
@@ -126,7 +127,7 @@ def test_tiled_paths_match_the_chain_rule(case, tiled, monkeypatch):
 
 @every_kernel
 def test_one_set_of_points_needs_only_half_of_the_pairs(case, monkeypatch):
-    monkeypatch.setattr(runtime, "CPU_TILE", 4096)
+    monkeypatch.setattr(tiles, "CPU_TILE", 4096)
     function, parameters = as_function(case.make())
     x, weights = torch.rand(2, 140, 2), torch.randn(2, 140, 140)
     matrices = function(x, x, *parameters), function(x, x.clone(), *parameters)

@@ -9,8 +9,8 @@ from torch.testing import assert_close
 from tests import reference
 from tests.zoo import LENGTHS, every_kernel, setting
 from torchgpd import kernels as K
+from torchgpd.inference import hessian as hessian_module
 from torchgpd.likelihoods import ProfileLikelihood
-from torchgpd.likelihoods import hessian as hessian_module
 
 pytestmark = pytest.mark.usefixtures("early_tiling")
 CLOSE = {"rtol": 1e-7, "atol": 1e-8}
@@ -66,7 +66,7 @@ def test_hessian_of_every_kernel(case):
     for raw in lik.levels.parameters():
         raw.data.fill_(-2)
     # Central differences of the gradient, which is itself checked against those of the value.
-    free = lik._free()
+    free = lik.hyperparameters()
     tau, found, sides = free.get(), (lik.gradient(), lik.hessian()), []
     for step in torch.cat([torch.eye(len(tau)), -torch.eye(len(tau))]):
         free.set(tau + 1e-5 * step)

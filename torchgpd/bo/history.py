@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpd.files import write_atomically
+from torchgpd.backend import write_atomically
 
 
 def _empty(*shape: int) -> Tensor:
@@ -18,7 +18,12 @@ def _empty(*shape: int) -> Tensor:
 
 @dataclass
 class History:
-    """Every evaluation in order: ``(n, d)`` points, ``(n,)`` values and ``(n, d)`` gradients."""
+    """Every evaluation in order: ``(n, d)`` points, ``(n,)`` values and ``(n, d)`` gradients.
+
+    >>> History(torch.rand(3, 2), torch.rand(3), torch.rand(3, 2)).save("history.csv")
+    >>> len(History.load("history.csv"))
+    3
+    """
 
     X: Tensor = field(default_factory=lambda: _empty(0, 0))
     y: Tensor = field(default_factory=lambda: _empty(0))
@@ -56,7 +61,11 @@ class History:
 
 @dataclass(frozen=True)
 class Result:
-    """The best point ``x`` and its value ``fun``. They are NaN if no evaluation succeeded."""
+    """The best point ``x`` and its value ``fun``. They are NaN if no evaluation succeeded.
+
+    >>> Result.of(History(torch.eye(2), torch.tensor([3.0, 1.0]), torch.zeros(2, 2))).x
+    tensor([0., 1.])
+    """
 
     x: Tensor
     fun: float

@@ -1,11 +1,14 @@
 """The knowledge gradient of an evaluation that returns a gradient too."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from botorch.acquisition import qKnowledgeGradient
+from botorch.acquisition.objective import MCAcquisitionObjective, PosteriorTransform
+from botorch.sampling import MCSampler
+from torch import Tensor
 
 from torchgpd.bo.model import KrigingModel
+from torchgpd.kernels import tree
 
 
 class qDerivativeKnowledgeGradient(qKnowledgeGradient):
@@ -13,23 +16,33 @@ class qDerivativeKnowledgeGradient(qKnowledgeGradient):
 
     :param gradient_dims: The partials that an evaluation returns. By default they are those that
         the model was trained on, or all if it saw none. Other arguments are the parent's.
+
+    >>> X = torch.rand(6, 2)
+    >>> model = KrigingModel(X, X.sin().sum(1, keepdim=True), X.cos()).fit()
+    >>> gain = qDerivativeKnowledgeGradient(model, num_fantasies=4)
+    >>> gain(torch.rand(3, 1 + 4, 2)).shape  # (batch, q + num_fantasies, d)
+    torch.Size([3])
     """
 
     def __init__(
         self,
         model: KrigingModel,
         num_fantasies: int | None = 64,
-        *args: Any,
+        sampler: MCSampler | None = None,
+        objective: MCAcquisitionObjective | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        inner_sampler: MCSampler | None = None,
+        X_pending: Tensor | None = None,
+        current_value: Tensor | None = None,
+        *,
         gradient_dims: Sequence[int] | None = None,
-        **kwargs: Any,
     ) -> None:
         if not isinstance(model, KrigingModel):
-            raise TypeError(
-                f"Only a KrigingModel can fantasise gradients, not {type(model).__name__}."
-            )
+            given = type(model).__name__
+            raise TypeError(f"Only a KrigingModel can fantasise gradients, not {given}.")
         data = model.objective.data
-        every = range(data.x.shape[1])
+        every = tuple(range(data.x.shape[1]))
         dims = sorted((data.dims or every) if gradient_dims is None else gradient_dims)
-        if sorted(set(dims) & set(every)) != dims:
-            raise ValueError(f"gradient_dims must be distinct columns among {len(every)} inputs.")
-        super().__init__(model.fantasising(dims), num_fantasies, *args, **kwargs)
+        tree.select(every, dims, "gradient_dims")
+        in_order = sampler, objective, posterior_transform, inner_sampler, X_pending, current_value
+        super().__init__(model.fantasising(dims), num_fantasies, *in_order)

@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgpd.backend import as_tensor, progress_bar, refuse, sobol
 from torchgpd.bo.history import History, Result
 from torchgpd.bo.proposal import Proposer
-from torchgpd.functions.sampling import sobol
-from torchgpd.likelihoods.observations import as_points, as_tensor, refuse
-from torchgpd.models.fitting import progress_bar
+from torchgpd.process import as_points
 
 
 def minimize(
@@ -38,6 +37,10 @@ def minimize(
     :param history: Evaluations to resume from. They count towards the budget.
     :param checkpoint: A CSV that is rewritten after each evaluation, and resumed from if it exists.
     :param options: For :class:`KrigingModel`, which sees the box as the unit cube.
+
+    >>> result = minimize(lambda x: (x @ x, 2 * x), [[-1, -1], [2, 2]], budget=6)
+    >>> result.fun < 0.01, len(result.history)
+    (True, 6)
     """
     box = _box(bounds)
     if not isinstance(budget, int | np.integer) or budget < 1:
@@ -53,8 +56,9 @@ def minimize(
                 if n < len(first):
                     x = first[n]
                 else:
-                    known = (record.X - box[0]) / width, record.y, record.dy * width
-                    x = (box[0] + width * propose(*known, seed * 100_003 + n + 1)).clamp(*box)
+                    unit, slopes = (record.X - box[0]) / width, record.dy * width
+                    proposal = propose(unit, record.y, slopes, seed=seed * 100_003 + n + 1)
+                    x = (box[0] + width * proposal).clamp(box[0], box[1])
                 outcome = f(x.cpu().numpy().copy() if isinstance(bounds, np.ndarray) else x.clone())
                 record.append(x, *_outcome(outcome, x))
                 bar.set_postfix(best=Result.of(record).fun, refresh=False)
@@ -72,9 +76,8 @@ def minimize(
 def _box(bounds: Any) -> Tensor:
     box = as_tensor("bounds", bounds).detach().double()
     if box.ndim != 2 or len(box) != 2 or not box.numel():
-        raise ValueError(
-            f"bounds must be (2, d): lower, then upper limits; got {tuple(box.shape)}."
-        )
+        shape = tuple(box.shape)
+        raise ValueError(f"bounds must be (2, d): lower, then upper limits; got {shape}.")
     refuse("bounds", ~box.isfinite(), "not finite")
     refuse("bounds[1]", box[1] <= box[0], "not above the lower limit")
     return box
@@ -94,19 +97,15 @@ def _first_points(initial: Any, box: Tensor, seed: int) -> Tensor:
 def _resumed(history: History | None, checkpoint: Any, box: Tensor) -> History:
     if checkpoint is not None and Path(checkpoint).exists():
         saved = History.load(checkpoint)
-        if (
-            history is not None
-            and len(saved)
-            and not torch.equal(saved.X, history.X[: len(saved)].cpu())
-        ):
+        if history is None:
+            history = saved
+        elif len(saved) and not torch.equal(saved.X, history.X[: len(saved)].cpu()):
             raise ValueError(f"{checkpoint} holds evaluations that history lacks; pass only one.")
-        history = saved if history is None else history
     if history is None or not len(history):
         return History(box[:0], box[0, :0], box[:0])
     x = as_points("history.X", history.X, box)
-    return History(
-        x, as_tensor("history.y", history.y, box), as_tensor("history.dy", history.dy, box)
-    )
+    y, dy = as_tensor("history.y", history.y, box), as_tensor("history.dy", history.dy, box)
+    return History(x, y, dy)
 
 
 def _outcome(outcome: Any, x: Tensor) -> tuple[Tensor, Tensor]:

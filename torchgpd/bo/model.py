@@ -16,13 +16,12 @@ from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.models import GP
 from torch import Tensor, nn
 
+from torchgpd.backend import as_tensor, differentiating, refuse, torch_private
 from torchgpd.bo.distribution import normal
-from torchgpd.functions.columns import Columns
-from torchgpd.functions.runtime import differentiating
-from torchgpd.likelihoods.observations import as_tensor, refuse
-from torchgpd.likelihoods.sites import Sites
+from torchgpd.functions import Columns
 from torchgpd.models import Kriging
-from torchgpd.models.posterior import Posterior
+from torchgpd.process import Sites
+from torchgpd.solvers import Ability, ExactPosterior
 
 # The ensemble is resampled from at least this many weighted draws.
 _POOL = 128
@@ -45,6 +44,11 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
     :param train_Yvar, train_dYvar: Known noise variances, of the same shapes.
     :param draws: If positive, the model is an ensemble of this many draws of the hyperparameters.
     :param options: Those of :class:`torchgpd.Kriging`, such as ``kernel`` or ``noise``.
+
+    >>> X = torch.rand(10, 2)
+    >>> model = KrigingModel(X, X.sin().sum(1, keepdim=True), X.cos()).fit()
+    >>> model.posterior(torch.rand(5, 3, 2)).mean.shape
+    torch.Size([5, 3, 1])
     """
 
     def __init__(
@@ -69,18 +73,17 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
         self._adopt(Kriging(train_X, train_Y, train_dY, **known | options))
 
     def _adopt(self, kriging: Kriging) -> None:
-        self._kriging, self.objective = kriging, kriging._likelihood
+        self._kriging, self.objective = kriging, kriging.likelihood
         self._added: tuple[dict[str, Any], ...] = ()
-        self._updated: Posterior | None = None
+        self._updated: ExactPosterior | None = None
 
     def _apply(self, *args: Any, **kwargs: Any) -> "KrigingModel":
         return self  # Analytic acquisitions cast their model to the dtype of each candidate.
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         self._adopt(copy.deepcopy(self.kriging))
-        return nn.Module.load_state_dict(
-            self, state_dict, args[0] if args else kwargs.get("strict", True)
-        )
+        strict = args[0] if args else kwargs.get("strict", True)
+        return nn.Module.load_state_dict(self, state_dict, strict)
 
     @property
     def kriging(self) -> Kriging:
@@ -100,7 +103,7 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
     @property
     def train_targets(self) -> Tensor:
         added = [part["y"] for part in self._added if part["y"].ndim == 1]
-        return torch.cat([self.objective.data.table[:, 0], *added])
+        return torch.cat([self.objective.data.y, *added])
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -124,16 +127,16 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
     def forward(self, x: Tensor) -> Any:
         raise NotImplementedError("Use posterior(X); fit with fit() or fit_gpytorch_mll.")
 
-    def _engine(self) -> Posterior:
-        kriging, count = self._kriging, self._draws
+    def _engine(self) -> ExactPosterior:
+        solved, count = self._kriging.solved, self._draws
         if self._updated is not None or not count:
-            return self._updated or kriging._exact("BoTorch")
+            return self._updated or solved.able_to(Ability.JOINT)
 
-        def ensemble() -> Posterior:
-            tau = kriging.laplace().draws(max(_POOL, 4 * count)).resampled(count)
-            return Posterior(kriging._likelihood, kriging._likelihood._snapshot(tau))
+        def ensemble() -> ExactPosterior:
+            tau = solved.laplace().draws(max(_POOL, 4 * count)).resampled(count)
+            return ExactPosterior(solved.problem, solved.problem.snapshot(tau))
 
-        return kriging._cache.get(("ensemble", count), ensemble)
+        return solved.cache.get(("ensemble", count), ensemble)
 
     def _sites(self, X: Tensor, dims: Columns = ()) -> Sites:
         like = self.objective.data.x
@@ -142,7 +145,7 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
         refuse("X", ~X.isfinite(), "NaN or infinite")
         return Sites((X.unsqueeze(-3) if self._draws else X).to(like), dims)
 
-    def _noise(self, engine: Posterior, dims: Columns, known: Tensor | None = None) -> Tensor:
+    def _noise(self, engine: ExactPosterior, dims: Columns, known: Tensor | None = None) -> Tensor:
         """``(..., q or 1, t)`` noise variances over σ². Known ones default to their mean."""
         data, columns = self.objective.data, [0, *(1 + dim for dim in dims)]
         seen = ~data.table.isnan()
@@ -158,9 +161,7 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
             return None
         like = self.objective.data.x
         value = like.new_full((1,), torch.nan) if value is None else value.to(like)
-        partials = (
-            like.new_full(like.shape[1:], torch.nan) if partials is None else partials.to(like)
-        )
+        partials = like[0] * torch.nan if partials is None else partials.to(like)
         value, partials = torch.broadcast_tensors(torch.atleast_2d(value), partials)
         table = torch.cat([value[..., :1], partials[..., list(dims)]], -1)
         return table.unsqueeze(-3) if self._draws and not members else table
@@ -190,20 +191,19 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
             raise ValueError(f"The model has one output, but output_indices is {output_indices}.")
         given = observation_noise if isinstance(observation_noise, Tensor) else None
         known = self._table(given, None, (), self._has_members(given, X))
-        moments = self._joint(self._sites(X), given is not None or bool(observation_noise), known)
+        noisy = given is not None or bool(observation_noise)
+        mean, covariance = self._joint(self._sites(X), noisy, known)
         kind = GaussianMixturePosterior if self._draws else GPyTorchPosterior
-        posterior = kind(normal(*(part.to(X) for part in moments)))
+        posterior = kind(normal(mean.to(X), covariance.to(X)))
         return posterior_transform(posterior=posterior, X=X) if posterior_transform else posterior
 
     def fantasising(self, gradient_dims: Iterable[int]) -> "KrigingModel":
         """This model as it is now, but with these partials in its fantasies."""
-        new = self._twin()
-        new._fantasy_dims = tuple(sorted(gradient_dims))
-        return new
+        return self._copy(_fantasy_dims=tuple(sorted(gradient_dims)))
 
-    def _twin(self) -> "KrigingModel":
-        new = copy.copy(self)
-        new._modules = self._modules.copy()
+    def _copy(self, **changes: Any) -> "KrigingModel":
+        new = torch_private.shallow_copy(self)
+        vars(new).update(changes)
         return new
 
     def fantasize(
@@ -217,16 +217,14 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
         sites = self._sites(X, self._fantasy_dims)
         members = self._has_members(observation_noise, X)
         known = self._table(observation_noise, None, sites.dims, members)
+        mean, covariance = self._joint(sites, noisy=X.shape[-2] > 0, known=known)
         if X.shape[-2]:
-            targets = sampler(GPyTorchPosterior(normal(*self._joint(sites, True, known))))[..., 0]
+            targets = sampler(GPyTorchPosterior(normal(mean, covariance)))[..., 0]
         else:
-            targets = sites.x.new_empty(
-                *sampler.sample_shape, *self._joint(sites, False, None)[0].shape
-            )
-        fantasy = self._conditioned(sites, targets, known, {"X": X[None], "y": targets})
+            targets = mean.new_empty(*sampler.sample_shape, *mean.shape)
         # A look-ahead acquisition averages over the members itself, so here they are a plain batch.
-        fantasy._is_ensemble = False
-        return fantasy
+        record = {"X": X[None], "y": targets}
+        return self._conditioned(sites, targets, known, record, _is_ensemble=False)
 
     def condition_on_observations(  # type: ignore[override]
         self,
@@ -262,15 +260,13 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
         return self._conditioned(sites, sites.select(targets, -1), known, record)
 
     def _conditioned(
-        self, sites: Sites, targets: Tensor, known: Tensor | None, record: dict[str, Any]
+        self, sites: Sites, targets: Tensor, known: Tensor | None, record: dict, **changes: Any
     ) -> "KrigingModel":
         engine = self._engine()
         noise = self._noise(engine, sites.dims, known)
         noise = noise.expand(*noise.shape[:-2], sites.x.shape[-2], -1).flatten(-2)
-        new = self._twin()
-        new._updated = engine.conditioned(sites, targets, sites.select(noise, -1))
-        new._added = (*self._added, record)
-        return new
+        updated = engine.conditioned(sites, targets, sites.select(noise, -1))
+        return self._copy(_updated=updated, _added=(*self._added, record), **changes)
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, **kwargs: Any) -> "KrigingModel":
         """What ``ModelListGP`` calls to condition its members."""

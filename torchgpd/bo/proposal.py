@@ -12,8 +12,8 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
+from torchgpd.backend import sobol, standard_normal
 from torchgpd.bo.model import KrigingModel
-from torchgpd.functions.sampling import sobol, standard_normal
 from torchgpd.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 _RAW_SAMPLES, _RESTARTS = 256, 4
@@ -68,7 +68,7 @@ class Proposer:
         values, slopes = (y[good, None] - best) / scale, dy[good] / scale
         model = KrigingModel(x[good], values, slopes, **self._options)
         if self._state is not None:
-            model.kriging._start_from(self._state)
+            model.kriging.solved.start_from(self._state)
         model.fit(starts=1 if self._state else 4, progress=False, check=False)
         self._state = model.objective.state_dict()
         return model

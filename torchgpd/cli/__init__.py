@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from torchgpd.cli.arguments import parser
-from torchgpd.cli.text import printable
+from torchgpd.tables import printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:

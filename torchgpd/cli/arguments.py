@@ -4,7 +4,7 @@ import argparse
 from typing import NoReturn
 
 from torchgpd import __version__
-from torchgpd.cli.text import printable
+from torchgpd.tables import printable
 
 
 class _Parser(argparse.ArgumentParser):

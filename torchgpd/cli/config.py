@@ -1,14 +1,12 @@
 """The settings of a fit, from a TOML file and from flags."""
 
 import tomllib
-import types
 import typing
-from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchgpd.cli.text import read_text, suggestion
+from torchgpd.tables import check_keys, choice, read_text
 
 MAX_MEGABYTES = 1
 _PATHS = ("data", "test", "out")
@@ -41,20 +39,6 @@ class Settings:
     decimal: str | None = None
 
 
-def check_keys(table: Mapping[str, Any], known: Collection[str], where: str) -> None:
-    for name in table:
-        if name not in known:
-            raise ValueError(f"Unknown key {name!r} in {where}. {suggestion(name, known)}")
-
-
-def choice(value: Any, known: Collection[str], what: str) -> str:
-    """The known word that ``value`` is, in any case."""
-    word = str(value).strip().lower()
-    if word not in known:
-        raise ValueError(f"Unknown {what} {value!r}. {suggestion(word, known)}")
-    return word
-
-
 def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(read_text(path, MAX_MEGABYTES))
@@ -66,21 +50,15 @@ def _from_config(path: Path) -> dict[str, Any]:
     found, hints = read_toml(path), typing.get_type_hints(Settings)
     check_keys(found, hints, str(path))
     for name, value in found.items():
-        kinds = (
-            typing.get_args(hints[name])
-            if isinstance(hints[name], types.UnionType)
-            else (hints[name],)
-        )
+        kinds = typing.get_args(hints[name]) or (hints[name],)
         if type(value) not in kinds and not (type(value) is int and float in kinds):
             raise ValueError(f"{name} in {path} must be {_KINDS[kinds[0]]}, not {value!r}.")
     if "data" not in found:
         raise ValueError(f"{path} needs the key data, which names the table of runs.")
     # Its paths start from its own folder, so that it works from anywhere.
-    return found | {
-        name: str(path.parent / Path(found[name].strip()).expanduser())
-        for name in _PATHS
-        if name in found
-    }
+    for name in found.keys() & _PATHS:
+        found[name] = str(path.parent / Path(found[name].strip()).expanduser())
+    return found
 
 
 def settings(flags: dict[str, Any]) -> Settings:

@@ -3,8 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from torchgpd.cli.columns import read_points
-from torchgpd.cli.table import read_table
+from torchgpd.tables import csv_text, read_points, read_table
 
 
 def run(flags: dict[str, Any]) -> None:
@@ -16,13 +15,10 @@ def run(flags: dict[str, Any]) -> None:
     from torchgpd.models import Kriging
 
     model = Kriging.load(flags["model"], device=output.device(flags["device"] or "cpu"))
-    # A model saved from Python has no names unless its author put them in its metadata.
-    numbered = [f"x{j}" for j in range(model._likelihood.data.x.shape[1])]
-    inputs, target = model.metadata.get("inputs", numbered), model.metadata.get("target", "y")
-    x = torch.tensor(read_points(table, inputs), dtype=torch.float64).mT
-    gradient = not flags["no_gradient"] and output.has_gradient(model)
-    prediction = model.predict(
-        x, gradient, flags["draws"] or 0, noise=flags["noise"], seed=flags["seed"] or 0
-    )
-    found = output.prediction_columns(prediction, target, inputs, flags["level"], gradient)
-    output.show(output.csv_text([*zip(inputs, x.mT), *((name, v.cpu()) for name, v in found)]))
+    x = model.data.x.new_tensor(read_points(table, model.inputs), dtype=torch.float64).mT
+    gradient = not flags["no_gradient"] and model.has_gradient
+    draws, seed = flags["draws"] or 0, flags["seed"] or 0
+    prediction = model.predict(x, gradient=gradient, draws=draws, noise=flags["noise"], seed=seed)
+    columns = output.prediction_columns(model, prediction, flags["level"], gradient)
+    names, rows = output.as_rows([*zip(model.inputs, x.mT), *columns])
+    output.show(csv_text(names, rows))

@@ -1,9 +1,40 @@
-"""Column selection by slices: an index tensor would cost a host-to-device copy at each call."""
+"""The tensors that a formula reads, and the selection of their columns.
+
+Columns are selected by slices: an index tensor would cost a host-to-device copy at each call.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchgpd.backend import tensors
+
 Columns = tuple[int, ...]
+
+
+class Inputs(NamedTuple):
+    """Two sets of points ``(..., n, columns)`` and a row ``(..., 1, size)`` of parameters.
+
+    The gradients in these three travel in the same form.
+    """
+
+    z1: Tensor
+    z2: Tensor
+    theta: Tensor
+
+    def tile(self, rows: slice, columns: slice | None = None) -> "Inputs":
+        """Views of the points behind these rows and columns of the kernel matrix."""
+        z1 = self.z1[..., rows, :]
+        return Inputs(z1, self.z2 if columns is None else self.z2[..., columns, :], self.theta)
+
+    def points(self, columns: Columns) -> tuple[Tensor, Tensor]:
+        """These coordinates of both sets of points."""
+        return take(self.z1, columns), take(self.z2, columns)
+
+    def zeros(self) -> Tensor:
+        """A kernel matrix of zeros."""
+        return self.z1.new_zeros(*tensors.batch_shape(*self), self.z1.shape[-2], self.z2.shape[-2])
 
 
 def take(x: Tensor, columns: Columns) -> Tensor:

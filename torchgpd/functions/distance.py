@@ -7,9 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgpd.backend import Scratch, expand_batch
 from torchgpd.functions.columns import differences
-from torchgpd.functions.memory import Scratch
-from torchgpd.functions.runtime import expand_batch
 
 # Below this many pairwise differences, forming them all is the cheapest way.
 FEW_DIFFERENCES = 2**18
@@ -54,8 +53,7 @@ class SquaredDistances:
         mantissa = -math.log2(torch.finfo(a.dtype).eps)
         bits = int((mantissa - math.log2(4 * a.shape[-1])) / 2)
         extent = torch.cat([a, b], -2).abs().nan_to_num().amax((-2, -1), keepdim=True)
-        exponent = extent.clamp_min(1).log2().ceil()
-        grid = torch.exp2(exponent - bits)
+        grid = torch.exp2(extent.clamp_min(1).log2().ceil() - bits)
         a_coarse, b_coarse = (a / grid).round() * grid, (b / grid).round() * grid
         a_fine, b_fine = a - a_coarse, b - b_coarse
         self.scratch = Scratch(a)
@@ -122,7 +120,7 @@ class _SquaredDistance(torch.autograd.Function):
         return in_x1, in_x2, in_weights
 
 
-def squared_distance(x1: Tensor, x2: Tensor, weights: Tensor, by_product: bool) -> Tensor:
+def squared_distance(x1: Tensor, x2: Tensor, weights: Tensor, *, by_product: bool) -> Tensor:
     """``Σ w (x1 - x2)²`` for all pairs, differentiable to any order.
 
     Without ``by_product`` it is formed from differences, as singular profiles need.

@@ -1,5 +1,6 @@
 """Elementwise functions that autograd differentiates by their closed forms, to any order."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -8,15 +9,15 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchgpd.functions.runtime import transforms_active
+from torchgpd.backend import is_tracked, torch_private, transforms_active
 
 
 class Rule(Protocol):
     """An elementwise function of broadcastable tensors, with its partial derivatives."""
 
-    def value(self, *args: Tensor) -> Tensor: ...
+    def value(self, *args: Any, **kwargs: Any) -> Tensor: ...
 
-    def partial(self, index: int, *args: Tensor) -> Tensor:
+    def partial(self, index: int, *args: Any, **kwargs: Any) -> Tensor:
         """The derivative in ``args[index]``, itself built from differentiable operations."""
 
 
@@ -35,15 +36,13 @@ class ClosedForm(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        args, reusable = ctx.saved_tensors, not (torch.is_grad_enabled() or transforms_active())
+        args = ctx.saved_tensors
+        wanted = [i for i, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
+        reusable = not (torch.is_grad_enabled() or transforms_active())
         partials = vars(ctx).setdefault("partials", {}) if reusable else {}  # For a Hessian's rows.
-        for i, needed in enumerate(ctx.needs_input_grad[1:]):
-            if needed and i not in partials:
-                partials[i] = ctx.rule.partial(i, *args)
-        return None, *(
-            (gradient * partials[i]).sum_to_size(arg.shape) if needed else None
-            for i, (arg, needed) in enumerate(zip(args, ctx.needs_input_grad[1:]))
-        )
+        partials |= {i: ctx.rule.partial(i, *args) for i in wanted if i not in partials}
+        found = {i: (gradient * partials[i]).sum_to_size(args[i].shape) for i in wanted}
+        return None, *map(found.get, range(len(args)))
 
 
 class _TransformableClosedForm(ClosedForm):
@@ -65,7 +64,7 @@ class _TransformableClosedForm(ClosedForm):
     def jvp(ctx: Any, _: None, *tangents: Tensor) -> Tensor:
         # PyTorch turns forward mode off in here, which would zero any forward-over-forward
         # derivative. Turn it back on for the outer levels alone, by dropping this level's tangents.
-        with forward_ad._set_fwd_grad_enabled(True):
+        with torch_private.forward_mode_enabled():
             args = [forward_ad.unpack_dual(arg).primal for arg in ctx.saved_tensors]
             terms = [t * ctx.rule.partial(i, *args) for i, t in enumerate(tangents)]
             return sum(terms[1:], terms[0])
@@ -75,9 +74,7 @@ def closed_form(rule: Rule, *args: Tensor) -> Tensor:
     """``rule.value(*args)``, differentiable through ``rule.partial``."""
     if transforms_active():
         return _TransformableClosedForm.apply(rule, *args)
-    if torch.is_grad_enabled() and any(arg.requires_grad for arg in args):
-        return ClosedForm.apply(rule, *args)
-    return rule.value(*args)
+    return ClosedForm.apply(rule, *args) if is_tracked(*args) else rule.value(*args)
 
 
 @dataclass(frozen=True)
@@ -89,21 +86,19 @@ class Profile:
     """
 
     function: Callable[..., Tensor]
-    shape_partials: Any
-    smoothness: float
+    shape_partials: Any = None
+    smoothness: float = math.inf
     order: int = 0
 
     def __call__(self, s: Tensor, order: int, *shape: Tensor) -> Tensor:
         rule = Profile(self.function, self.shape_partials, self.smoothness, self.order + order)
         return closed_form(rule, s, *shape)
 
-    def value(self, *args: Tensor) -> Tensor:
-        s, *shape = args
+    def value(self, s: Tensor, *shape: Tensor) -> Tensor:
         values = self.function(s, self.order, *shape)
         return values if self.order <= self.smoothness else values.masked_fill(_at_origin(s), 0)
 
-    def partial(self, index: int, *args: Tensor) -> Tensor:
-        s, *shape = args
+    def partial(self, index: int, s: Tensor, *shape: Tensor) -> Tensor:
         return self(s, 1, *shape) if index == 0 else self.in_shape(s, 0, *shape)[index - 1]
 
     def in_shape(self, s: Tensor, order: int, *shape: Tensor) -> tuple[Tensor, ...]:

@@ -1,8 +1,7 @@
 """A kernel as a tree of formulas over points ``z`` and one row ``theta`` of parameters.
 
-Points are ``(..., n, columns)`` and ``theta`` is ``(..., 1, size)``. A formula only records which
-columns and which slots of ``theta`` it reads, so autograd and linear operators see three tensors
-whatever the kernel.
+A formula only records which columns and which slots of ``theta`` it reads, so autograd and linear
+operators see the three tensors of :class:`Inputs` whatever the kernel.
 """
 
 import itertools
@@ -16,13 +15,12 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from torchgpd.backend import Scratch, assemble, folded, is_symmetric, large_empty, row_tiles
+from torchgpd.functions.columns import Inputs
 from torchgpd.functions.jet import Jet, Layout
-from torchgpd.functions.memory import Scratch, large_empty
-from torchgpd.functions.patches import assemble, folded, is_symmetric
-from torchgpd.functions.runtime import batch_shape, row_tiles
 
 Orders = tuple[int, ...]
-Needs = tuple[bool, bool, bool]
+Needs = tuple[bool, bool, bool]  # Whether a gradient is wanted in z1, in z2 and in theta.
 
 
 class Formula(ABC):
@@ -32,15 +30,15 @@ class Formula(ABC):
     self_contained = True
 
     @abstractmethod
-    def values(self, z1: Tensor, z2: Tensor, theta: Tensor) -> Tensor:
+    def values(self, inputs: Inputs) -> Tensor:
         """The kernel matrix, differentiable to any order."""
 
     @abstractmethod
-    def jet(self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout) -> Jet:
+    def jet(self, inputs: Inputs, layout: Layout) -> Jet:
         """The value and the first derivatives that ``layout`` asks for."""
 
     @abstractmethod
-    def derivative(self, z1: Tensor, z2: Tensor, theta: Tensor, a: Orders, b: Orders) -> Tensor:
+    def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
         """The derivative of orders ``a`` in the first argument and ``b`` in the second."""
 
     def check_orders(self, orders: Orders) -> None:  # noqa: B027
@@ -50,79 +48,77 @@ class Formula(ABC):
         """This formula times the parameter in ``slot``."""
         return Product((Constant(slot), self))
 
-    def blocks(self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout) -> Tensor:
+    def blocks(self, inputs: Inputs, layout: Layout) -> Tensor:
         """``(..., n, height, m, width)`` blocks, differentiable to any order."""
-        return self._jet(z1, z2, theta, layout).dense(layout)
+        return self._jet(inputs, layout).dense(layout)
 
-    def _jet(self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout) -> Jet:
-        return self.jet(z1, z2, theta, layout) if layout.dims else Jet(self.values(z1, z2, theta))
+    def _jet(self, inputs: Inputs, layout: Layout) -> Jet:
+        return self.jet(inputs, layout) if layout.dims else Jet(self.values(inputs))
 
-    # The next three take tensors of one batch shape, and work on a tile of rows at a time.
+    # The rest take tensors of one batch shape.
 
-    def build(self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout) -> Tensor:
-        """The same as :meth:`blocks`, outside autograd."""
+    def diagonal(self, inputs: Inputs, layout: Layout) -> Tensor:
+        """The diagonal of the matrix for as many ``z1`` as ``z2``, in linear memory."""
+        # Each pair is a batch member. That dimension leads, as a foreign kernel's own come last.
+        z1, z2 = (z.movedim(-2, 0).unsqueeze(-2) for z in (inputs.z1, inputs.z2))
+        pairs = Inputs(z1, z2, inputs.theta)
+        if not layout.dims:
+            return self.values(pairs)[..., 0, 0].movedim(0, -1)
+        diagonals = self.jet(pairs, layout).block_diagonals(len(layout.dims))
+        return diagonals[..., 0, 0, :].movedim(0, -2).flatten(-2)
+
+    def build(self, inputs: Inputs, layout: Layout) -> Tensor:
+        """The same as :meth:`blocks`, outside autograd and a tile of rows at a time."""
+        z1, z2, _ = inputs
         out = large_empty(z1, *z1.shape[:-1], layout.height, z2.shape[-2], layout.width)
-        for rows in _tiles(z1, z2, layout.height * layout.width):
-            out[..., rows, :, :, :] = self.blocks(z1[..., rows, :], z2, theta, layout)
+        for rows in _tiles(inputs, layout.height * layout.width):
+            out[..., rows, :, :, :] = self.blocks(inputs.tile(rows), layout)
         return out
 
-    def pullback(
-        self, gradient: Tensor, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout, needs: Needs
-    ) -> list[Tensor]:
-        """The gradients of ``Σ gradient ∘ blocks`` in ``z1``, ``z2`` and ``theta``."""
-        totals = [torch.zeros_like(tensor) for tensor in (z1, z2, theta)]
-        for rows in _tiles(z1, z2, layout.height * layout.width):
-            tile = (z1[..., rows, :], z2, theta)
-            leaves = [tensor.detach().requires_grad_(need) for tensor, need in zip(tile, needs)]
+    def pullback(self, gradient: Tensor, inputs: Inputs, layout: Layout, needs: Needs) -> Inputs:
+        """The gradients of ``Σ gradient ∘ blocks`` in the inputs."""
+        totals = Inputs(*map(torch.zeros_like, inputs))
+        for rows in _tiles(inputs, layout.height * layout.width):
+            leaves = [x.detach().requires_grad_(need) for x, need in zip(inputs.tile(rows), needs)]
             with torch.enable_grad():
-                jet = self._jet(leaves[0], leaves[1], leaves[2], layout)
+                jet = self._jet(Inputs(*leaves), layout)
                 total = jet.contract(gradient[..., rows, :, :, :], layout)
             if not total.requires_grad:
                 break
             wanted = list(itertools.compress(leaves, needs))
-            targets = itertools.compress([totals[0][..., rows, :], *totals[1:]], needs)
             parts = torch.autograd.grad(total, wanted, materialize_grads=True)
-            for target, part in zip(targets, parts):
+            for target, part in zip(itertools.compress(totals.tile(rows), needs), parts):
                 target += part
         return totals
 
-    def matmul(
-        self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout, vectors: Tensor
-    ) -> Tensor:
+    def matmul(self, inputs: Inputs, layout: Layout, vectors: Tensor) -> Tensor:
         """The product with ``(..., m, width, t)`` vectors, without the matrix."""
-        parts = [
-            self._jet(z1[..., rows, :], z2, theta, layout).matmul(vectors, layout)
-            for rows in _tiles(z1, z2, vectors.shape[-1])
-        ]
-        return torch.cat(parts, -3)
+        tiles = map(inputs.tile, _tiles(inputs, vectors.shape[-1]))
+        return torch.cat([self._jet(tile, layout).matmul(vectors, layout) for tile in tiles], -3)
 
 
-def _tiles(z1: Tensor, z2: Tensor, per_pair: int) -> Iterator[slice]:
+def _tiles(inputs: Inputs, per_pair: int) -> Iterator[slice]:
+    z1, z2, _ = inputs
     row_size = z2.shape[:-1].numel() * max(per_pair, z2.shape[-1])
     return row_tiles(z1.shape[-2], row_size, z1.device, stretch=8)
-
-
-def zeros(z1: Tensor, z2: Tensor, theta: Tensor) -> Tensor:
-    """A kernel matrix of zeros."""
-    return z1.new_zeros(*batch_shape(z1, z2, theta), z1.shape[-2], z2.shape[-2])
 
 
 class ValuesOnly(Formula):
     """A formula that is only ever differentiated in inputs on which it does not depend."""
 
-    def jet(self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout) -> Jet:
-        return Jet(self.values(z1, z2, theta))
+    def jet(self, inputs: Inputs, layout: Layout) -> Jet:
+        return Jet(self.values(inputs))
 
-    def derivative(self, z1: Tensor, z2: Tensor, theta: Tensor, a: Orders, b: Orders) -> Tensor:
-        return zeros(z1, z2, theta) if any(a + b) else self.values(z1, z2, theta)
+    def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
+        return inputs.zeros() if any(a + b) else self.values(inputs)
 
 
 @dataclass(frozen=True)
 class Constant(ValuesOnly):
     slot: slice
 
-    def values(self, z1: Tensor, z2: Tensor, theta: Tensor) -> Tensor:
-        return zeros(z1, z2, theta) + theta[..., self.slot]
+    def values(self, inputs: Inputs) -> Tensor:
+        return inputs.zeros() + inputs.theta[..., self.slot]
 
 
 @dataclass(frozen=True)
@@ -141,81 +137,73 @@ class Combination(Formula):
 class Sum(Combination):
     """Every operation is the sum of the terms' own, so each term keeps its fast path."""
 
-    def values(self, z1: Tensor, z2: Tensor, theta: Tensor) -> Tensor:
-        return reduce(operator.add, (part.values(z1, z2, theta) for part in self.parts))
+    def values(self, inputs: Inputs) -> Tensor:
+        return reduce(operator.add, (part.values(inputs) for part in self.parts))
 
-    def jet(self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout) -> Jet:
-        return reduce(operator.add, (part.jet(z1, z2, theta, layout) for part in self.parts))
+    def jet(self, inputs: Inputs, layout: Layout) -> Jet:
+        return reduce(operator.add, (part.jet(inputs, layout) for part in self.parts))
 
-    def derivative(self, z1: Tensor, z2: Tensor, theta: Tensor, a: Orders, b: Orders) -> Tensor:
-        return reduce(operator.add, (part.derivative(z1, z2, theta, a, b) for part in self.parts))
+    def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
+        return reduce(operator.add, (part.derivative(inputs, a, b) for part in self.parts))
 
     def scaled(self, slot: slice) -> Formula:
         return Sum(tuple(part.scaled(slot) for part in self.parts))
 
-    def build(self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout) -> Tensor:
-        return reduce(operator.iadd, (part.build(z1, z2, theta, layout) for part in self.parts))
+    def build(self, inputs: Inputs, layout: Layout) -> Tensor:
+        return reduce(operator.iadd, (part.build(inputs, layout) for part in self.parts))
 
-    def pullback(
-        self, gradient: Tensor, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout, needs: Needs
-    ) -> list[Tensor]:
-        terms = [part.pullback(gradient, z1, z2, theta, layout, needs) for part in self.parts]
-        return [reduce(operator.add, gradients) for gradients in zip(*terms)]
+    def pullback(self, gradient: Tensor, inputs: Inputs, layout: Layout, needs: Needs) -> Inputs:
+        terms = [part.pullback(gradient, inputs, layout, needs) for part in self.parts]
+        return Inputs(*(reduce(operator.add, gradients) for gradients in zip(*terms)))
 
-    def matmul(
-        self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout, vectors: Tensor
-    ) -> Tensor:
-        terms = (part.matmul(z1, z2, theta, layout, vectors) for part in self.parts)
-        return reduce(operator.add, terms)
+    def matmul(self, inputs: Inputs, layout: Layout, vectors: Tensor) -> Tensor:
+        return reduce(operator.add, (part.matmul(inputs, layout, vectors) for part in self.parts))
 
 
 class Product(Combination):
     """The product rule. Nothing is divided by a factor, which may be zero."""
 
-    def values(self, z1: Tensor, z2: Tensor, theta: Tensor) -> Tensor:
-        return reduce(operator.mul, (part.values(z1, z2, theta) for part in self.parts))
+    def values(self, inputs: Inputs) -> Tensor:
+        return reduce(operator.mul, (part.values(inputs) for part in self.parts))
 
-    def jet(self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout) -> Jet:
-        return reduce(operator.mul, (part.jet(z1, z2, theta, layout) for part in self.parts))
+    def jet(self, inputs: Inputs, layout: Layout) -> Jet:
+        return reduce(operator.mul, (part.jet(inputs, layout) for part in self.parts))
 
-    def derivative(self, z1: Tensor, z2: Tensor, theta: Tensor, a: Orders, b: Orders) -> Tensor:
+    def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
         d, orders = len(a), a + b
         splits = list(itertools.product(*(range(order + 1) for order in orders)))
         # Leibniz's rule, a factor at a time, for every order up to the one asked for.
-        first, *rest = (
-            {s: part.derivative(z1, z2, theta, s[:d], s[d:]) for s in splits} for part in self.parts
-        )
+        each = ({s: p.derivative(inputs, s[:d], s[d:]) for s in splits} for p in self.parts)
+        first, *rest = each
         for factor in rest:
             first = {target: _leibniz(first, factor, target) for target in splits}
         return first[orders]
 
     # On values alone, each factor keeps its own fast path.
 
-    def build(self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout) -> Tensor:
+    def build(self, inputs: Inputs, layout: Layout) -> Tensor:
         if layout.dims:
-            return super().build(z1, z2, theta, layout)
+            return super().build(inputs, layout)
 
         def tile(rows: slice, columns: slice) -> Tensor:
-            inputs = z1[..., rows, :], z2[..., columns, :], theta, layout
-            return reduce(operator.imul, (part.build(*inputs) for part in self.parts))[..., 0, :, 0]
+            factors = (part.build(inputs.tile(rows, columns), layout) for part in self.parts)
+            return reduce(operator.imul, factors)[..., 0, :, 0]
 
+        z1, z2, _ = inputs
         return assemble(z1, z2, is_symmetric(z1, z2), tile)[..., None, :, None]
 
-    def pullback(
-        self, gradient: Tensor, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout, needs: Needs
-    ) -> list[Tensor]:
+    def pullback(self, gradient: Tensor, inputs: Inputs, layout: Layout, needs: Needs) -> Inputs:
         if layout.dims:
-            return super().pullback(gradient, z1, z2, theta, layout, needs)
-        totals = [torch.zeros_like(tensor) for tensor in (z1, z2, theta)]
-        mirrored, scratch = is_symmetric(z1, z2) and not (needs[0] or needs[1]), Scratch(gradient)
+            return super().pullback(gradient, inputs, layout, needs)
+        totals, scratch = Inputs(*map(torch.zeros_like, inputs)), Scratch(gradient)
+        mirrored = is_symmetric(inputs.z1, inputs.z2) and not (needs[0] or needs[1])
         for rows, columns, tile in folded(gradient[..., 0, :, 0], mirrored):
-            inputs = z1[..., rows, :], z2[..., columns, :], theta, layout
-            factors = [part.build(*inputs) for part in self.parts]
+            here, targets = inputs.tile(rows, columns), totals.tile(rows, columns)
+            factors = [part.build(here, layout) for part in self.parts]
             others = scratch.take(len(factors), *factors[0].shape).unbind()
-            _all_but_each(tile[..., None, :, None], factors, others)
-            targets = totals[0][..., rows, :], totals[1][..., columns, :], totals[2]
+            _all_but_each(tile[..., None, :, None], factors, out=others)
             for part, weight in zip(self.parts, others):
-                found = part.pullback(weight, *inputs, needs)
+                found = part.pullback(weight, here, layout, needs)
                 for target, term in itertools.compress(zip(targets, found), needs):
                     target += term
         return totals

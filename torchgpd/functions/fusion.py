@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchgpd.functions.runtime import has_values, is_tracked
+from torchgpd.backend import has_values, is_tracked, torch_private
 
 # On fewer entries, calling the compiled code costs more than it saves.
 _SMALLEST = 2**15
@@ -27,7 +27,7 @@ class CompiledProfile:
         if not suits or not has_values(s) or is_tracked(s, *shape):
             return self.profile(s, order, *shape)
         flat, *scalars = (part.reshape(-1).detach() for part in (s, *shape))
-        torch._dynamo.mark_dynamic(flat, 0)
+        torch_private.mark_dynamic(flat, 0)
         with torch.no_grad():
             values = self._compiled(flat, order, *scalars)
         return values.view(torch.broadcast_shapes(s.shape, *(part.shape for part in shape)))

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
 
-from torchgpd.functions.columns import Columns, differences, take
+from torchgpd.functions.columns import Columns, Inputs, differences, take
 from torchgpd.functions.elementwise import closed_form, directional
-from torchgpd.functions.formula import Formula, Orders, zeros
+from torchgpd.functions.formula import Formula, Orders
 from torchgpd.functions.jet import Jet, Layout
 
 
@@ -17,18 +17,16 @@ class LogFactor:
     """``g = ½ ln(2 l₁ l₂ / S) - δ² / S`` with ``S = l₁² + l₂²``: one input's share of ``ln k``."""
 
     @staticmethod
-    def value(*args: Tensor) -> Tensor:
-        delta, l1, l2 = args
+    def value(delta: Tensor, l1: Tensor, l2: Tensor) -> Tensor:
         total = l1.square() + l2.square()
         return 0.5 * torch.log(2 * l1 * l2 / total) - delta.square() / total
 
     @staticmethod
-    def partial(index: int, *args: Tensor) -> Tensor:
-        delta, l1, l2 = args
+    def partial(index: int, delta: Tensor, l1: Tensor, l2: Tensor) -> Tensor:
         total = l1.square() + l2.square()
         if index == 0:
             return -2 * delta / total
-        length = args[index]
+        length = l1 if index == 1 else l2
         return 0.5 / length + length / total * (2 * delta.square() / total - 1)
 
 
@@ -41,19 +39,19 @@ class Gibbs(Formula):
     slopes: Columns
     warp: Callable[[Tensor], Tensor]
 
-    def _arguments(self, z1: Tensor, z2: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        delta = differences(take(z1, self.columns), take(z2, self.columns))
-        return delta, take(z1, self.lengths).unsqueeze(-2), take(z2, self.lengths).unsqueeze(-3)
+    def _arguments(self, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
+        delta = differences(*inputs.points(self.columns))
+        return delta, *_paired(inputs, self.lengths)
 
-    def values(self, z1: Tensor, z2: Tensor, theta: Tensor) -> Tensor:
-        logarithm = closed_form(LogFactor, *self._arguments(z1, z2)).sum(-1)
-        return torch.exp(logarithm) + zeros(z1, z2, theta)
+    def values(self, inputs: Inputs) -> Tensor:
+        logarithm = closed_form(LogFactor, *self._arguments(inputs)).sum(-1)
+        return torch.exp(logarithm) + inputs.zeros()
 
-    def jet(self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout) -> Jet:
-        d, value = len(self.columns), self.values(z1, z2, theta)
+    def jet(self, inputs: Inputs, layout: Layout) -> Jet:
+        d, value = len(self.columns), self.values(inputs)
         k, separable = value.unsqueeze(-1), len(self.slopes) == d
-        delta, l1, l2 = arguments = self._arguments(z1, z2)
-        slope1, slope2 = take(z1, self.slopes).unsqueeze(-2), take(z2, self.slopes).unsqueeze(-3)
+        delta, l1, l2 = arguments = self._arguments(inputs)
+        slope1, slope2 = _paired(inputs, self.slopes)
         if not separable:
             slope1, slope2 = slope1.unflatten(-1, (d, d)), slope2.unflatten(-1, (d, d))
 
@@ -81,32 +79,33 @@ class Gibbs(Formula):
         jet = replace(jet, diagonal=k * diagonal, outer=tuple(outer))
         return jet.relabelled(self.columns, layout.dims)
 
-    def derivative(self, z1: Tensor, z2: Tensor, theta: Tensor, a: Orders, b: Orders) -> Tensor:
-        first, second = (
-            [i for i, c in enumerate(self.columns) for _ in range(o[c])] for o in (a, b)
-        )
+    def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
+        # The inputs to differentiate in, each as often as its order.
+        first = [i for i, column in enumerate(self.columns) for _ in range(a[column])]
+        second = [i for i, column in enumerate(self.columns) for _ in range(b[column])]
         if len(first + second) < sum(a + b):
-            return zeros(z1, z2, theta)
+            return inputs.zeros()
         if len(first) <= 1 and len(second) <= 1:
-            layout = Layout(self.columns, bool(first), bool(second))
+            layout = Layout.of(self.columns if first else (), self.columns if second else ())
             row, column = (1 + side[0] if side else 0 for side in (first, second))
-            return self.blocks(z1, z2, theta, layout if first + second else Layout())[
-                ..., row, :, column
-            ]
+            return self.blocks(inputs, layout)[..., row, :, column]
 
         def kernel(x1: Tensor, x2: Tensor) -> Tensor:
             l1, l2 = self.warp(x1).unsqueeze(-2), self.warp(x2).unsqueeze(-3)
             return LogFactor.value(differences(x1, x2), l1, l2).sum(-1).exp()
 
         def differentiated_in_x2(x1: Tensor) -> Tensor:
-            return _repeated(partial(kernel, x1), second)(take(z2, self.columns))
+            return _repeated(partial(kernel, x1), second)(take(inputs.z2, self.columns))
 
-        return _repeated(differentiated_in_x2, first)(take(z1, self.columns)) + zeros(z1, z2, theta)
+        matrix = _repeated(differentiated_in_x2, first)(take(inputs.z1, self.columns))
+        return matrix + inputs.zeros()
 
 
-def _repeated(
-    function: Callable[[Tensor], Tensor], inputs: list[int]
-) -> Callable[[Tensor], Tensor]:
-    for column in inputs:
-        function = directional(function, column)
-    return function
+def _repeated(function: Callable, columns: list[int]) -> Callable:
+    """The derivative of ``function`` in each of ``columns`` in turn."""
+    return reduce(directional, columns, function)
+
+
+def _paired(inputs: Inputs, columns: Columns) -> tuple[Tensor, Tensor]:
+    """These columns of both sets of points, shaped to broadcast over all pairs."""
+    return take(inputs.z1, columns).unsqueeze(-2), take(inputs.z2, columns).unsqueeze(-3)

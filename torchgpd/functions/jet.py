@@ -20,7 +20,7 @@ class Layout:
     @classmethod
     def of(cls, row_dims: Columns, column_dims: Columns) -> "Layout":
         """The two sides have the same dimensions, or one of them has none."""
-        return cls(row_dims or column_dims, bool(row_dims), bool(column_dims))
+        return cls(row_dims or column_dims, left=bool(row_dims), right=bool(column_dims))
 
     @property
     def cross(self) -> bool:
@@ -49,32 +49,26 @@ class Jet:
     diagonal: Tensor | None = None
     outer: tuple[tuple[Tensor, Tensor], ...] = ()
 
+    @property
+    def _parts(self) -> tuple[Tensor | None, ...]:
+        return self.left, self.right, self.diagonal
+
     def __add__(self, other: "Jet") -> "Jet":
-        return Jet(
-            self.value + other.value,
-            _add(self.left, other.left),
-            _add(self.right, other.right),
-            _add(self.diagonal, other.diagonal),
-            self.outer + other.outer,
-        )
+        value = self.value + other.value
+        left, right, diagonal = map(_add, self._parts, other._parts)
+        return Jet(value, left, right, diagonal, self.outer + other.outer)
 
     def __mul__(self, other: "Jet") -> "Jet":
         total = self._times(other.value) + other._times(self.value)
-        mixed = tuple(
-            (u, v)
-            for u, v in ((self.left, other.right), (other.left, self.right))
-            if u is not None and v is not None
-        )
+        crossed = (self.left, other.right), (other.left, self.right)
+        mixed = tuple((u, v) for u, v in crossed if u is not None and v is not None)
         value = self.value * other.value
         return Jet(value, total.left, total.right, total.diagonal, total.outer + mixed)
 
     def _times(self, factor: Tensor) -> "Jet":
         """The derivatives multiplied by a factor that is held constant."""
         factor = factor.unsqueeze(-1)
-        left, right, diagonal = (
-            None if part is None else part * factor
-            for part in (self.left, self.right, self.diagonal)
-        )
+        left, right, diagonal = (None if part is None else part * factor for part in self._parts)
         return Jet(self.value, left, right, diagonal, tuple((u * factor, v) for u, v in self.outer))
 
     def relabelled(self, have: Columns, want: Columns) -> "Jet":
@@ -82,10 +76,8 @@ class Jet:
         diagonal, outer = self.diagonal, self.outer
         if len(have) == 1:  # Nothing is off the diagonal, which keeps a product's rank low.
             diagonal, outer = self._cross_diagonal(), ()
-        left, right, diagonal = (
-            None if part is None else rearrange(part, have, want)
-            for part in (self.left, self.right, diagonal)
-        )
+        parts = self.left, self.right, diagonal
+        left, right, diagonal = (None if p is None else rearrange(p, have, want) for p in parts)
         outer = tuple((rearrange(u, have, want), rearrange(v, have, want)) for u, v in outer)
         return Jet(self.value, left, right, diagonal, outer)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgpd.functions.columns import Columns, differences, take
+from torchgpd.functions.columns import Columns, Inputs, differences
 from torchgpd.functions.elementwise import closed_form
 from torchgpd.functions.formula import Orders, ValuesOnly
 
@@ -14,13 +14,11 @@ class AbsolutePower:
     """``|δ|^p``. Its derivatives at ``δ = 0`` are taken as 0."""
 
     @staticmethod
-    def value(*args: Tensor) -> Tensor:
-        delta, power = args
+    def value(delta: Tensor, power: Tensor) -> Tensor:
         return delta.abs().log().mul(power).exp_()
 
     @staticmethod
-    def partial(index: int, *args: Tensor) -> Tensor:
-        delta, power = args
+    def partial(index: int, delta: Tensor, power: Tensor) -> Tensor:
         zero = delta == 0
         log = delta.abs().masked_fill(zero, 1).log()
         if index == 1:
@@ -45,7 +43,7 @@ class RoughPowers(ValuesOnly):
                     "it has one only where its power is fixed at 2."
                 )
 
-    def values(self, z1: Tensor, z2: Tensor, theta: Tensor) -> Tensor:
-        delta = differences(take(z1, self.columns), take(z2, self.columns))
-        terms = closed_form(AbsolutePower, delta, theta[..., None, self.powers])
-        return torch.exp(-(terms * theta[..., None, self.rates]).sum(-1))
+    def values(self, inputs: Inputs) -> Tensor:
+        delta = differences(*inputs.points(self.columns))
+        terms = closed_form(AbsolutePower, delta, inputs.theta[..., None, self.powers])
+        return torch.exp(-(terms * inputs.theta[..., None, self.rates]).sum(-1))

@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchgpd.backend import transforms_active
 from torchgpd.functions import radial_fused
-from torchgpd.functions.columns import Columns, differences, rearrange, take
+from torchgpd.functions.columns import Columns, Inputs, differences, rearrange, take
 from torchgpd.functions.distance import squared_distance
 from torchgpd.functions.elementwise import Profile
-from torchgpd.functions.formula import Formula, Needs, Orders, zeros
+from torchgpd.functions.formula import Formula, Needs, Orders
 from torchgpd.functions.jet import Jet, Layout
-from torchgpd.functions.radial_fused import RadialTerm
-from torchgpd.functions.runtime import transforms_active
 
 
 @dataclass(frozen=True)
@@ -29,15 +28,12 @@ class Radial(Formula):
     amplitude: slice | None = None
     polynomial: tuple[float, ...] = ()
 
-    def _term(self, z1: Tensor, z2: Tensor, theta: Tensor) -> RadialTerm:
-        return RadialTerm(
-            take(z1, self.columns),
-            take(z2, self.columns),
-            take(theta, tuple(range(self.weights.start, self.weights.stop))),
-            self.profile,
-            [theta[..., slot] for slot in self.shape],
-            None if self.amplitude is None else theta[..., self.amplitude],
-        )
+    def _term(self, inputs: Inputs) -> radial_fused.RadialTerm:
+        x1, x2 = inputs.points(self.columns)
+        weights = take(inputs.theta, tuple(range(self.weights.start, self.weights.stop)))
+        shape = [inputs.theta[..., slot] for slot in self.shape]
+        amplitude = None if self.amplitude is None else inputs.theta[..., self.amplitude]
+        return radial_fused.RadialTerm(x1, x2, weights, self.profile, shape, amplitude)
 
     def check_orders(self, orders: Orders) -> None:
         order, limit = sum(orders[column] for column in self.columns), self.profile.smoothness
@@ -51,15 +47,15 @@ class Radial(Formula):
     def scaled(self, slot: slice) -> Formula:
         return replace(self, amplitude=slot) if self.amplitude is None else super().scaled(slot)
 
-    def values(self, z1: Tensor, z2: Tensor, theta: Tensor) -> Tensor:
-        term = self._term(z1, z2, theta)
+    def values(self, inputs: Inputs) -> Tensor:
+        term = self._term(inputs)
         by_product = self.profile.smoothness >= 2 and not transforms_active()
-        return term.f(squared_distance(term.x1, term.x2, term.weights, by_product), 0)
+        return term.f(squared_distance(term.x1, term.x2, term.weights, by_product=by_product), 0)
 
-    def jet(self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout) -> Jet:
+    def jet(self, inputs: Inputs, layout: Layout) -> Jet:
         if set(self.columns).isdisjoint(layout.dims):
-            return Jet(self.values(z1, z2, theta))
-        term = self._term(z1, z2, theta)
+            return Jet(self.values(inputs))
+        term = self._term(inputs)
         weights, delta = term.weights.unsqueeze(-2), differences(term.x1, term.x2)
         v = weights * delta
         s = (v * delta).sum(-1)
@@ -71,12 +67,12 @@ class Radial(Formula):
             jet = replace(jet, diagonal=slope * weights, outer=(outer,))
         return jet.relabelled(self.columns, layout.dims)
 
-    def derivative(self, z1: Tensor, z2: Tensor, theta: Tensor, a: Orders, b: Orders) -> Tensor:
-        total = zeros(z1, z2, theta)
+    def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
+        total = inputs.zeros()
         orders = [a[column] + b[column] for column in self.columns]
         if sum(orders) < sum(a + b):
             return total
-        term = self._term(z1, z2, theta)
+        term = self._term(inputs)
         s = squared_distance(term.x1, term.x2, term.weights, by_product=False)
         delta = differences(term.x1, term.x2)
         # Each summand pairs up j[i] of the derivatives in input i; the rest act on s singly.
@@ -93,31 +89,28 @@ class Radial(Formula):
     def _is_fused(self, layout: Layout) -> bool:
         return not layout.dims or (layout.cross and layout.dims == self.columns)
 
-    def build(self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout) -> Tensor:
+    def build(self, inputs: Inputs, layout: Layout) -> Tensor:
         if not self._is_fused(layout):
-            return super().build(z1, z2, theta, layout)
-        term = self._term(z1, z2, theta)
+            return super().build(inputs, layout)
+        term = self._term(inputs)
         return radial_fused.joint(term) if layout.dims else radial_fused.plain(term)
 
-    def pullback(
-        self, gradient: Tensor, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout, needs: Needs
-    ) -> list[Tensor]:
+    def pullback(self, gradient: Tensor, inputs: Inputs, layout: Layout, needs: Needs) -> Inputs:
         if not self._is_fused(layout):
-            return super().pullback(gradient, z1, z2, theta, layout, needs)
+            return super().pullback(gradient, inputs, layout, needs)
         fused = radial_fused.joint_pullback if layout.dims else radial_fused.plain_pullback
-        found = fused(self._term(z1, z2, theta), gradient, needs[0] or needs[1])
-        in_theta = torch.zeros_like(theta)
+        found = fused(self._term(inputs), gradient, need_points=needs[0] or needs[1])
+        in_theta = torch.zeros_like(inputs.theta)
         in_theta[..., self.weights] = found.weights
         for slot, part in zip(self.shape, found.shape):
             in_theta[..., slot] = part
         if self.amplitude is not None:
             in_theta[..., self.amplitude] = found.amplitude
-        every = tuple(range(z1.shape[-1]))
-        return [*(rearrange(x, self.columns, every) for x in (found.x1, found.x2)), in_theta]
+        every = tuple(range(inputs.z1.shape[-1]))
+        in_z1, in_z2 = (rearrange(x, self.columns, every) for x in (found.x1, found.x2))
+        return Inputs(in_z1, in_z2, in_theta)
 
-    def matmul(
-        self, z1: Tensor, z2: Tensor, theta: Tensor, layout: Layout, vectors: Tensor
-    ) -> Tensor:
+    def matmul(self, inputs: Inputs, layout: Layout, vectors: Tensor) -> Tensor:
         if not (layout.cross and layout.dims == self.columns) or transforms_active():
-            return super().matmul(z1, z2, theta, layout, vectors)
-        return radial_fused.joint_matmul(self._term(z1, z2, theta), vectors)
+            return super().matmul(inputs, layout, vectors)
+        return radial_fused.joint_matmul(self._term(inputs), vectors)

@@ -10,17 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgpd.functions.distance import (
-    DistancePullback,
-    SquaredDistances,
-    centred,
-    shared_distances,
-    squared_distance,
-)
+from torchgpd.backend import Scratch, is_tracked, large_empty, tiles
+from torchgpd.functions import distance
 from torchgpd.functions.elementwise import Profile
-from torchgpd.functions.memory import Scratch, large_empty
-from torchgpd.functions.patches import assemble, folded, is_symmetric
-from torchgpd.functions.runtime import is_tracked, row_tiles
 
 
 @dataclass
@@ -35,14 +27,13 @@ class RadialTerm:
     amplitude: Tensor | None
 
     def f(self, s: Tensor, order: int) -> Tensor:
-        return self.amplified(self.profile(s, order, *self.shape))
-
-    def amplified(self, matrix: Tensor) -> Tensor:
-        return matrix if self.amplitude is None else matrix * self.amplitude
+        """The ``order``-th derivative of the profile, times the amplitude."""
+        values = self.profile(s, order, *self.shape)
+        return values if self.amplitude is None else values * self.amplitude
 
     def tiles(self, per_pair: int = 1, stretch: int = 1) -> Iterator[slice]:
         row_size = self.x2.shape[:-1].numel() * per_pair
-        return row_tiles(self.x1.shape[-2], row_size, self.x1.device, stretch)
+        return tiles.row_tiles(self.x1.shape[-2], row_size, self.x1.device, stretch)
 
     def differences(self, rows: slice) -> Tensor:
         """``δ`` as ``(..., rows, d, m)``: a long last axis is what vectorises."""
@@ -102,17 +93,18 @@ def plain(term: RadialTerm) -> Tensor:
     """The kernel matrix, as ``(..., n, 1, m, 1)``."""
     x1, x2 = term.x1, term.x2
     if term.by_product:
-        distances = shared_distances(x1, x2, term.weights)
-        mirrored = distances is None and is_symmetric(x1, x2)
-        tile_of = distances or SquaredDistances(x1, x2, term.weights).tile
-        return assemble(x1, x2, mirrored, lambda *at: term.f(tile_of(*at), 0))[..., None, :, None]
-    tiles = list(term.tiles(x1.shape[-1], stretch=4))
-    squares = (term.differences(rows).square_() for rows in tiles)
+        distances = distance.shared_distances(x1, x2, term.weights)
+        mirrored = distances is None and tiles.is_symmetric(x1, x2)
+        tile_of = distances or distance.SquaredDistances(x1, x2, term.weights).tile
+        matrix = tiles.assemble(x1, x2, mirrored, lambda *at: term.f(tile_of(*at), 0))
+        return matrix[..., None, :, None]
+    parts = list(term.tiles(x1.shape[-1], stretch=4))
+    squares = (term.differences(rows).square_() for rows in parts)
     values = (term.f(term.weighted_sum(tile, spend=True), 0) for tile in squares)
-    if len(tiles) == 1:
+    if len(parts) == 1:
         return next(values)[..., None, :, None]
     out = large_empty(x1, *x1.shape[:-1], x2.shape[-2])
-    for rows, tile in zip(tiles, values):
+    for rows, tile in zip(parts, values):
         out[..., rows, :] = tile
     return out[..., None, :, None]
 
@@ -129,10 +121,12 @@ def plain_pullback(term: RadialTerm, gradient: Tensor, need_points: bool) -> Gra
             found.add_pairs(rows, squares.mul_(in_s), 2 * in_s * delta if need_points else None)
         return found.finish()
 
-    distances = SquaredDistances(term.x1, term.x2, term.weights)
-    pullback = DistancePullback(term.x1, term.x2, term.weights)
+    distances = distance.SquaredDistances(term.x1, term.x2, term.weights)
+    pullback = distance.DistancePullback(term.x1, term.x2, term.weights)
     moments = gradient.new_zeros(*term.x1.shape[:-1], pullback.powers.shape[-1])
-    for rows, columns, tile in folded(gradient, is_symmetric(term.x1, term.x2) and not need_points):
+    for rows, columns, tile in tiles.folded(
+        gradient, tiles.is_symmetric(term.x1, term.x2) and not need_points
+    ):
         s = distances.tile(rows, columns)
         found.add_profile(s, 0, tile)
         in_s = term.profile(s, 1, *term.shape).mul_(tile)
@@ -150,8 +144,7 @@ def _spread(x2: Tensor) -> Tensor:
 
 def _block_row(first: Tensor, factor: Tensor, v: Tensor, out: Tensor | None = None) -> Tensor:
     """``[first, factor v]`` for each pair, as ``(..., rows, m, d + 1)``."""
-    if out is None:
-        out = first.new_empty(*first.shape, v.shape[-2] + 1)
+    out = first.new_empty(*first.shape, v.shape[-2] + 1) if out is None else out
     out[..., 0] = first
     out[..., 1:] = (factor.unsqueeze(-2) * v).mT
     return out
@@ -162,7 +155,7 @@ def joint(term: RadialTerm) -> Tensor:
     (*batch, n, d), m = term.x1.shape, term.x2.shape[-2]
     out = large_empty(term.x1, *batch, n, d + 1, m, d + 1)
     weights = term.weights.unsqueeze(-1)
-    v1, v2 = (x * term.weights for x in centred(term.x1, term.x2))
+    v1, v2 = (x * term.weights for x in distance.centred(term.x1, term.x2))
     v2 = _spread(v2)
     for rows in term.tiles(d + 1, stretch=4):
         delta, tile = term.differences(rows), out[..., rows, :, :, :]
@@ -173,7 +166,7 @@ def joint(term: RadialTerm) -> Tensor:
         # Below a block's first row, row a is v[a] times one common row, plus a diagonal entry.
         common = _block_row(-slope, -4 * term.f(s, 2), v).flatten(-2).unsqueeze(-2)
         lower, left = tile[..., 1:, :, :].flatten(-2), v1[..., rows, :, None]
-        for part in row_tiles(s.shape[-2], lower[..., 0, :, :].numel(), s.device, stretch=4):
+        for part in tiles.row_tiles(s.shape[-2], lower[..., 0, :, :].numel(), s.device, stretch=4):
             target = lower[..., part, :, :]
             torch.sub(left[..., part, :, :], v2, out=target).mul_(common[..., part, :, :])
         _cross_diagonal(tile).addcmul_(slope.unsqueeze(-2), weights)
@@ -199,7 +192,7 @@ def joint_pullback(term: RadialTerm, gradient: Tensor, need_points: bool) -> Gra
         common = _block_row(2 * f1, -4 * f2, v).flatten(-2).unsqueeze(-2)
         lower, left = tile[..., 1:, :, :].flatten(-2), term.x1[..., rows, :, None]
         contracted = []
-        for part in row_tiles(s.shape[-2], lower[..., 0, :, :].numel(), s.device, stretch=4):
+        for part in tiles.row_tiles(s.shape[-2], lower[..., 0, :, :].numel(), s.device, stretch=4):
             block_rows, factor = lower[..., part, :, :], common[..., part, :, :]
             moved = torch.sub(left[..., part, :, :], spread, out=scratch.take(*block_rows.shape))
             moved *= block_rows
@@ -211,8 +204,9 @@ def joint_pullback(term: RadialTerm, gradient: Tensor, need_points: bool) -> Gra
         corner, edge, inner = top[..., 0, :], top[..., 1:, :], v_times_g[..., 1:, :]
         linear = 2 * (v_times_g[..., 0, :] - (edge * v).sum(-2) - term.weighted_sum(diagonal))
         quadratic = -4 * (inner * v).sum(-2)
-        for order, pair in enumerate(((corner, None), (linear, f1), (quadratic, f2))):
-            found.add_profile(s, order, *pair)
+        found.add_profile(s, 0, corner)
+        found.add_profile(s, 1, linear, known=f1)
+        found.add_profile(s, 2, quadratic, known=f2)
 
         through_s = (f1 * corner + f2 * linear + f3 * quadratic).unsqueeze(-2) * delta
         in_v = through_s.addcmul(f1.unsqueeze(-2), edge, value=-2)
@@ -231,9 +225,9 @@ def joint_matmul(term: RadialTerm, vectors: Tensor) -> Tensor:
 
     It is differentiable, and keeps only tiles when it is not being differentiated.
     """
-    x1, x2 = centred(term.x1, term.x2)
+    x1, x2 = distance.centred(term.x1, term.x2)
     tracked = is_tracked(x1, x2, term.weights, *term.shape)
-    distances = None if tracked else SquaredDistances(x1, x2, term.weights)
+    distances = None if tracked else distance.SquaredDistances(x1, x2, term.weights)
     values = vectors[..., 0, :]
     partials = vectors[..., 1:, :] * term.weights.unsqueeze(-1)
     t = vectors.shape[-1]
@@ -245,7 +239,10 @@ def joint_matmul(term: RadialTerm, vectors: Tensor) -> Tensor:
     parts = []
     for rows in term.tiles(t, stretch=2 * min(t, 4)):
         near, ones = x1[..., rows, :], ones1[..., rows, :]
-        s = distances.tile(rows) if distances else squared_distance(near, x2, term.weights, False)
+        if distances:
+            s = distances.tile(rows)
+        else:
+            s = distance.squared_distance(near, x2, term.weights, by_product=False)
         sums, moments = (term.f(s, 1) @ by_slope).unflatten(-1, (2, -1, t)).unbind(-3)
         top = term.f(s, 0) @ values - 2 * (ones.unsqueeze(-1) * sums).sum(-2)
         curved = (ones @ by_pair).unflatten(-1, (t, -1)) * term.f(s, 2).unsqueeze(-2)

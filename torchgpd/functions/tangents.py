@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.autograd import grad
 
 
 class Tangents:
@@ -19,14 +20,10 @@ class Tangents:
         self.tau = tau
         self.cotangents = [cotangent.detach().requires_grad_() for cotangent in cotangents]
         self.gradient = torch.zeros_like(tau)
-        live = [pair for pair in zip(outputs, self.cotangents) if pair[0].requires_grad]
-        if live:
-            (self.gradient,) = torch.autograd.grad(
-                [output for output, _ in live],
-                tau,
-                [cotangent for _, cotangent in live],
-                create_graph=True,
-                materialize_grads=True,
+        if live := [pair for pair in zip(outputs, self.cotangents) if pair[0].requires_grad]:
+            outputs, cotangents = zip(*live)
+            (self.gradient,) = grad(
+                outputs, tau, cotangents, create_graph=True, materialize_grads=True
             )
 
     def __getitem__(self, i: int) -> tuple[list[Tensor], Tensor]:
@@ -35,8 +32,6 @@ class Tangents:
         found: Sequence[Tensor | None] = [None] * len(inputs)
         if self.gradient.requires_grad:
             unit = (torch.arange(len(self.tau), device=self.tau.device) == i).to(self.tau.dtype)
-            found = torch.autograd.grad(
-                self.gradient, inputs, unit, retain_graph=True, allow_unused=True
-            )
+            found = grad(self.gradient, inputs, unit, retain_graph=True, allow_unused=True)
         *tangents, row = (torch.zeros_like(x) if f is None else f for f, x in zip(found, inputs))
         return tangents, row

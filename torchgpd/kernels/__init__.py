@@ -1,6 +1,7 @@
 """GPyTorch kernels with closed-form derivatives."""
 
 from torchgpd.kernels.base import AdditiveKernel, ProductKernel, ScaleKernel
+from torchgpd.kernels.config import build_kernel
 from torchgpd.kernels.dot_product import ConstantKernel, LinearKernel, PolynomialKernel
 from torchgpd.kernels.gamma_exponential import GammaExponentialKernel
 from torchgpd.kernels.gibbs import GibbsKernel
@@ -33,4 +34,5 @@ __all__ = [
     "RadialKernel",
     "ScaleKernel",
     "TanhWarping",
+    "build_kernel",
 ]

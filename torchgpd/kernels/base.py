@@ -1,30 +1,64 @@
 """What every torchgpd kernel can do, and the sums, products and scales of kernels."""
 
 import copy
+import functools
+import inspect
 import operator
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from typing import Any, TypedDict, TypeVar, Unpack, get_args, get_type_hints
 
 import torch
 from gpytorch import kernels as stock
-from gpytorch.kernels import Kernel as StockKernel
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
 from linear_operator.operators import LinearOperator
 from torch import Tensor, nn
 
-from torchgpd.functions.columns import Columns
-from torchgpd.functions.formula import Formula, Orders
-from torchgpd.functions.runtime import differentiating
-from torchgpd.functions.tangents import Tangents
+from torchgpd.backend import differentiating
+from torchgpd.functions import Columns, Formula, Orders, Tangents
 from torchgpd.kernels import tree
 from torchgpd.kernels.bound import Builder
 from torchgpd.kernels.hyperparameters import Hyperparameters
-from torchgpd.kernels.parameters import Natural, Typical, natural, on_host
+from torchgpd.kernels.parameters import Natural, SearchRange, lengthscale_ranges, natural, on_host
 
 Order = int | Sequence[int]
+Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
 
-class Kernel(StockKernel):
+class BatchOptions(TypedDict, total=False):
+    batch_shape: torch.Size | None
+    active_dims: Sequence[int] | torch.Tensor | None
+
+
+class KernelOptions(BatchOptions, total=False):
+    ard_num_dims: int | None
+
+
+class RadialOptions(KernelOptions, total=False):
+    lengthscale_prior: Prior | None
+    lengthscale_constraint: Interval | None
+
+
+def spelled_out(*hyperparameters: str) -> Callable[[Constructor], Constructor]:
+    """Make ``help`` list the keywords behind a constructor's ``**kwargs``. Calls are unaffected.
+
+    They are a prior and a constraint for each name given, or else those of its ``Unpack[...]``.
+    """
+
+    def decorate(init: Constructor) -> Constructor:
+        *named, rest = inspect.signature(init).parameters.values()
+        hints = {} if hyperparameters else get_type_hints(get_args(rest.annotation)[0])
+        for name in hyperparameters:
+            hints |= {f"{name}_prior": Prior | None, f"{name}_constraint": Interval | None}
+        for name, hint in hints.items():
+            named.append(inspect.Parameter(name, rest.KEYWORD_ONLY, default=None, annotation=hint))
+        vars(init)["__signature__"] = inspect.Signature([*named, rest.replace(annotation=Any)])
+        return init
+
+    return decorate
+
+
+class Kernel(stock.Kernel):
     """A kernel that states a formula, from which its matrices and derivatives all follow."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -32,12 +66,16 @@ class Kernel(StockKernel):
         if self.active_dims is not None:
             on_host(self, "active_dims", self.active_dims, self.active_dims.flatten)
 
-    def _formula(self, builder: Builder, columns: Columns) -> Formula:
+    # Every argument goes to GPyTorch's constructor, so its signature is the one to show.
+    functools.update_wrapper(__init__, stock.Kernel.__init__, assigned=())
+
+    def build_formula(self, builder: Builder, columns: Columns) -> Formula:
+        """The formula on these ``columns`` of the points, its parameters put in ``builder``."""
         raise NotImplementedError(f"{type(self).__name__} states no formula")
 
-    def _typical(self, x: Tensor) -> dict[str, Typical]:
-        """Where to look for each hyperparameter, given the training inputs."""
-        return {}
+    def search_ranges(self, x: Tensor) -> dict[str, SearchRange]:
+        """Where a fit looks for each hyperparameter, given the ``(n, d)`` training inputs."""
+        return lengthscale_ranges(self, x)
 
     def _set_lengthscale(self, value: Any) -> None:
         if not self.has_lengthscale:
@@ -53,6 +91,7 @@ class Kernel(StockKernel):
         last_dim_is_batch: bool = False,
         **params: Any,
     ) -> Tensor | LinearOperator:
+        """The covariance of points already cut down to ``active_dims``. Call the kernel instead."""
         if last_dim_is_batch:
             return self._forward_per_input(x1, x2, diag)
         same = x2 is x1
@@ -60,7 +99,7 @@ class Kernel(StockKernel):
         x2 = x1 if same else x2.to(x1.dtype)
         columns = tuple(range(x1.shape[-1]))
         dims = tree.partial_columns(self, columns)
-        builder = Builder(x1, derivatives=bool(dims), snapshot=False)
+        builder = Builder(x1, derivatives=bool(dims))
         bound = builder.finish(tree.describe(self, builder, columns, own=True))
         if diag:
             return bound.diagonal(x1, x2, dims)
@@ -72,27 +111,56 @@ class Kernel(StockKernel):
             raise ValueError("A gradient kernel does not support last_dim_is_batch.")
         matrices = []
         for column in range(x1.shape[-1]):
-            builder = Builder(x1, derivatives=False, snapshot=False, single_input=True)
+            builder = Builder(x1, single_input=True)
             bound = builder.finish(tree.describe(self, builder, (column,), own=True))
             matrices.append(bound.diagonal(x1, x2) if diag else bound.matrix(x1, x2))
         return torch.stack(matrices, -2 if diag else -3)
 
     def __call__(
-        self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, *args: Any, **kwargs: Any
+        self,
+        x1: Tensor,
+        x2: Tensor | None = None,
+        diag: bool = False,
+        last_dim_is_batch: bool = False,
+        **params: Any,
     ) -> Any:
+        """The lazy ``(..., n, m)`` covariance; ``to_dense()`` makes it a tensor.
+
+        A gradient kernel has ``d + 1`` rows and columns for each point.
+
+        Args:
+            x1: Points ``(..., n, d)``, or ``(n,)`` for one input.
+            x2: Points ``(..., m, d)``; by default ``x1``.
+            diag: Return only the diagonal, as a tensor ``(..., n)``.
+            last_dim_is_batch: GPyTorch's deprecated option of one matrix for each input.
+
+        Example:
+            >>> RBFKernel()(torch.rand(4, 2), torch.rand(3, 2)).to_dense().shape
+            torch.Size([4, 3])
+        """
         if diag and self.batch_shape:
             # GPyTorch would take an (n, n) result for n unbatched points to be a full matrix.
             x1 = _points(x1)
             x1 = x1.expand(*torch.broadcast_shapes(x1.shape[:-2], self.batch_shape), -1, -1)
-        return super().__call__(x1, x2, diag, *args, **kwargs)
+        return super().__call__(x1, x2, diag=diag, last_dim_is_batch=last_dim_is_batch, **params)
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        """The rows that each point takes up: one for its value, and one for each partial."""
         return 1 + len(tree.partial_columns(self, tuple(range(x1.shape[-1]))))
 
     def derivative(self, x1: Tensor, x2: Tensor, order1: Order = 0, order2: Order = 0) -> Tensor:
-        """The ``n × m`` matrix ``∂^order1 ∂'^order2 k(x1, x2)``.
+        """The ``(..., n, m)`` matrix ``∂^order1 ∂'^order2 k(x1, x2)``.
 
-        An order holds one count for each column of the inputs. For one input it may be an int.
+        Args:
+            x1, x2: Points ``(..., n, d)`` and ``(..., m, d)``.
+            order1, order2: How often to differentiate in each column of ``x1`` and of ``x2``. An
+                int will do for one input, and 0 for no derivative.
+
+        Example:
+            >>> kernel, x = RBFKernel(), torch.zeros(1, 2)
+            >>> kernel.lengthscale = 0.5
+            >>> round(kernel.derivative(x, x, (1, 0), (1, 0)).item(), 4)  # A slope's variance.
+            4.0
         """
         x1, x2 = _points(_floating(x1, x2)), _points(_floating(x2, x1))
         if x1.shape[-1] != x2.shape[-1]:
@@ -107,6 +175,11 @@ class Kernel(StockKernel):
         """The derivative of :meth:`derivative` in each free hyperparameter, by name.
 
         With ``log``, it is in the logarithm of each positive one.
+
+        Example:
+            >>> found = RQKernel().parameter_derivatives(torch.rand(4, 2), torch.rand(3, 2))
+            >>> {name: tuple(matrix.shape) for name, matrix in found.items()}
+            {'lengthscale': (4, 3), 'alpha': (4, 3)}
         """
         free = Hyperparameters(self, _floating(x1, x2))
         tau = free.get().requires_grad_()
@@ -116,10 +189,10 @@ class Kernel(StockKernel):
         divisors = torch.where(free.positive & (not log), tau.detach().exp(), 1)
         return {name: tangents[i][0][0] / divisors[i] for i, name in enumerate(free.names)}
 
-    def __add__(self, other: StockKernel) -> "AdditiveKernel":
+    def __add__(self, other: stock.Kernel) -> "AdditiveKernel":
         return AdditiveKernel(*_flatten(stock.AdditiveKernel, self, other))
 
-    def __mul__(self, other: StockKernel) -> "ProductKernel":
+    def __mul__(self, other: stock.Kernel) -> "ProductKernel":
         return ProductKernel(*_flatten(stock.ProductKernel, self, other))
 
     # GPyTorch's versions of these two treat active_dims as batched, and corrupt it.
@@ -129,11 +202,12 @@ class Kernel(StockKernel):
         return self._rebatched(self.batch_shape, index) if self.batch_shape else self
 
     def expand_batch(self, *sizes: Any) -> "Kernel":
+        """The kernel with its hyperparameters repeated to this batch shape; a copy if it is new."""
         shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
         return self if shape == self.batch_shape else self._rebatched(shape, ())
 
     def _rebatched(self, shape: torch.Size, index: tuple[Any, ...]) -> "Kernel":
-        def rebatch(kernel: StockKernel) -> StockKernel:
+        def rebatch(kernel: stock.Kernel) -> stock.Kernel:
             return kernel.expand_batch(shape)[index] if index else kernel.expand_batch(shape)
 
         new = copy.deepcopy(self)
@@ -143,7 +217,7 @@ class Kernel(StockKernel):
             expanded = parameter.detach().expand((*shape, *parameter.shape[own:]))
             getattr(new, name).data = expanded[index].clone()
         for name, child in self.named_children():
-            if isinstance(child, StockKernel):
+            if isinstance(child, stock.Kernel):
                 setattr(new, name, rebatch(child))
             elif isinstance(child, nn.ModuleList):
                 setattr(new, name, nn.ModuleList(map(rebatch, child)))
@@ -168,50 +242,88 @@ def _orders(order: Order, width: int) -> Orders:
     return orders
 
 
-def _flatten(kind: type[StockKernel], *kernels: StockKernel) -> list[StockKernel]:
+def _flatten(kind: type[stock.Kernel], *kernels: stock.Kernel) -> list[stock.Kernel]:
     return [part for k in kernels for part in (k.kernels if isinstance(k, kind) else [k])]
 
 
 class _Composite(Kernel):
     """Defers to GPyTorch when a part is not torchgpd's, to keep that part's structure."""
 
-    _stock: Any
-
-    def _choose(self, method: str, x: Tensor) -> Callable[..., Any]:
-        columns = tuple(range(x.shape[-1]))
-        _, *parts = (part for part, _ in tree.walk(self, columns))
+    def _implementation(self, x: Tensor) -> Any:
+        _, *parts = (part for part, _ in tree.walk(self, tuple(range(x.shape[-1]))))
         foreign = [part for part in parts if tree.is_foreign(part)]
         if foreign and isinstance(self, ProductKernel):
             for part in parts:
-                if type(part).__name__.endswith("Grad") or hasattr(part, "_partial_columns"):
+                if type(part).__name__.endswith("Grad") or hasattr(part, "gradient_columns"):
                     raise TypeError(
                         f"Cannot apply the product rule: {type(foreign[0]).__name__} is not a "
                         "torchgpd kernel, and has no derivative rule."
                     )
-        return partial(getattr(self._stock if foreign else Kernel, method), self)
+        # GPyTorch's scale, sum or product comes after Kernel among the bases.
+        return super(Kernel, self) if foreign else super()
 
     @tree.follows_formula
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
-        return self._choose("forward", x1)(x1, x2, diag=diag, **params)
+        """The covariance of points already cut down to ``active_dims``. Call the kernel instead."""
+        return self._implementation(x1).forward(x1, x2, diag=diag, **params)
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
-        return self._choose("num_outputs_per_input", x1)(x1, x2)
+        return self._implementation(x1).num_outputs_per_input(x1, x2)
 
 
 class ScaleKernel(_Composite, stock.ScaleKernel):
-    """``outputscale`` times ``base_kernel``, with GPyTorch's arguments."""
+    """``k = outputscale * base_kernel``.
 
-    _stock = stock.ScaleKernel
+    Args:
+        base_kernel: The kernel to scale. Its ``active_dims`` become this kernel's.
+        outputscale_prior, outputscale_constraint: For ``outputscale``, of shape ``batch_shape``.
+        **kwargs: ``ard_num_dims``, ``batch_shape`` and ``active_dims``, as for :class:`RBFKernel`.
+
+    Example:
+        >>> kernel = ScaleKernel(RBFKernel())
+        >>> kernel.outputscale = 4.0
+        >>> round(kernel(torch.rand(1, 2), diag=True).item(), 4)
+        4.0
+    """
+
     outputscale = natural("outputscale")
+
+    @spelled_out()
+    def __init__(
+        self,
+        base_kernel: stock.Kernel,
+        outputscale_prior: Prior | None = None,
+        outputscale_constraint: Interval | None = None,
+        **kwargs: Unpack[KernelOptions],
+    ) -> None:
+        super().__init__(base_kernel, outputscale_prior, outputscale_constraint, **kwargs)
 
 
 class AdditiveKernel(_Composite, stock.AdditiveKernel):
-    """A sum of kernels, as made by ``k1 + k2``."""
+    """A sum of kernels, as made by ``k1 + k2``.
 
-    _stock = stock.AdditiveKernel
+    Args:
+        *kernels: The terms, each with its own ``active_dims``.
+
+    Example:
+        >>> kernel = RBFKernel(active_dims=[0]) + MaternKernel(active_dims=[1])
+        >>> kernel(torch.rand(3, 2), diag=True).tolist()
+        [2.0, 2.0, 2.0]
+    """
+
+    __init__ = stock.AdditiveKernel.__init__
 
 
 class ProductKernel(_Composite, stock.ProductKernel):
-    """A product of kernels, as made by ``k1 * k2``. Gradient kernels obey the product rule."""
+    """A product of kernels, as made by ``k1 * k2``. Gradient kernels obey the product rule.
 
-    _stock = stock.ProductKernel
+    Args:
+        *kernels: The factors, each with its own ``active_dims``.
+
+    Example:
+        >>> kernel = ProductKernel(*(MaternKernel(active_dims=[j]) for j in range(3)))
+        >>> kernel(torch.rand(4, 3)).to_dense().shape
+        torch.Size([4, 4])
+    """
+
+    __init__ = stock.ProductKernel.__init__

@@ -10,11 +10,8 @@ import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
-from torchgpd.functions.columns import Columns, take
-from torchgpd.functions.covariance import covariance, paired_diagonal
-from torchgpd.functions.formula import Formula, Orders
-from torchgpd.functions.jet import Layout
-from torchgpd.functions.runtime import expand_batch
+from torchgpd.backend import expand_batch
+from torchgpd.functions import Columns, Formula, Inputs, Layout, Orders, covariance_matrix, take
 from torchgpd.operators import JointCovarianceOperator
 
 Feature = Callable[[Tensor], Tensor]
@@ -28,10 +25,10 @@ class BoundKernel:
     theta: Tensor
     features: tuple[Feature, ...] = ()
 
-    def _inputs(self, x1: Tensor, x2: Tensor, dims: Columns = ()) -> tuple[Tensor, Tensor, Tensor]:
+    def _inputs(self, x1: Tensor, x2: Tensor, dims: Columns = ()) -> Inputs:
         self.check_partials(dims, x1.shape[-1])
         z1 = self._lift(x1)
-        return z1, z1 if x2 is x1 else self._lift(x2), self.theta
+        return Inputs(z1, z1 if x2 is x1 else self._lift(x2), self.theta)
 
     def _lift(self, x: Tensor) -> Tensor:
         if not self.features:
@@ -46,10 +43,11 @@ class BoundKernel:
     def matrix(self, x1: Tensor, x2: Tensor, rows: Columns = (), columns: Columns = ()) -> Tensor:
         """The covariance of values and ``rows`` partials with values and ``columns`` partials."""
         layout = Layout.of(rows, columns)
-        return covariance(self.formula, *self._inputs(x1, x2, layout.dims), layout)
+        return covariance_matrix(self.formula, self._inputs(x1, x2, layout.dims), layout)
 
     def diagonal(self, x1: Tensor, x2: Tensor, dims: Columns = ()) -> Tensor:
-        return paired_diagonal(self.formula, *self._inputs(x1, x2, dims), Layout.of(dims, dims))
+        inputs = Inputs(*expand_batch(*self._inputs(x1, x2, dims)))
+        return self.formula.diagonal(inputs, Layout.of(dims, dims))
 
     def operator(self, x1: Tensor, x2: Tensor, dims: Columns) -> LinearOperator:
         if not self.formula.self_contained:
@@ -59,7 +57,7 @@ class BoundKernel:
     def derivative(self, x1: Tensor, x2: Tensor, a: Orders, b: Orders) -> Tensor:
         self.formula.check_orders(a)
         self.formula.check_orders(b)
-        return self.formula.derivative(*self._inputs(x1, x2), a, b)
+        return self.formula.derivative(self._inputs(x1, x2), a, b)
 
     def scaled(self, variance: Tensor) -> "BoundKernel":
         size = self.theta.shape[-1]
@@ -89,17 +87,19 @@ def unit_orders(width: int, *dims: int) -> Orders:
     return tuple(orders)
 
 
+@dataclass
 class Builder:
     """Collects the parameters and features of a tree of kernels, for inputs like ``x``."""
 
-    def __init__(
-        self, x: Tensor, derivatives: bool, snapshot: bool, single_input: bool = False
-    ) -> None:
-        self.x, self.derivatives, self.snapshot = x, derivatives, snapshot
-        self._single_input = single_input
+    x: Tensor
+    derivatives: bool = False  # Whether the formula will be differentiated in the points.
+    snapshot: bool = False  # Whether to cut it off from autograd and from later changes.
+    single_input: bool = False  # Whether it is for one of the kernel's inputs on its own.
+
+    def __post_init__(self) -> None:
         self._parameters: list[Tensor] = []
         self._features: list[Feature] = []
-        self._size, self._width = 0, x.shape[-1]
+        self._size, self._width = 0, self.x.shape[-1]
 
     def slot(self, values: Tensor) -> slice:
         """Store a ``(..., 1, k)`` parameter, and return its place in ``theta``."""
@@ -109,19 +109,13 @@ class Builder:
 
     def per_input(self, values: Tensor, columns: Columns, owner: object) -> Tensor:
         """``values`` with one entry for each column, in the inputs' dtype."""
-        if self._single_input and values.shape[-1] == self.x.shape[-1]:
+        if self.single_input and values.shape[-1] == self.x.shape[-1]:
             values = take(values, columns)
         if values.shape[-1] not in (1, len(columns)):
-            raise ValueError(
-                f"{type(owner).__name__} was made for {values.shape[-1]} inputs (ard_num_dims), "
-                f"but got {len(columns)}."
-            )
-        values = values.to(self.x)
-        return (
-            values
-            if values.shape[-1] == len(columns)
-            else values.expand(*values.shape[:-1], len(columns))
-        )
+            made = f"{type(owner).__name__} was made for {values.shape[-1]} inputs (ard_num_dims)"
+            raise ValueError(f"{made}, but got {len(columns)}.")
+        values, d = values.to(self.x), len(columns)
+        return values if values.shape[-1] == d else values.expand(*values.shape[:-1], d)
 
     def feature(self, function: Feature, count: int) -> Columns:
         """Append ``count`` columns to each point, and return their numbers."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from gpytorch.constraints import Interval
@@ -10,19 +10,28 @@ from gpytorch.priors import Prior
 from linear_operator.operators import LowRankRootLinearOperator, MatmulLinearOperator
 from torch import Tensor
 
-from torchgpd.functions.columns import Columns
-from torchgpd.functions.dot_product import DotProduct
-from torchgpd.functions.elementwise import Profile
-from torchgpd.functions.formula import Constant, Formula
-from torchgpd.functions.runtime import expand_batch, require, transforms_active
-from torchgpd.kernels.base import Kernel
+from torchgpd.backend import expand_batch, messages, transforms_active
+from torchgpd.functions import Columns, Constant, DotProduct, Formula, Profile
+from torchgpd.kernels.base import BatchOptions, Kernel, KernelOptions, spelled_out
 from torchgpd.kernels.bound import Builder
-from torchgpd.kernels.parameters import Natural, Typical, declare, natural
+from torchgpd.kernels.parameters import Natural, SearchRange, declare, natural
 from torchgpd.kernels.tree import follows_formula
 
 
 class ConstantKernel(Kernel):
-    """``k = constant``."""
+    """``k = constant``, for every pair of points.
+
+    Args:
+        batch_shape: Leading dimensions of the hyperparameters, for a batch of kernels.
+        active_dims: The columns of the inputs that the kernel sees; by default all.
+        constant_prior, constant_constraint: For ``constant``, of shape ``(*batch_shape, 1)``.
+
+    Example:
+        >>> kernel = ConstantKernel()
+        >>> kernel.constant = 3.0
+        >>> round(kernel(torch.zeros(1, 1), torch.ones(1, 1)).to_dense().item(), 4)
+        3.0
+    """
 
     constant = natural("constant")
 
@@ -36,35 +45,50 @@ class ConstantKernel(Kernel):
         super().__init__(batch_shape=batch_shape, active_dims=active_dims)
         declare(self, "constant", (*self.batch_shape, 1), constant_constraint, constant_prior)
 
-    def _formula(self, builder: Builder, columns: Columns) -> Formula:
+    def build_formula(self, builder: Builder, columns: Columns) -> Formula:
         return Constant(builder.slot(self.constant.unsqueeze(-1)))
 
 
 class LinearKernel(Kernel):
-    r""":math:`k = \sum_i v_i x_i x'_i`, with ``variance`` :math:`v`."""
+    r""":math:`k = \sum_i v_i x_i x'_i`, with ``variance`` :math:`v`.
+
+    Args:
+        ard_num_dims: The number of inputs ``d``, to give each its own variance. ``variance`` has
+            the shape ``(*batch_shape, 1, d or 1)``.
+        variance_prior, variance_constraint: For ``variance``.
+        **kwargs: ``batch_shape`` and ``active_dims``, as for :class:`RBFKernel`.
+
+    Example:
+        >>> kernel = LinearKernel(ard_num_dims=2)
+        >>> kernel.variance = [1.0, 2.0]
+        >>> round(kernel(torch.tensor([[1.0, 3.0]])).to_dense().item(), 4)
+        19.0
+    """
 
     variance = natural("variance")
 
+    @spelled_out()
     def __init__(
         self,
         ard_num_dims: int | None = None,
         variance_prior: Prior | None = None,
         variance_constraint: Interval | None = None,
-        **kwargs: Any,
+        **kwargs: Unpack[BatchOptions],
     ) -> None:
         super().__init__(ard_num_dims=ard_num_dims, **kwargs)
         shape = (*self.batch_shape, 1, ard_num_dims or 1)
         declare(self, "variance", shape, variance_constraint, variance_prior)
 
-    def _formula(self, builder: Builder, columns: Columns) -> Formula:
+    def build_formula(self, builder: Builder, columns: Columns) -> Formula:
         weights = builder.slot(builder.per_input(self.variance, columns, self))
-        return DotProduct(Profile(_WholePower(1), None, math.inf), columns, weights)
+        return DotProduct(Profile(_WholePower(1)), columns, weights)
 
     @follows_formula
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
+        """The ``(..., n, m)`` matrix; in factors, if there are fewer inputs than points."""
         thin = x1.is_floating_point() and x1.shape[-1] < min(x1.shape[-2], x2.shape[-2])
         if diag or params.get("last_dim_is_batch") or transforms_active() or not thin:
-            return super().forward(x1, x2, diag, **params)
+            return super().forward(x1, x2, diag=diag, **params)
         # As in GPyTorch, a matrix of low rank stays factored, which makes its solves cheap.
         root = self.variance.to(x1).sqrt()
         if x1 is x2:
@@ -72,21 +96,35 @@ class LinearKernel(Kernel):
         left, right = expand_batch(x1 * root, x2 * root)
         return MatmulLinearOperator(left, right.mT)
 
-    def _typical(self, x: Tensor) -> dict[str, Typical]:
-        return {"variance": Typical(_inverse_squares(x, self.raw_variance.shape[-1]))}
+    def search_ranges(self, x: Tensor) -> dict[str, SearchRange]:
+        return {"variance": SearchRange(_inverse_squares(x, self.raw_variance.shape[-1]))}
 
 
 class PolynomialKernel(Kernel):
     r""":math:`k = (\text{offset} + \sum_i w_i x_i x'_i)^p`.
 
-    The ``weights`` are hyperparameters if ``ard_num_dims`` is given, and 1 otherwise. Only a whole
-    power is sure to give a valid covariance. Any other, as with ``learn_power``, needs a positive
-    base.
+    Only a whole power is sure to give a valid covariance. Any other, as with ``learn_power``, needs
+    a positive base.
+
+    Args:
+        power: The exponent :math:`p`, 0 or more.
+        offset_prior, offset_constraint: For ``offset``, of shape ``(*batch_shape, 1)``.
+        learn_power: Whether a fit may change the exponent.
+        weights_prior, weights_constraint: For ``weights``, of shape ``(*batch_shape, 1, d)``.
+            They are hyperparameters if ``ard_num_dims=d`` is given, and 1 otherwise.
+        **kwargs: ``ard_num_dims``, ``batch_shape`` and ``active_dims``, as for :class:`RBFKernel`.
+
+    Example:
+        >>> kernel = PolynomialKernel(power=2)
+        >>> kernel.offset = 1.0
+        >>> round(kernel(torch.tensor([[1.0, 2.0]])).to_dense().item(), 4)
+        36.0
     """
 
     offset = natural("offset")
     weights = natural("weights")
 
+    @spelled_out()
     def __init__(
         self,
         power: float,
@@ -95,7 +133,7 @@ class PolynomialKernel(Kernel):
         learn_power: bool = False,
         weights_prior: Prior | None = None,
         weights_constraint: Interval | None = None,
-        **kwargs: Any,
+        **kwargs: Unpack[KernelOptions],
     ) -> None:
         if not power >= 0:
             raise ValueError(f"power must not be negative, but is {power}")
@@ -111,6 +149,7 @@ class PolynomialKernel(Kernel):
 
     @property
     def power(self) -> Any:
+        """The exponent: a number, or a ``(*batch_shape, 1)`` tensor if it is learnt."""
         return Natural("power").get(self) if self.learn_power else self._power
 
     @power.setter
@@ -126,20 +165,22 @@ class PolynomialKernel(Kernel):
             state[f"{prefix}raw_weights"] = self.raw_weights_constraint.inverse_transform(ones)
         super()._load_from_state_dict(state, prefix, *args)
 
-    def _formula(self, builder: Builder, columns: Columns) -> Formula:
+    def build_formula(self, builder: Builder, columns: Columns) -> Formula:
         offset, power = self.offset.unsqueeze(-1), self.power
         weights = self.weights if self.ard_num_dims else torch.ones_like(offset)
-        slots = builder.slot(builder.per_input(weights, columns, self)), builder.slot(offset)
+        weights_at = builder.slot(builder.per_input(weights, columns, self))
+        offset_at = builder.slot(offset)
         if isinstance(power, int):
-            return DotProduct(Profile(_WholePower(power), None, math.inf), columns, *slots)
+            return DotProduct(Profile(_WholePower(power)), columns, weights_at, offset_at)
         power = power.unsqueeze(-1) if self.learn_power else builder.x.new_full((1, 1), power)
-        profile = Profile(_real_power, _real_power_partials, math.inf)
-        return DotProduct(profile, columns, *slots, (builder.slot(power),))
+        profile = Profile(_real_power, _real_power_partials)
+        return DotProduct(profile, columns, weights_at, offset_at, shape=(builder.slot(power),))
 
-    def _typical(self, x: Tensor) -> dict[str, Typical]:
+    def search_ranges(self, x: Tensor) -> dict[str, SearchRange]:
         if not self.ard_num_dims:
-            return {"offset": Typical(1 / _inverse_squares(x, 1))}
-        return {"offset": Typical(1.0), "weights": Typical(_inverse_squares(x, x.shape[-1]))}
+            return {"offset": SearchRange(1 / _inverse_squares(x, 1))}
+        weights = SearchRange(_inverse_squares(x, x.shape[-1]))
+        return {"offset": SearchRange(1.0), "weights": weights}
 
 
 class _WholePower(int):
@@ -148,7 +189,8 @@ class _WholePower(int):
 
 
 def _real_power(t: Tensor, order: int, power: Tensor) -> Tensor:
-    require(t > 0, "A learnt or fractional power needs offset + x·x' > 0 for all pairs of points.")
+    need = "A learnt or fractional power needs offset + x·x' > 0 for all pairs of points."
+    messages.require(t > 0, need)
     return math.prod(power - i for i in range(order)) * t ** (power - order)
 
 

@@ -1,17 +1,14 @@
 """The non-stationary Gibbs kernel."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor, nn
 
-from torchgpd.functions.columns import Columns, take
-from torchgpd.functions.elementwise import directional
-from torchgpd.functions.formula import Formula
-from torchgpd.functions.gibbs import Gibbs
-from torchgpd.functions.runtime import require
-from torchgpd.kernels.base import Kernel
+from torchgpd.backend import messages
+from torchgpd.functions import Columns, Formula, Gibbs, directional, take
+from torchgpd.kernels.base import Kernel, KernelOptions, spelled_out
 from torchgpd.kernels.bound import Builder
 from torchgpd.kernels.warpings import TanhWarping, Warping
 
@@ -21,18 +18,26 @@ class GibbsKernel(Kernel):
 
     .. math:: k = \prod_i \sqrt{2 l_i l'_i / S_i} \exp(-(x_i - x'_i)^2 / S_i).
 
-    ``warping`` (by default a :class:`TanhWarping`) is any module that maps points ``(..., n, d)``,
-    row by row, to positive lengthscales ``(..., n, d)`` or ``(..., n, 1)``. All members of a batch
-    share it.
+    Args:
+        warping: Any module that maps points ``(..., n, d)``, row by row, to positive lengthscales
+            ``(..., n, d)`` or ``(..., n, 1)``; by default a :class:`TanhWarping`. All members of a
+            batch share it.
+        **kwargs: ``ard_num_dims``, ``batch_shape`` and ``active_dims``, as for :class:`RBFKernel`.
+
+    Example:
+        >>> kernel = GibbsKernel(TanhWarping(left=1.0, right=0.1, location=0.5))
+        >>> kernel(torch.rand(4, 2), torch.rand(3, 2)).to_dense().shape
+        torch.Size([4, 3])
     """
 
-    def __init__(self, warping: nn.Module | None = None, **kwargs: Any) -> None:
+    @spelled_out()
+    def __init__(self, warping: nn.Module | None = None, **kwargs: Unpack[KernelOptions]) -> None:
         super().__init__(**kwargs)
         if not isinstance(warping, nn.Module | None):
             raise TypeError(f"warping must be a torch.nn.Module, not {type(warping).__name__}")
         self.warping = TanhWarping() if warping is None else warping
 
-    def _formula(self, builder: Builder, columns: Columns) -> Formula:
+    def build_formula(self, builder: Builder, columns: Columns) -> Formula:
         builder.slot(builder.x.new_zeros(*self.batch_shape, 1, 1))  # Carries the batch shape.
         field, d = _LengthField(builder.keep(self.warping), columns), len(columns)
         lengths = builder.feature(field.lengths, d)
@@ -60,7 +65,8 @@ class _LengthField:
     def lengths(self, x: Tensor) -> Tensor:
         lengths = self.warp(take(x, self.columns))
         if not isinstance(self.warping, Warping):
-            require(lengths > 0, "The warping gave a lengthscale <= 0; end it with a Softplus.")
+            fault = "The warping gave a lengthscale <= 0; end it with a Softplus."
+            messages.require(lengths > 0, fault)
         return lengths
 
     def slopes(self, x: Tensor) -> Tensor:

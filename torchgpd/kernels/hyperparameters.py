@@ -4,19 +4,23 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
 from gpytorch.constraints import Interval, LessThan
 from torch import Tensor, nn
 
-from torchgpd.functions.runtime import has_values, transforms_active
+from torchgpd.backend import has_values, torch_private, transforms_active
 
 
 class _Unconstrained(nn.Module):
     @staticmethod
     def transform(value: Tensor) -> Tensor:
         return value
+
+
+_UNCONSTRAINED: Any = _Unconstrained()
 
 
 @dataclass
@@ -27,7 +31,7 @@ class Entry:
     raw: nn.Parameter
     constraint: Interval | None
     owners: list[tuple[nn.Module, str]] = field(default_factory=list)
-    place: slice = field(default_factory=lambda: slice(0))
+    place: slice = field(init=False)
 
     def __post_init__(self) -> None:
         self.positive = self.constraint is not None and not isinstance(self.constraint, LessThan)
@@ -114,9 +118,10 @@ class Hyperparameters:
                 if stored and entry.constraint is not None:
                     value = entry.constraint.inverse_transform(value)
                 for owner, key in entry.owners:
-                    swaps: list[tuple[dict, str, object]] = [(owner._parameters, key, value)]
+                    parameters, _, children = torch_private.registries(owner)
+                    swaps = [(parameters, key, value)]
                     if entry.constraint is not None and not stored:
-                        swaps.append((owner._modules, f"{key}_constraint", _UNCONSTRAINED))
+                        swaps.append((children, f"{key}_constraint", _UNCONSTRAINED))
                     for table, name, new in swaps:
                         replaced.append((table, name, table[name]))
                         table[name] = new
@@ -131,15 +136,11 @@ class Hyperparameters:
         for entry in self.entries:
             if entry.constraint is None:
                 continue
-            low, high = (
-                b.to(self.like).expand(entry.raw.shape).flatten() for b in entry.constraint
-            )
+            shape = entry.raw.shape
+            low, high = (bound.to(self.like).expand(shape).flatten() for bound in entry.constraint)
             if entry.positive:
                 low, high = low.log(), high.log()
             width = (high - low).nan_to_num(posinf=1)
             margin = torch.finfo(entry.raw.dtype).eps ** 0.6 * width
             lower[entry.place], upper[entry.place] = low + margin, high - margin
         return lower, upper
-
-
-_UNCONSTRAINED = _Unconstrained()

@@ -1,22 +1,36 @@
 """Matérn kernels of half-integer order."""
 
 import math
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
+from torchgpd.kernels.base import RadialOptions, spelled_out
 from torchgpd.kernels.radial import RadialKernel
 
 
 class MaternKernel(RadialKernel):
     r"""Matérn of order :math:`\nu = p + 1/2`, whose process has :math:`p` derivatives.
 
-    With :math:`u = \sqrt{2 \nu s}` and the reverse Bessel polynomials :math:`B`, the profile's
-    derivatives are :math:`f^{(m)} = (-\nu)^m e^{-u} B_{p-m}(u) / B_p(0)`.
+    With the squared scaled distance :math:`s`, :math:`u = \sqrt{2 \nu s}` and the reverse Bessel
+    polynomials :math:`B`, :math:`k = e^{-u} B_p(u) / B_p(0)`. Its derivatives in :math:`s` are
+    :math:`f^{(m)} = (-\nu)^m e^{-u} B_{p-m}(u) / B_p(0)`.
+
+    Args:
+        nu: Any half-integer: 0.5, 1.5, 2.5, ...
+        **kwargs: ``ard_num_dims``, ``batch_shape``, ``active_dims``, ``lengthscale_prior`` and
+            ``lengthscale_constraint``, as for :class:`RBFKernel`.
+
+    Example:
+        >>> kernel = MaternKernel(nu=1.5)
+        >>> kernel.lengthscale = 1.0
+        >>> round(kernel(torch.zeros(1, 1), torch.ones(1, 1)).to_dense().item(), 4)
+        0.4834
     """
 
-    def __init__(self, nu: float = 2.5, **kwargs: Any) -> None:
+    @spelled_out()
+    def __init__(self, nu: float = 2.5, **kwargs: Unpack[RadialOptions]) -> None:
         if not (nu > 0 and nu % 1 == 0.5):
             raise ValueError(f"nu must be a half-integer (0.5, 1.5, 2.5, ...), not {nu}")
         super().__init__(**kwargs)
@@ -24,6 +38,7 @@ class MaternKernel(RadialKernel):
 
     @property
     def smoothness(self) -> int:
+        """The number of derivatives that the process has, ``nu - 1/2``."""
         return int(self.nu)
 
     def profile(self, s: Tensor, order: int) -> Tensor:  # type: ignore[override]
@@ -60,9 +75,23 @@ def _reverse_bessel(q: int) -> list[int]:
 
 
 class ExponentialKernel(MaternKernel):
-    r"""Exponential: :math:`k = \exp(-\sqrt{s})`, the Matérn kernel of order 1/2."""
+    r"""Exponential: :math:`k = \exp(-\sqrt{s})`, the Matérn kernel of order 1/2.
 
-    def __init__(self, **kwargs: Any) -> None:
+    Here :math:`s = \sum_i (x_i - x'_i)^2 / \ell_i^2`. The process has no derivatives.
+
+    Args:
+        **kwargs: ``ard_num_dims``, ``batch_shape``, ``active_dims``, ``lengthscale_prior`` and
+            ``lengthscale_constraint``, as for :class:`RBFKernel`.
+
+    Example:
+        >>> kernel = ExponentialKernel()
+        >>> kernel.lengthscale = 1.0
+        >>> round(kernel(torch.zeros(1, 1), torch.ones(1, 1)).to_dense().item(), 4)
+        0.3679
+    """
+
+    @spelled_out()
+    def __init__(self, **kwargs: Unpack[RadialOptions]) -> None:
         super().__init__(nu=0.5, **kwargs)
 
     def _title(self) -> str:

@@ -10,7 +10,7 @@ from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from torchgpd.functions.runtime import has_values
+from torchgpd.backend import has_values, torch_private
 
 # The weak prior's standard deviation on a log lengthscale, as chosen with scripts/calibration.py,
 # and on most other logarithms.
@@ -37,9 +37,8 @@ class Natural:
         constraint = getattr(module, f"raw_{self.name}_constraint", None)
         stored = natural if constraint is None else constraint.inverse_transform(natural)
         if not (stored.isfinite().all() and (constraint is None or constraint.check(natural))):
-            raise ValueError(
-                f"{self.name} = {value} is outside its range, {constraint or 'finite'}"
-            )
+            allowed = constraint or "finite"
+            raise ValueError(f"{self.name} = {value} is outside its range, {allowed}")
         module.initialize(**{f"raw_{self.name}": stored})
         if module.__dict__.get("_host_values", {}).pop(self.name, None):
             fixed_at_two(module, self.name)
@@ -100,14 +99,14 @@ def declare_exponent(
     if not ((exponents > 0) & (exponents <= 2)).all():
         raise ValueError(f"{name} must be in (0, 2] to give a valid covariance, not {value}")
     constraint = constraint or Interval(0, 2, transform=reflect, inv_transform=unchanged)
-    declare(module, name, shape, constraint, prior, value, free)
+    declare(module, name, shape, constraint, prior, value=value, free=free)
     fixed_at_two(module, name)
 
 
 def fixed_at_two(module: gpytorch.Module, name: str) -> tuple[bool, ...]:
     """For each entry of an exponent's last axis, whether it is frozen at 2."""
     raw = getattr(module, f"raw_{name}")
-    if raw.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(raw):
+    if raw.requires_grad or torch_private.is_transformed(raw):
         return (False,) * raw.shape[-1]
 
     def read() -> Tensor:
@@ -119,19 +118,19 @@ def fixed_at_two(module: gpytorch.Module, name: str) -> tuple[bool, ...]:
 def on_host(module: nn.Module, key: str, source: Tensor, read: Callable[[], Tensor]) -> Any:
     """Values that decide a kernel's structure, remembered so that a GPU is not asked each time."""
     remembered = module.__dict__.setdefault("_host_values", {})
-    current = key in remembered and remembered[key][0] == source._version
+    current = key in remembered and remembered[key][0] == torch_private.edit_count(source)
     if key not in remembered or (has_values(source) and (source.is_cpu or not current)):
-        remembered[key] = source._version, tuple(read().tolist())
+        remembered[key] = torch_private.edit_count(source), tuple(read().tolist())
     return remembered[key][1]
 
 
 @dataclass(frozen=True)
-class Typical:
+class SearchRange:
     """Where a fit looks for a hyperparameter, in its natural units.
 
-    It changes as ``length ** length_power`` when all lengths are stretched. A location has a
-    ``spread`` in place of that. ``limits`` are factors on ``value`` that bound the search, and
-    ``width`` is the weak prior's standard deviation on its logarithm.
+    ``value`` is the typical one. It changes as ``length ** length_power`` when all lengths are
+    stretched; a location has a ``spread`` in place of that. ``limits`` are factors on ``value``
+    that bound the search, and ``width`` is the weak prior's standard deviation on its logarithm.
     """
 
     value: Tensor | float
@@ -144,7 +143,7 @@ class Typical:
     def is_location(self) -> bool:
         return isinstance(self.spread, Tensor)
 
-    def times(self, factor: Tensor | float) -> "Typical":
+    def times(self, factor: Tensor | float) -> "SearchRange":
         return replace(self, value=self.value * factor)
 
 
@@ -154,9 +153,16 @@ def input_ranges(x: Tensor) -> Tensor:
     return torch.where(ranges > 0, ranges, torch.where(size > 0, size, 1))
 
 
-def typical_length(x: Tensor, count: int) -> Typical:
+def length_range(x: Tensor, count: int) -> SearchRange:
     """Lengthscales at which typical pairs of points are neither alike nor unrelated."""
     ranges = input_ranges(x)
     if count == 1:
         ranges = ranges.square().mean().sqrt()
-    return Typical(0.5 * x.shape[-1] ** 0.5 * ranges, 1.0, limits=(1e-4, 1e4), width=LENGTH_WIDTH)
+    typical = 0.5 * x.shape[-1] ** 0.5 * ranges
+    return SearchRange(typical, length_power=1.0, limits=(1e-4, 1e4), width=LENGTH_WIDTH)
+
+
+def lengthscale_ranges(kernel: gpytorch.kernels.Kernel, x: Tensor) -> dict[str, SearchRange]:
+    if not kernel.has_lengthscale:
+        return {}
+    return {"lengthscale": length_range(x, kernel.raw_lengthscale.shape[-1])}

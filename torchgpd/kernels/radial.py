@@ -5,14 +5,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchgpd.functions.columns import Columns
-from torchgpd.functions.elementwise import Profile
-from torchgpd.functions.formula import Formula
-from torchgpd.functions.fusion import CompiledProfile
-from torchgpd.functions.radial import Radial
+from torchgpd.functions import Columns, CompiledProfile, Formula, Profile, Radial
 from torchgpd.kernels.base import Kernel
 from torchgpd.kernels.bound import Builder
-from torchgpd.kernels.parameters import Typical, typical_length
 
 
 class RadialKernel(Kernel):
@@ -21,6 +16,17 @@ class RadialKernel(Kernel):
     A subclass gives :meth:`profile` and ``smoothness``, the number of derivatives that the process
     has. Derivatives of :math:`f` above that order may be infinite at 0. Hyperparameters of
     :math:`f` itself are named in ``shape_parameters``, and have shape ``(*batch_shape, 1)``.
+    The arguments are those of :class:`RBFKernel`.
+
+    Example:
+        >>> import math
+        >>> class CauchyKernel(RadialKernel):
+        ...     smoothness = math.inf
+        ...
+        ...     def profile(self, s, order):
+        ...         return (-1) ** order * math.factorial(order) * (1 + s) ** -(order + 1)
+        >>> GradientKernel(CauchyKernel())(torch.rand(4, 2)).to_dense().shape
+        torch.Size([12, 12])
     """
 
     has_lengthscale = True
@@ -29,7 +35,10 @@ class RadialKernel(Kernel):
     _profile_is_compiled = False
 
     def profile(self, s: Tensor, order: int, *shape: Tensor) -> Tensor:
-        """The ``order``-th derivative of :math:`f`, as a new tensor."""
+        """The ``order``-th derivative of :math:`f` at each entry of ``s``, as a new tensor.
+
+        ``shape`` holds the values of ``shape_parameters``, which broadcast against ``s``.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define profile(s, order)")
 
     def shape_partials(self, s: Tensor, order: int, *shape: Tensor) -> tuple[Tensor, ...]:
@@ -46,19 +55,16 @@ class RadialKernel(Kernel):
         self._profile_is_compiled = True
         return self
 
-    def _formula(self, builder: Builder, columns: Columns) -> Formula:
+    def build_formula(self, builder: Builder, columns: Columns) -> Formula:
         weights = builder.slot(builder.per_input(self.lengthscale, columns, self).pow(-2))
         shape = (builder.slot(getattr(self, name).unsqueeze(-1)) for name in self.shape_parameters)
         function = CompiledProfile(self.profile) if self._profile_is_compiled else self.profile
         profile = Profile(function, self.shape_partials, self.smoothness)
-        parts = profile, columns, weights, tuple(shape)
-        return Radial(self._title(), *parts, polynomial=self._polynomial())
+        polynomial = self._polynomial()
+        return Radial(self._title(), profile, columns, weights, tuple(shape), polynomial=polynomial)
 
     def _polynomial(self) -> tuple[float, ...]:
         return ()
 
     def _title(self) -> str:
         return type(self).__name__
-
-    def _typical(self, x: Tensor) -> dict[str, Typical]:
-        return {"lengthscale": typical_length(x, self.raw_lengthscale.shape[-1])}

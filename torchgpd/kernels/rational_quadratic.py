@@ -1,29 +1,45 @@
 """The rational quadratic kernel."""
 
 import math
-from typing import Any
+from typing import Unpack
 
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from torchgpd.kernels.parameters import Typical, declare, natural
+from torchgpd.kernels.base import RadialOptions, spelled_out
+from torchgpd.kernels.parameters import SearchRange, declare, natural
 from torchgpd.kernels.radial import RadialKernel
 
 
 class RQKernel(RadialKernel):
-    r"""Rational quadratic: :math:`k = (1 + s / 2\alpha)^{-\alpha}`."""
+    r"""Rational quadratic: :math:`k = (1 + s / 2\alpha)^{-\alpha}`. It has all derivatives.
+
+    Here :math:`s = \sum_i (x_i - x'_i)^2 / \ell_i^2`.
+
+    Args:
+        alpha_constraint, alpha_prior: For ``alpha``, of shape ``(*batch_shape, 1)``.
+        **kwargs: ``ard_num_dims``, ``batch_shape``, ``active_dims``, ``lengthscale_prior`` and
+            ``lengthscale_constraint``, as for :class:`RBFKernel`.
+
+    Example:
+        >>> kernel = RQKernel()
+        >>> kernel.lengthscale, kernel.alpha = 1.0, 2.0
+        >>> round(kernel(torch.zeros(1, 1), torch.ones(1, 1)).to_dense().item(), 4)
+        0.64
+    """
 
     smoothness = math.inf
     shape_parameters = ("alpha",)
     alpha = natural("alpha")
 
+    @spelled_out()
     def __init__(
         self,
         alpha_constraint: Interval | None = None,
         alpha_prior: Prior | None = None,
-        **kwargs: Any,
+        **kwargs: Unpack[RadialOptions],
     ) -> None:
         super().__init__(**kwargs)
         declare(self, "alpha", (*self.batch_shape, 1), alpha_constraint, alpha_prior)
@@ -41,5 +57,5 @@ class RQKernel(RadialKernel):
         in_power = (1 + order / alpha) * ratio / (1 + ratio) - torch.log1p(ratio)
         return (self.profile(s, order, alpha) * (in_factors + in_power),)
 
-    def _typical(self, x: Tensor) -> dict[str, Typical]:
-        return super()._typical(x) | {"alpha": Typical(2.0, limits=(1e-3, 1e4))}
+    def search_ranges(self, x: Tensor) -> dict[str, SearchRange]:
+        return super().search_ranges(x) | {"alpha": SearchRange(2.0, limits=(1e-3, 1e4))}

@@ -4,16 +4,30 @@ import math
 
 from torch import Tensor
 
-from torchgpd.functions.columns import Columns
-from torchgpd.functions.elementwise import Profile
-from torchgpd.functions.formula import Formula
-from torchgpd.functions.radial import Radial
+from torchgpd.functions import Columns, Formula, Profile, Radial
 from torchgpd.kernels.bound import Builder
 from torchgpd.kernels.radial import RadialKernel
 
 
 class RBFKernel(RadialKernel):
-    r"""Squared exponential: :math:`k = \exp(-s/2)`, with :math:`s` the squared scaled distance."""
+    r"""Squared exponential: :math:`k = \exp(-s/2)`, with derivatives of every order.
+
+    Here :math:`s = \sum_i (x_i - x'_i)^2 / \ell_i^2`.
+
+    Args:
+        ard_num_dims: The number of inputs ``d``, to give each its own lengthscale; by default
+            they share one. ``lengthscale`` has the shape ``(*batch_shape, 1, d or 1)``.
+        batch_shape: Leading dimensions of the hyperparameters, for a batch of kernels.
+        active_dims: The columns of the inputs that the kernel sees; by default all.
+        lengthscale_prior: A GPyTorch prior.
+        lengthscale_constraint: A GPyTorch constraint; by default ``Positive()``.
+
+    Example:
+        >>> kernel = RBFKernel()
+        >>> kernel.lengthscale = 1.0
+        >>> round(kernel(torch.zeros(1, 1), torch.ones(1, 1)).to_dense().item(), 4)
+        0.6065
+    """
 
     smoothness = math.inf
 
@@ -25,5 +39,4 @@ class RBFKernel(RadialKernel):
 
 def gaussian(builder: Builder, rates: Tensor, columns: Columns) -> Formula:
     """``exp(-Σ rates δ²)``, which other kernels become when an exponent is fixed at 2."""
-    profile = Profile(RBFKernel.profile, None, math.inf)
-    return Radial("RBFKernel", profile, columns, builder.slot(2 * rates))
+    return Radial("RBFKernel", Profile(RBFKernel.profile), columns, builder.slot(2 * rates))

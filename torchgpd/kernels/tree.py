@@ -1,6 +1,6 @@
 """Reads a nest of sums, products and scales, whether torchgpd's or GPyTorch's own."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,17 +8,12 @@ import gpytorch
 from gpytorch import kernels as stock
 from torch import Tensor
 
-from torchgpd.functions.columns import Columns, take
-from torchgpd.functions.formula import Formula, Orders, Sum, ValuesOnly, zeros
-from torchgpd.functions.separable import product
+from torchgpd.functions import Columns, Formula, Inputs, Orders, Sum, ValuesOnly, product
 from torchgpd.kernels.bound import BoundKernel, Builder
 from torchgpd.kernels.parameters import on_host
 
-_FORMULA_FORWARDS: set[Callable[..., Any]] = {
-    stock.ScaleKernel.forward,
-    stock.AdditiveKernel.forward,
-    stock.ProductKernel.forward,
-}
+COMPOSITES = stock.ScaleKernel, stock.AdditiveKernel, stock.ProductKernel
+_FORMULA_FORWARDS: set[Callable[..., Any]] = {kind.forward for kind in COMPOSITES}
 
 
 def follows_formula(forward: Callable[..., Any]) -> Any:
@@ -28,6 +23,7 @@ def follows_formula(forward: Callable[..., Any]) -> Any:
 
 
 def is_foreign(kernel: stock.Kernel) -> bool:
+    """Whether the kernel computes its matrix in a way of its own, and so has no derivatives."""
     return type(kernel).forward not in _FORMULA_FORWARDS
 
 
@@ -37,11 +33,13 @@ def active_columns(kernel: stock.Kernel, columns: Columns) -> Columns:
     if active is None:
         return columns
     chosen = on_host(kernel, "active_dims", active, active.flatten)
-    if len(set(chosen)) < len(chosen) or not all(0 <= i < len(columns) for i in chosen):
-        raise ValueError(
-            f"active_dims {list(chosen)} of {type(kernel).__name__} must be distinct columns "
-            f"among its {len(columns)} inputs."
-        )
+    return select(columns, chosen, f"{type(kernel).__name__}'s active_dims")
+
+
+def select(columns: Columns, chosen: Sequence[int], what: str) -> Columns:
+    if len(set(chosen) & set(range(len(columns)))) < len(chosen):
+        need = f"must be distinct columns among {len(columns)} inputs"
+        raise ValueError(f"{what} {list(chosen)} {need}.")
     return tuple(columns[i] for i in chosen)
 
 
@@ -51,28 +49,29 @@ def children(kernel: stock.Kernel, columns: Columns) -> list[tuple[stock.Kernel,
         return [(kernel.base_kernel, columns)]
     if isinstance(kernel, stock.AdditiveKernel | stock.ProductKernel):
         return [(part, active_columns(part, columns)) for part in kernel.kernels]
-    if getattr(kernel, "_wraps_base_kernel", False):
+    if getattr(kernel, "wraps_base_kernel", False):
         return [(kernel.base_kernel, active_columns(kernel.base_kernel, columns))]
     return []
 
 
 def walk(kernel: stock.Kernel, columns: Columns) -> Iterator[tuple[stock.Kernel, Columns]]:
+    """The kernel and all those inside it, each with the columns that it works on."""
     yield kernel, columns
-    for child in children(kernel, columns):
-        yield from walk(*child)
+    for part, seen in children(kernel, columns):
+        yield from walk(part, seen)
 
 
 def amplitudes(kernel: stock.Kernel) -> list[tuple[stock.Kernel, str]]:
     """Free parameters that together scale the whole kernel, if there are such."""
     for key in ("raw_outputscale", "raw_constant", "raw_variance"):
-        if key in kernel._parameters and kernel._parameters[key].requires_grad:
+        if hasattr(kernel, key) and getattr(kernel, key).requires_grad:
             return [(kernel, key)]
     if isinstance(kernel, stock.AdditiveKernel):
         each = [amplitudes(part) for part in kernel.kernels]
         return [key for keys in each for key in keys] if all(each) else []
     if isinstance(kernel, stock.ProductKernel):
         return next(filter(None, map(amplitudes, kernel.kernels)), [])
-    wraps = isinstance(kernel, stock.ScaleKernel) or getattr(kernel, "_wraps_base_kernel", False)
+    wraps = isinstance(kernel, stock.ScaleKernel) or getattr(kernel, "wraps_base_kernel", False)
     return amplitudes(kernel.base_kernel) if wraps else []
 
 
@@ -92,14 +91,14 @@ def describe(
         return Sum(parts)
     if isinstance(kernel, stock.ProductKernel):
         return product(parts)
-    return parts[0] if parts else kernel._formula(builder, columns)
+    return parts[0] if parts else kernel.build_formula(builder, columns)
 
 
 def partial_columns(kernel: stock.Kernel, columns: Columns) -> Columns:
     """The columns whose partials follow each value in the kernel's output."""
-    if hasattr(kernel, "_partial_columns"):
-        return kernel._partial_columns(columns)
-    found = {partial_columns(*child) for child in children(kernel, columns)}
+    if hasattr(kernel, "gradient_columns"):
+        return kernel.gradient_columns(columns)
+    found = {partial_columns(part, seen) for part, seen in children(kernel, columns)}
     if len(found) > 1:
         raise ValueError(
             "Cannot combine kernels whose outputs hold partials in different inputs "
@@ -116,7 +115,7 @@ def bind(
 
     A ``snapshot`` is cut off from autograd and from later changes to the kernel.
     """
-    builder = Builder(x, derivatives, snapshot)
+    builder = Builder(x, derivatives=derivatives, snapshot=snapshot)
     columns = active_columns(kernel, tuple(range(x.shape[-1])))
     return builder.finish(describe(kernel, builder, columns))
 
@@ -137,8 +136,8 @@ class Foreign(ValuesOnly):
                 "torchgpd.kernels, or subclass RadialKernel without overriding forward."
             )
 
-    def values(self, z1: Tensor, z2: Tensor, theta: Tensor) -> Tensor:
+    def values(self, inputs: Inputs) -> Tensor:
         # trace_mode avoids GPyTorch's hand-written backward, whose second derivatives are wrong.
         with gpytorch.settings.trace_mode(True):
-            matrix = self.kernel.forward(take(z1, self.columns), take(z2, self.columns))
-            return matrix.to_dense() + zeros(z1, z2, theta)
+            matrix = self.kernel.forward(*inputs.points(self.columns))
+            return matrix.to_dense() + inputs.zeros()

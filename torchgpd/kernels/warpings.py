@@ -12,7 +12,8 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchgpd.kernels.parameters import Typical, declare, input_ranges, natural, typical_length
+from torchgpd.kernels.base import spelled_out
+from torchgpd.kernels.parameters import SearchRange, declare, input_ranges, length_range, natural
 
 Values = float | Sequence[float] | Tensor
 
@@ -25,15 +26,16 @@ class Warping(gpytorch.Module):
         for name, value in values.items():
             shape = (torch.as_tensor(value).numel(),)
             constraint, prior = (options.pop(f"{name}_{k}", None) for k in ("constraint", "prior"))
-            declare(self, name, shape, constraint, prior, value, positive=name != "location")
+            declare(self, name, shape, constraint, prior, value=value, positive=name != "location")
         if options:
             raise TypeError(f"{type(self).__name__} has no argument {next(iter(options))!r}")
 
     def forward(self, x: Tensor) -> Tensor:
+        """The lengthscales ``(..., n, d)`` at the points ``(..., n, d)``."""
         return self.derivative(x, 0)
 
     def derivative(self, x: Tensor, order: int) -> Tensor:
-        """The ``order``-th derivative of each lengthscale in its own input."""
+        """The ``order``-th derivative of each lengthscale in its own input, shaped like ``x``."""
         raise NotImplementedError
 
     def _read(self, x: Tensor, *names: str) -> list[Tensor]:
@@ -43,26 +45,37 @@ class Warping(gpytorch.Module):
                 raise ValueError(f"The warping has {len(value)} {name}s for {x.shape[-1]} inputs.")
         return values
 
-    def _typical(self, x: Tensor) -> dict[str, Typical]:
+    def search_ranges(self, x: Tensor) -> dict[str, SearchRange]:
+        """Where a fit looks for each hyperparameter, given the ``(n, d)`` training inputs."""
         found = {}
         for key, raw in self.named_parameters(recurse=False):
             name = key.removeprefix("raw_")
             points = x if len(raw) > 1 else x.reshape(-1, 1)
             ranges = input_ranges(points)
             if name == "location":
-                found[name] = Typical(points.amin(0) + ranges / 2, spread=ranges / 2)
+                found[name] = SearchRange(points.amin(0) + ranges / 2, spread=ranges / 2)
             elif name == "width":
-                found[name] = Typical(ranges / 10, limits=(1e-3, 1e3))
+                found[name] = SearchRange(ranges / 10, limits=(1e-3, 1e3))
             else:
-                found[name] = typical_length(x, len(raw))
+                found[name] = length_range(x, len(raw))
         return found
 
 
 class ConstantWarping(Warping):
-    """``l = lengthscale``, which makes the Gibbs kernel the squared exponential."""
+    """``l = lengthscale``, which makes the Gibbs kernel the squared exponential.
+
+    Args:
+        lengthscale: One number for all inputs, or a sequence with one for each.
+        **options: ``name_prior`` and ``name_constraint``, for each hyperparameter.
+
+    Example:
+        >>> ConstantWarping([1.0, 2.0])(torch.rand(5, 2)).shape
+        torch.Size([5, 2])
+    """
 
     lengthscale = natural("lengthscale")
 
+    @spelled_out("lengthscale")
     def __init__(self, lengthscale: Values = 1.0, **options: Any) -> None:
         super().__init__({"lengthscale": lengthscale}, options)
 
@@ -74,13 +87,25 @@ class ConstantWarping(Warping):
 class InverseGaussianWarping(Warping):
     """``l = base - dip exp(-u²/2)`` with ``u = (x - location) / width``: short near one place.
 
-    The hyperparameters are ``dip`` and ``floor = base - dip``. The location trades off strongly
-    against them, so it is fixed unless ``learn_location`` is set.
+    The hyperparameters are ``floor = base - dip``, ``dip``, ``location`` and ``width``. Each is one
+    number for all inputs, or a sequence with one for each.
+
+    Args:
+        base: The lengthscale far from ``location``.
+        dip: How much shorter it is at ``location``; less than ``base``.
+        location, width: Where the dip is, and how wide.
+        learn_location: Whether a fit may move it. It trades off strongly against the others.
+        **options: ``name_prior`` and ``name_constraint``, for each hyperparameter.
+
+    Example:
+        >>> round(InverseGaussianWarping(base=1.0, dip=0.75)(torch.zeros(1, 1)).item(), 4)
+        0.25
     """
 
     floor, dip = natural("floor"), natural("dip")
     location, width = natural("location"), natural("width")
 
+    @spelled_out("floor", "dip", "location", "width")
     def __init__(
         self,
         base: Values = 1.0,
@@ -90,18 +115,17 @@ class InverseGaussianWarping(Warping):
         learn_location: bool = False,
         **options: Any,
     ) -> None:
-        floor = torch.as_tensor(base, dtype=torch.float64) - torch.as_tensor(
-            dip, dtype=torch.float64
-        )
+        top, depth = (torch.as_tensor(value, dtype=torch.float64) for value in (base, dip))
+        floor = top - depth
         if not (floor > 0).all():
             raise ValueError(f"dip ({dip}) must be below base ({base}), for a positive lengthscale")
-        super().__init__(
-            {"floor": floor, "dip": dip, "location": location, "width": width}, options
-        )
+        values = {"floor": floor, "dip": dip, "location": location, "width": width}
+        super().__init__(values, options)
         self.raw_location.requires_grad_(learn_location)
 
     @property
     def base(self) -> Tensor:
+        """The lengthscale far from ``location``: ``floor + dip``."""
         return self.floor + self.dip
 
     def derivative(self, x: Tensor, order: int) -> Tensor:
@@ -116,11 +140,25 @@ class InverseGaussianWarping(Warping):
 
 
 class TanhWarping(Warping):
-    """A step from ``left`` to ``right``, as ``tanh((x - location) / width)``."""
+    """A step: ``l = left + (right - left) (1 + tanh u) / 2`` with ``u = (x - location) / width``.
+
+    Each value is one number for all inputs, or a sequence with one for each.
+
+    Args:
+        left, right: The lengthscales far below and far above ``location``.
+        location, width: Where the step is, and how wide.
+        learn_location: Whether a fit may move it.
+        **options: ``name_prior`` and ``name_constraint``, for each hyperparameter.
+
+    Example:
+        >>> round(TanhWarping(left=1.0, right=0.5)(torch.zeros(1, 1)).item(), 4)
+        0.75
+    """
 
     left, right = natural("left"), natural("right")
     location, width = natural("location"), natural("width")
 
+    @spelled_out("left", "right", "location", "width")
     def __init__(
         self,
         left: Values = 1.0,

@@ -1,6 +1,6 @@
 """Likelihoods with closed-form derivatives, and Laplace uncertainty on their hyperparameters."""
 
-from torchgpd.likelihoods.approximation import Laplace
+from torchgpd.inference import Laplace
 from torchgpd.likelihoods.marginal import (
     ExactMarginalLogLikelihood,
     ProfileMarginalLogLikelihood,

@@ -13,76 +13,97 @@ from linear_operator.operators import DiagLinearOperator, LinearOperator, SumLin
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from torchgpd.functions.columns import Columns
-from torchgpd.functions.runtime import InfeasibleError, has_values
-from torchgpd.functions.triangular import safe_nugget
+from torchgpd.backend import InfeasibleError, has_values, refuse, safe_nugget
+from torchgpd.functions import Columns
+from torchgpd.inference import Laplace, Objective, climb
 from torchgpd.kernels import tree
 from torchgpd.kernels.hyperparameters import Hyperparameters
-from torchgpd.likelihoods.approximation import Laplace
-from torchgpd.likelihoods.factor import Factor, Form, System, log_likelihood
-from torchgpd.likelihoods.objective import Objective
-from torchgpd.likelihoods.observations import refuse
-from torchgpd.likelihoods.optimise import climb
 from torchgpd.likelihoods.profile import ProfileLikelihood
-from torchgpd.likelihoods.sites import Sites
-from torchgpd.likelihoods.trend import Basis, Trend, least_squares, make_trend
+from torchgpd.process import Criterion, Factor, Sites, System, log_likelihood, trends
 
 
 class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     """GPyTorch's objective with a closed-form backward pass.
 
     It is exact at any size, whatever GPyTorch's settings. A NaN target is not observed.
+    Targets are ``(..., n)``, or ``(..., n, 1 + d)`` with gradients; the result is ``(...)``.
+
+    >>> X = torch.rand(8, 2)
+    >>> model = SingleTaskGP(X, X.sum(1, keepdim=True))
+    >>> mll = ExactMarginalLogLikelihood(model.likelihood, model)
+    >>> (-mll(model(X), model.train_targets)).backward()
     """
 
     def forward(
         self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any
     ) -> Tensor:
         system = self._system(function_dist, target, *params, **kwargs)
-        total = _total(system, self._form(function_dist, system))
+        total = _total(system, self._criterion(function_dist, system))
         return self._add_other_terms(total, params) / function_dist.event_shape.numel()
 
     def _system(
         self, prior: MultivariateNormal, target: Tensor, *args: Any, **kwargs: Any
     ) -> System:
         if not isinstance(prior, MultivariateNormal):
-            raise TypeError(
-                f"The model must give a MultivariateNormal, not {type(prior).__name__}."
-            )
-        if target.shape[-len(prior.event_shape) :] != prior.event_shape:
-            raise ValueError(
-                f"The targets have shape {tuple(target.shape)}, "
-                f"but the model gives {tuple(prior.event_shape)}."
-            )
+            given = type(prior).__name__
+            raise TypeError(f"The model must give a MultivariateNormal, not {given}.")
+        shape, event = tuple(target.shape), tuple(prior.event_shape)
+        if shape[-len(event) :] != event:
+            raise ValueError(f"The targets have shape {shape}, but the model gives {event}.")
         refuse("target", target.isinf(), "infinite; use NaN for what was not observed")
         marginal = self.likelihood(prior, *args, **kwargs)
         if isinstance(marginal, MultitaskMultivariateNormal):
             target = (target if marginal._interleaved else target.mT).flatten(-2)
         return System(*_split_diagonal(marginal.lazy_covariance_matrix), target - marginal.loc)
 
-    def _form(self, prior: MultivariateNormal, system: System) -> Form:
-        return Form(system.targets.new_zeros(system.targets.shape[-1], 0))
+    def _criterion(self, prior: MultivariateNormal, system: System) -> Criterion:
+        return Criterion(system.targets.new_zeros(system.targets.shape[-1], 0))
 
-    def _training_system(self) -> tuple[System, Form]:
+    def _training_system(self) -> tuple[System, Criterion]:
         model = self.model
         transform = getattr(model, "transform_inputs", lambda x: x)  # BoTorch's models have one.
         prior = model(*model.train_inputs)
         system = self._system(prior, model.train_targets, *map(transform, model.train_inputs))
         if system.targets.ndim > 1:
             raise ValueError("This needs a model without a batch shape.")
-        return _observed(system, self._form(prior, system))
+        return _observed(system, self._criterion(prior, system))
+
+    def objective(self) -> Objective:
+        """The log posterior as a function of the coordinates that :func:`laplace` uses."""
+
+        def training_system() -> tuple[System, Criterion]:
+            # trace_mode avoids GPyTorch's own backward, whose second derivatives are wrong.
+            with _training(self.model), gpytorch.settings.trace_mode(True):
+                return self._training_system()
+
+        criterion = training_system()[1]
+        if list(self.model.added_loss_terms()):
+            raise ValueError("laplace does not support a model with added loss terms.")
+        basis = criterion.basis
+        criterion = replace(criterion, nugget=safe_nugget(len(basis), basis.dtype) / 100)
+        free = Hyperparameters(self.model, basis)
+        return Objective(free, lambda: training_system()[0], criterion)
 
 
 class ProfileMarginalLogLikelihood(ExactMarginalLogLikelihood):
     """The same, with a ``trend`` and a factor σ² on the whole covariance profiled out.
 
     The model does not know either, so call :meth:`absorb` before it predicts.
+
+    :param trend: As for ``Kriging``, on top of the model's own mean.
+    :param restricted: Integrate the trend and σ² out (REML) instead of maximising over them.
+
+    >>> X = torch.rand(8, 2)
+    >>> model = SingleTaskGP(X, X.sum(1, keepdim=True))
+    >>> ProfileMarginalLogLikelihood(model.likelihood, model, trend="linear").beta.shape
+    torch.Size([3])
     """
 
     def __init__(
         self,
         likelihood: gpytorch.likelihoods.Likelihood,
         model: gpytorch.models.ExactGP,
-        trend: str | Basis = "constant",
+        trend: str | trends.Basis = "constant",
         restricted: bool = False,
     ) -> None:
         if isinstance(likelihood, gpytorch.likelihoods.FixedNoiseGaussianLikelihood):
@@ -91,18 +112,20 @@ class ProfileMarginalLogLikelihood(ExactMarginalLogLikelihood):
         self.trend, self.restricted = trend, restricted
         self._trend()
 
-    def _trend(self) -> Trend:
-        return make_trend(self.trend, self.model.train_inputs[0].flatten(0, -2))
+    def _trend(self) -> trends.Trend:
+        return trends.make_trend(self.trend, self.model.train_inputs[0].flatten(0, -2))
 
-    def _form(self, prior: MultivariateNormal, system: System) -> Form:
-        basis, trend = super()._form(prior, system).basis, self._trend()
+    def _criterion(self, prior: MultivariateNormal, system: System) -> Criterion:
+        basis, trend = super()._criterion(prior, system).basis, self._trend()
         if self.trend != "zero":
             basis = trend.rows(Sites(self.model.train_inputs[0], self._partials(prior)))
             if basis.ndim == 2 and system.targets.ndim == 1:
-                seen = _observed(system, Form(basis))[1].basis if has_values(basis) else basis
-                least_squares(seen, seen.new_zeros(len(seen)), seen.new_ones(len(seen)), spare=1)
+                seen = _observed(system, Criterion(basis))[1].basis if has_values(basis) else basis
+                ones = seen.new_ones(len(seen))
+                trends.least_squares(seen, targets=0 * ones, weights=ones, spare=1)
         floor = torch.finfo(basis.dtype).tiny ** 0.5
-        return Form(basis, self.restricted, True, 0.0, floor, trend.log_volume)
+        volume = trend.log_volume
+        return Criterion(basis, self.restricted, profiled=True, floor=floor, log_volume=volume)
 
     def _partials(self, prior: MultivariateNormal) -> Columns:
         if not isinstance(prior, MultitaskMultivariateNormal):
@@ -135,11 +158,9 @@ class ProfileMarginalLogLikelihood(ExactMarginalLogLikelihood):
     def absorb(self) -> None:
         """Move σ² into the model's scale and noise, and a constant trend into its mean."""
         kernel, mean = (getattr(self.model, key, None) for key in ("covar_module", "mean_module"))
-        holds_trend = self.trend == "zero" or (
-            self.trend == "constant" and hasattr(mean, "constant")
-        )
+        holdable = ("zero", "constant") if hasattr(mean, "constant") else ("zero",)
         noises = Hyperparameters(self.likelihood, self.model.train_targets, frozen=True)
-        if not (isinstance(kernel, gpytorch.kernels.ScaleKernel) and holds_trend):
+        if not (isinstance(kernel, gpytorch.kernels.ScaleKernel) and self.trend in holdable):
             raise ValueError(
                 "absorb needs a ScaleKernel as covar_module, and the zero trend or the constant "
                 "one with a constant mean_module. Kriging predicts with any trend."
@@ -161,30 +182,16 @@ def laplace(mll: gpytorch.mlls.ExactMarginalLogLikelihood | ProfileLikelihood) -
     It is taken at the mode nearest their current values, which it leaves as they are.
     """
     if isinstance(mll, ProfileLikelihood):
-        objective = mll._objective()
+        objective = Objective.of(mll)
     elif isinstance(mll, ExactMarginalLogLikelihood):
-        objective = _objective(mll)
+        objective = mll.objective()
     elif type(mll) is gpytorch.mlls.ExactMarginalLogLikelihood:
-        objective = _objective(ExactMarginalLogLikelihood(mll.likelihood, mll.model))
+        objective = ExactMarginalLogLikelihood(mll.likelihood, mll.model).objective()
     else:
         raise TypeError(f"laplace needs an exact marginal likelihood, not {type(mll).__name__}.")
-    start = objective.free.get().clamp(objective.space.floor, objective.space.ceiling)
-    posterior = Laplace(objective, climb(objective, start).tau)
+    posterior = Laplace(objective, climb(objective, objective.current()).tau)
     posterior.interval()  # It probes the model, which the caller may go on to change.
     return posterior
-
-
-def _objective(mll: ExactMarginalLogLikelihood) -> Objective:
-    def problem() -> tuple[System, Form]:
-        # trace_mode avoids GPyTorch's hand-written backward, whose second derivatives are wrong.
-        with _training(mll.model), gpytorch.settings.trace_mode(True):
-            return mll._training_system()
-
-    form = problem()[1]
-    if list(mll.model.added_loss_terms()):
-        raise ValueError("laplace does not support a model with added loss terms.")
-    form = replace(form, nugget=safe_nugget(form.basis.shape[-2], form.basis.dtype) / 100)
-    return Objective(Hyperparameters(mll.model, form.basis), lambda: problem()[0], form, dict)
 
 
 @contextmanager
@@ -208,29 +215,30 @@ def _split_diagonal(covariance: LinearOperator) -> tuple[Tensor, Tensor]:
     return matrix, noise
 
 
-def _observed(system: System, form: Form) -> tuple[System, Form]:
+def _observed(system: System, criterion: Criterion) -> tuple[System, Criterion]:
     matrix, noise, targets = system
     if not has_values(targets) or not targets.isnan().any():
-        return system, form
+        return system, criterion
     kept = (~targets.isnan()).nonzero()[:, 0]
     system = System(matrix[kept][:, kept], noise[kept], targets[kept])
-    return system, replace(form, basis=form.basis[kept])
+    return system, replace(criterion, basis=criterion.basis[kept])
 
 
-def _total(system: System, form: Form) -> Tensor:
+def _total(system: System, criterion: Criterion) -> Tensor:
     matrix, noise, targets = system
     if targets.ndim == 1:
-        system, form = _observed(system, form)
+        system, criterion = _observed(system, criterion)
     elif has_values(targets) and targets.isnan().any():  # Each member has its own missing rows.
         batch = targets.shape[:-1]
-        matrix, basis = (part.expand(*batch, -1, -1) for part in (matrix, form.basis))
+        matrix, basis = (part.expand(*batch, -1, -1) for part in (matrix, criterion.basis))
         members = zip(matrix, noise.expand_as(targets), targets, basis)
-        return torch.stack([_total(System(*m[:3]), replace(form, basis=m[3])) for m in members])
+        each = [_total(System(*m[:3]), replace(criterion, basis=m[3])) for m in members]
+        return torch.stack(each)
     try:
-        return log_likelihood(system, form)
+        return log_likelihood(system, criterion)
     except InfeasibleError:
         nugget = safe_nugget(targets.shape[-1], targets.dtype)
-        total = log_likelihood(system, replace(form, nugget=nugget))
+        total = log_likelihood(system, replace(criterion, nugget=nugget))
         message = f"The covariance is singular; a nugget of {nugget:.1e} of its diagonal was added."
         warnings.warn(message, NumericalWarning, stacklevel=2)
         return total

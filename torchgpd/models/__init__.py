@@ -1,8 +1,18 @@
-"""Kriging models: fit, predict, validate, save."""
+"""Kriging models, and what they take and give."""
 
-from torchgpd.models.fitting import FitReport, KrigingWarning
-from torchgpd.models.iterative import Iterative, SolveReport
+from torchgpd.backend import KrigingWarning
+from torchgpd.inference import FitReport
 from torchgpd.models.kriging import Kriging
-from torchgpd.models.prediction import Prediction
+from torchgpd.process import ContradictionError, Observations
+from torchgpd.solvers import Iterative, Prediction, SolveReport
 
-__all__ = ["FitReport", "Iterative", "Kriging", "KrigingWarning", "Prediction", "SolveReport"]
+__all__ = [
+    "ContradictionError",
+    "FitReport",
+    "Iterative",
+    "Kriging",
+    "KrigingWarning",
+    "Observations",
+    "Prediction",
+    "SolveReport",
+]

@@ -1,4 +1,4 @@
-"""The joint covariance as a linear operator, and the iterative solver that uses it."""
+"""The joint covariance as a linear operator."""
 
 from torchgpd.operators.joint import JointCovarianceOperator
 

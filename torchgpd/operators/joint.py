@@ -5,19 +5,29 @@ from typing import Any
 import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
+from torch.autograd import grad
 
-from torchgpd.functions.columns import Columns
-from torchgpd.functions.covariance import covariance, paired_diagonal
-from torchgpd.functions.formula import Formula
-from torchgpd.functions.jet import Layout
-from torchgpd.functions.runtime import expand_batch, row_tiles
+from torchgpd.backend import expand_batch, row_tiles
+from torchgpd.functions import Columns, Formula, Inputs, Layout, covariance_matrix
 
 
 class JointCovarianceOperator(LinearOperator):
     """An ``n(d+1) × m(d+1)`` covariance whose product with a vector costs ``O(n m d)``.
 
-    ``GradientKernel`` builds it. ``z1``, ``z2`` and ``theta`` are what ``formula`` reads, and
-    ``dims`` lists the inputs that have partials.
+    A ``GradientKernel`` builds it; there is seldom a reason to call the constructor. The order is
+    point-major: row ``i(d+1)`` is the value at point ``i``, and its ``d`` partials follow.
+    Products, slices and the diagonal never form the matrix.
+
+    Args:
+        z1, z2: The points, ``(..., n, columns)`` and ``(..., m, columns)``.
+        theta: The kernel's parameters as one row, ``(..., 1, size)``.
+        formula: What reads those three.
+        dims: The ``d`` inputs that have partials.
+
+    Example:
+        >>> covariance = GradientKernel(RBFKernel())(torch.rand(4, 2)).evaluate_kernel()
+        >>> type(covariance).__name__, (covariance @ torch.ones(12)).shape
+        ('JointCovarianceOperator', torch.Size([12]))
     """
 
     def __init__(
@@ -49,16 +59,17 @@ class JointCovarianceOperator(LinearOperator):
         return type(self)(self.z1, self.z2, theta, formula=formula, dims=self.blocks.dims)
 
     def to_dense(self) -> Tensor:
-        return covariance(self.formula, self.z1, self.z2, self.theta, self.blocks)
+        """The whole matrix, ``(..., n(d+1), m(d+1))``."""
+        return covariance_matrix(self.formula, Inputs(self.z1, self.z2, self.theta), self.blocks)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         if rhs.ndim == 1:
             return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
-        z1, z2, theta, rhs = expand_batch(self.z1, self.z2, self.theta, rhs)
-        if not z1.numel() * rhs.numel():
+        *inputs, rhs = expand_batch(self.z1, self.z2, self.theta, rhs)
+        if not inputs[0].numel() * rhs.numel():
             return rhs.new_zeros(*rhs.shape[:-2], self.shape[-2], rhs.shape[-1])
         vectors = rhs.unflatten(-2, (-1, self.blocks.width))
-        return self.formula.matmul(z1, z2, theta, self.blocks, vectors).flatten(-3, -2)
+        return self.formula.matmul(Inputs(*inputs), self.blocks, vectors).flatten(-3, -2)
 
     def _bilinear_derivative(self, left: Tensor, right: Tensor) -> tuple[Tensor | None, ...]:
         if left.ndim == 1:
@@ -69,8 +80,8 @@ class JointCovarianceOperator(LinearOperator):
                 x.view_as(x) if keep_graph else x.detach().requires_grad_(x.requires_grad)
                 for x in (self.z1, self.z2, self.theta)
             ]
-        totals: list[Any] = [torch.zeros_like(x) if x.requires_grad else None for x in inputs]
-        wanted = [i for i, x in enumerate(inputs) if x.requires_grad]
+        wanted = [x for x in inputs if x.requires_grad]
+        totals = [torch.zeros_like(x) for x in wanted]
         row_size = self.z2.shape[:-1].numel() * max(t, right.shape[-1])
         # A tile of rows at a time, so that only one tile's graph is alive.
         for rows in row_tiles(self.z1.shape[-2], row_size, self.device, stretch=16):
@@ -79,21 +90,14 @@ class JointCovarianceOperator(LinearOperator):
             if not product.requires_grad:
                 break
             weights = left[..., rows.start * t : rows.stop * t, :].expand_as(product)
-            parts = torch.autograd.grad(
-                product,
-                [inputs[i] for i in wanted],
-                weights,
-                create_graph=keep_graph,
-                materialize_grads=True,
-            )
-            for i, part in zip(wanted, parts):
-                totals[i] = totals[i] + part
-        return tuple(totals)
+            parts = grad(product, wanted, weights, create_graph=keep_graph, materialize_grads=True)
+            totals = [total + part for total, part in zip(totals, parts)]
+        return tuple(totals.pop(0) if x.requires_grad else None for x in inputs)
 
     def _diagonal(self) -> Tensor:
-        n = min(self.z1.shape[-2], self.z2.shape[-2])
-        z1, z2 = self.z1[..., :n, :], self.z2[..., :n, :]
-        return paired_diagonal(self.formula, z1, z2, self.theta, self.blocks)
+        both = slice(min(self.z1.shape[-2], self.z2.shape[-2]))
+        inputs = Inputs(self.z1, self.z2, self.theta).tile(both, both)
+        return self.formula.diagonal(inputs, self.blocks)
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         t = self.blocks.width
@@ -106,8 +110,8 @@ class JointCovarianceOperator(LinearOperator):
             where, row, column = [index[part] for index in batch], rows[part], columns[part]
             pairs = self.z1[*where, row // t], self.z2[*where, column // t]
             theta = self.theta[*where, torch.zeros_like(row)]
-            z1, z2, theta = (x.unsqueeze(-2) for x in (*pairs, theta))
-            blocks = self.formula.blocks(z1, z2, theta, self.blocks)
+            inputs = Inputs(*(x.unsqueeze(-2) for x in (*pairs, theta)))
+            blocks = self.formula.blocks(inputs, self.blocks)
             each = torch.arange(len(row), device=self.device)
             entries.append(blocks[each, 0, row % t, 0, column % t])
         return torch.cat(entries).reshape(shape)

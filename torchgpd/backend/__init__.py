@@ -1,0 +1,11 @@
+"""Devices, memory, tiles, triangular algebra, sharding, warnings and files. Internal."""
+
+from torchgpd.backend.files import write_atomically
+from torchgpd.backend.memory import Scratch, capacity, large_empty
+from torchgpd.backend.messages import InfeasibleError, KrigingWarning, progress_bar, refuse, warn
+from torchgpd.backend.sampling import sobol, standard_normal
+from torchgpd.backend.sharding import Ranks
+from torchgpd.backend.tensors import as_array, as_tensor, differentiating, expand_batch, is_tracked
+from torchgpd.backend.tiles import assemble, folded, is_symmetric, row_tiles, square_tiles
+from torchgpd.backend.torch_private import has_values, is_batched_gradient, transforms_active
+from torchgpd.backend.triangular import cholesky, inverse, safe_nugget, whiten

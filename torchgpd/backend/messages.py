@@ -1,0 +1,44 @@
+"""How the library speaks: errors that name their cause, warnings and progress bars."""
+
+import warnings
+
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchgpd.backend.torch_private import assert_on_device, has_values
+
+
+class InfeasibleError(ValueError):
+    """The model is undefined at these hyperparameters. An optimiser backs away from it."""
+
+
+class KrigingWarning(UserWarning):
+    """Something about the data or the fit that makes the results doubtful."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, KrigingWarning, stacklevel=3)
+
+
+def progress_bar(description: str, progress: bool | None, total: int | None = None) -> tqdm:
+    """By default it shows on a terminal only, and once the work has taken two seconds."""
+    disable = None if progress is None else not progress
+    delay = 0 if progress else 2
+    return tqdm(desc=description, total=total, disable=disable, delay=delay, leave=False)
+
+
+def require(condition: Tensor, message: str) -> None:
+    """Fail unless ``condition`` holds everywhere, without making the host wait for a GPU."""
+    if not has_values(condition):
+        return
+    if condition.device.type != "cpu":
+        assert_on_device(condition.all(), message)
+    elif not condition.all():
+        raise InfeasibleError(message)
+
+
+def refuse(name: str, wrong: Tensor, fault: str) -> None:
+    """Raise, naming the first place at which ``wrong`` holds."""
+    if has_values(wrong) and wrong.any():
+        place = ", ".join(map(str, wrong.nonzero()[0].tolist()))
+        raise ValueError(f"{name}[{place}] is {fault}." if place else f"{name} is {fault}.")

@@ -1,0 +1,52 @@
+"""Every use of PyTorch's private names. Check this file first when PyTorch changes."""
+
+import copy
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch._subclasses.fake_tensor import FakeTensor
+from torch.autograd import forward_ad
+
+is_transformed = torch._C._functorch.is_functorch_wrapped_tensor
+assert_on_device = torch._assert_async
+
+
+def transforms_active() -> bool:
+    """Whether ``torch.func`` or forward-mode autograd is running, which rules out in-place work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_batched_gradient(gradient: Tensor) -> bool:
+    """Whether a backward pass is being vectorised over its incoming gradient."""
+    return transforms_active() or torch._C._functorch.is_legacy_batchedtensor(gradient)
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for meta, fake and ``torch.func`` tensors, whose entries cannot be read."""
+    return not (tensor.is_meta or is_transformed(tensor) or isinstance(tensor, FakeTensor))
+
+
+def forward_mode_enabled() -> AbstractContextManager:
+    return forward_ad._set_fwd_grad_enabled(True)
+
+
+def mark_dynamic(tensor: Tensor, axis: int) -> None:
+    torch._dynamo.mark_dynamic(tensor, axis)
+
+
+def edit_count(tensor: Tensor) -> int:
+    return tensor._version
+
+
+def registries(module: nn.Module) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+    """A module's own parameters, buffers and children. Unlike attributes, they take any object."""
+    return module._parameters, module._buffers, module._modules
+
+
+def shallow_copy(module: nn.Module) -> Any:
+    """A module with the same attributes, whose children can be replaced on their own."""
+    new = copy.copy(module)
+    new._modules = module._modules.copy()
+    return new

@@ -1,0 +1,46 @@
+"""What ``torchgpd fit`` prints, and its table of predictions."""
+
+import math
+
+from torchgpd.analysis import Scores
+from torchgpd.cli import output
+from torchgpd.models import Kriging
+from torchgpd.tables import csv_text
+
+
+def summary(model: Kriging, checks: list[Scores], passed_over: list[str]) -> list[str]:
+    data = model.data
+    values = int(data.observed[:, 0].sum())
+    counts = f"{_counted(values, 'value')} and {_counted(len(data) - values, 'partial')}"
+    bars = "" if data.y_var is None else ", with error bars"
+    lines = [f"{model.target} from {', '.join(model.inputs)}"]
+    lines.append(f"{len(data.x)} runs: {counts}{bars}")
+    if passed_over:
+        lines.append(f"Not used: {', '.join(passed_over)}. Choose with --inputs.")
+    lines += [str(report) for report in (model.report, model.solve_report) if report]
+    lines += ["", *model.laplace().table(model.labels).split("\n"), ""]
+    lines.append(f"Process standard deviation {model.sigma2.sqrt():.4g}")
+    if model.noise_variance[0]:
+        lines[-1] += f", estimated noise {model.noise_variance[0].sqrt():.4g}"
+    if checks:
+        lines += ["", f"{'':13}  {'runs':>5}  {'RMSE':>10}  normalised RMSE  95% coverage"]
+    for check in checks:
+        relative = "-" if math.isnan(check.normalised_rmse) else f"{check.normalised_rmse:.3f}"
+        errors = f"{check.rmse:10.4g}  {relative:>15}"
+        lines.append(f"{check.name:13}  {check.runs:5}  {errors}  {check.coverage:12.3f}")
+    return lines
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def predictions(model: Kriging, checks: list[Scores]) -> str:
+    gradient = all(check.prediction.gradient is not None for check in checks)
+    labelled = []
+    for check in checks:
+        columns = [*zip(model.inputs, check.data.x.mT), (model.target, check.data.y)]
+        columns += output.prediction_columns(model, check.prediction, 0.95, gradient)
+        names, rows = output.as_rows(columns)
+        labelled += [[check.name, *row] for row in rows]
+    return csv_text(["set", *names], labelled) if checks else ""

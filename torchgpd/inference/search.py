@@ -1,0 +1,153 @@
+"""A deterministic multi-start search for the hyperparameters."""
+
+import time
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchgpd.backend import InfeasibleError, progress_bar, warn
+from torchgpd.inference.objective import Objective
+from torchgpd.inference.optimise import Maximum, climb
+from torchgpd.process import Problem, spread_out
+
+# The starts are explored on about this many observations, or on this many points if that is more.
+SUBSET_ROWS, SUBSET_POINTS = 200, 16
+_SCATTERED, _ROUGH, _MOST_GUIDED = 40, 0.05, 128
+
+
+@dataclass(frozen=True)
+class FitReport:
+    """How a fit went. ``slope`` is the largest derivative left, bounds aside.
+
+    >>> X = torch.linspace(0, 1, 9)
+    >>> Kriging(X, (6 * X).sin()).fit().report.converged
+    True
+    """
+
+    converged: bool
+    log_posterior: float
+    slope: float
+    nugget: float
+    points: int
+    starts: int
+    evaluations: int
+    seconds: float
+
+    def __str__(self) -> str:
+        return (
+            f"{'Converged' if self.converged else 'Did not converge'} on {self.points} points in "
+            f"{self.seconds:.1f} s ({self.starts} starts, {self.evaluations} evaluations): log "
+            f"posterior {self.log_posterior:.6g}, slope {self.slope:.1e}, nugget {self.nugget:.1e}."
+        )
+
+
+def _on_subset(problem: Problem, objective: Objective) -> Objective:
+    """The objective on a subset, where the whole is much dearer."""
+    data = problem.data
+    rows = max(SUBSET_ROWS, 4 * problem.criterion.basis.shape[1])
+    count = max(SUBSET_POINTS, rows * len(data.x) // len(data))
+    if 2 * count > len(data.x):
+        return objective
+    try:
+        cheap = Objective.of(problem.on_subset(spread_out(data, count)))
+    except ValueError:  # The subset does not settle the trend.
+        return objective
+    cheap.space = objective.space
+    return cheap
+
+
+def _estimated_hessian(objective: Objective, cheap: Objective, tau: Tensor) -> Tensor | None:
+    """The subset's, scaled up to all the data; None if it is dear or cannot be had."""
+    if cheap is objective or not 0 < len(tau) <= _MOST_GUIDED:
+        return None
+    try:
+        hessian = cheap.hessian(tau) * (objective.rows / cheap.rows)
+    except (InfeasibleError, RuntimeError):  # A user's kernel may have no second derivative.
+        return None
+    return hessian if hessian.isfinite().all() else None
+
+
+def _best_apart(objective: Objective, candidates: Tensor, count: int) -> list[Tensor]:
+    """The best candidates, passing over any that is near a better one."""
+    values, order = objective.values(candidates).sort(descending=True, stable=True)
+    space, chosen = objective.space, list[Tensor]()
+    for tau in candidates[order[values.isfinite()]]:
+        if len(chosen) < count and all(((tau - c) / space.width).abs().max() > 0.4 for c in chosen):
+            chosen.append(tau)
+    return chosen
+
+
+def maximise_posterior(
+    problem: Problem, starts: int, warm: bool, progress: bool | None
+) -> FitReport:
+    """Set the hyperparameters to the best maximum found.
+
+    Their current values are one more start if they are ``warm``, or as far as the user set them.
+    """
+    began = time.perf_counter()
+    objective = Objective.of(problem)
+    space, current = objective.space, objective.free.get()
+    guessed = torch.full_like(current, warm, dtype=torch.bool)
+    for entry in objective.free.entries:
+        if entry.owners[0][0] is not problem.levels:
+            guessed[entry.place] |= bool(entry.raw.any())  # A kernel's raw parameters start at 0.
+    if problem.criterion.profiled and problem.spread <= problem.criterion.floor:
+        warn("The trend fits the data exactly (is y constant?), so nothing sizes the error bars.")
+        tau = torch.where(guessed | ~space.described, current, space.centre)
+        value = float(objective.values(tau[None]))
+        maxima = [Maximum(tau, value, slope=0.0, converged=True, evaluations=1)]
+    else:
+        with progress_bar("Fitting", progress) as bar:
+            maxima, starts = _search(problem, objective, starts, guessed, bar)
+    best = maxima[-1]
+    objective.free.set(best.tau)
+    if not best.converged:
+        warn(f"The fit did not converge: the log posterior still has a slope of {best.slope:.2g}.")
+    return FitReport(
+        converged=best.converged,
+        log_posterior=best.value,
+        slope=best.slope,
+        nugget=problem.criterion.nugget,
+        points=len(problem.data.x),
+        starts=starts,
+        evaluations=sum(maximum.evaluations for maximum in maxima),
+        seconds=time.perf_counter() - began,
+    )
+
+
+def _search(
+    problem: Problem, objective: Objective, starts: int, guessed: Tensor, bar: tqdm
+) -> tuple[list[Maximum], int]:
+    """The end of every climb, with the final one last, and how many starts there were."""
+    space, current = objective.space, objective.free.get()
+    cheap = _on_subset(problem, objective) if starts else objective
+    n, d = problem.data.x.shape
+    graded = space.graded_starts(current, spacing=n ** (-1 / d))
+    candidates = torch.cat([graded, space.scattered_starts(current, _SCATTERED)])
+    chosen = _best_apart(cheap, candidates, starts) if starts and len(current) else []
+    if guessed.any() or not chosen:
+        guess = torch.where(guessed, current, chosen[0] if chosen else candidates[0])
+        chosen.append(guess.clamp(space.floor, space.ceiling))
+    best, maxima = chosen[0], []
+    if cheap is not objective or len(chosen) > 1:
+        maxima = _explore(cheap, chosen, bar)
+        rivals = [maximum.tau for maximum in sorted(maxima, key=lambda m: -m.value)]
+        if cheap is not objective:  # A subset can mislead, as by taking fine structure for noise.
+            rivals += [chosen[-1], *graded]
+        (best,) = _best_apart(objective, torch.stack(rivals), count=1) or [best]
+    hessian = _estimated_hessian(objective, cheap, best)
+    return [*maxima, climb(objective, best, tick=bar.update, hessian=hessian)], len(chosen)
+
+
+def _explore(objective: Objective, starts: list[Tensor], bar: tqdm) -> list[Maximum]:
+    maxima, failure = list[Maximum](), InfeasibleError()
+    for start in starts:
+        try:
+            maxima.append(climb(objective, start, _ROUGH, maxima, tick=bar.update))
+        except InfeasibleError as error:
+            failure = error
+    if not maxima:
+        raise failure
+    return maxima

@@ -1,0 +1,46 @@
+"""The names under which configs and model files know kernels, warpings and priors."""
+
+from typing import Any
+
+from gpytorch import priors
+
+from torchgpd.kernels.base import AdditiveKernel, ProductKernel, ScaleKernel
+from torchgpd.kernels.dot_product import ConstantKernel, LinearKernel, PolynomialKernel
+from torchgpd.kernels.gamma_exponential import GammaExponentialKernel
+from torchgpd.kernels.gibbs import GibbsKernel
+from torchgpd.kernels.matern import ExponentialKernel, MaternKernel
+from torchgpd.kernels.power_exponential import PowerExponentialKernel
+from torchgpd.kernels.rational_quadratic import RQKernel
+from torchgpd.kernels.rbf import RBFKernel
+from torchgpd.kernels.warpings import ConstantWarping, InverseGaussianWarping, TanhWarping
+
+# Each name's class, and the attributes that are also its constructor's arguments.
+KERNELS: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "rbf": (RBFKernel, ("ard_num_dims",)),
+    "matern": (MaternKernel, ("ard_num_dims", "nu")),
+    "exponential": (ExponentialKernel, ("ard_num_dims",)),
+    "rq": (RQKernel, ("ard_num_dims",)),
+    "gamma_exponential": (GammaExponentialKernel, ("ard_num_dims",)),
+    "power_exponential": (PowerExponentialKernel, ("ard_num_dims",)),
+    "constant": (ConstantKernel, ()),
+    "linear": (LinearKernel, ("ard_num_dims",)),
+    "polynomial": (PolynomialKernel, ("ard_num_dims", "power", "learn_power")),
+    "gibbs": (GibbsKernel, ()),
+    "scale": (ScaleKernel, ()),
+    "sum": (AdditiveKernel, ()),
+    "product": (ProductKernel, ()),
+}
+WARPINGS: dict[str, Any] = {
+    "constant": ConstantWarping,
+    "inverse_gaussian": InverseGaussianWarping,
+    "tanh": TanhWarping,
+}
+PRIORS: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "normal": (priors.NormalPrior, ("loc", "scale")),
+    "lognormal": (priors.LogNormalPrior, ("loc", "scale")),
+    "gamma": (priors.GammaPrior, ("concentration", "rate")),
+    "uniform": (priors.UniformPrior, ("low", "high")),
+    "half_normal": (priors.HalfNormalPrior, ("scale",)),
+    "half_cauchy": (priors.HalfCauchyPrior, ("scale",)),
+    "smoothed_box": (priors.SmoothedBoxPrior, ("a", "b", "sigma")),
+}

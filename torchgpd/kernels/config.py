@@ -1,0 +1,188 @@
+"""A kernel from a config's ``[kernel]`` table."""
+
+import inspect
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from gpytorch.constraints import GreaterThan, Interval, LessThan
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchgpd.kernels.catalogue import KERNELS, PRIORS, WARPINGS
+from torchgpd.kernels.parameters import Natural, input_ranges
+from torchgpd.tables import check_keys, choice
+from torchgpd.tables.table import name_key
+from torchgpd.tables.text import suggestion
+
+_COMMON = ("type", "fixed", "priors", "bounds")
+# The key under which a kernel of each composite type holds its parts.
+_PARTS = {"sum": "terms", "product": "factors", "scale": "base", "gibbs": "warping"}
+_NOT_FROM_CONFIGS = ("kwargs", "options", "ard_num_dims", "batch_shape", "active_dims")
+
+
+def build_kernel(table: Any, names: list[str], x: Tensor) -> Kernel:
+    """The float64 kernel that a config's ``[kernel]`` table describes.
+
+    Args:
+        table: The table as a dict, or just the name of a type. Beside ``type`` and the kernel's own
+            arguments it may hold ``inputs``, ``ard``, starting values, ``bounds``, ``priors`` and
+            ``fixed``; a composite holds its ``terms``, ``factors``, ``base`` or ``warping``.
+        names: The names of the ``d`` inputs.
+        x: The training inputs, ``(n, d)``. A warping starts from their scales.
+
+    Example:
+        >>> table = {"type": "matern", "nu": 1.5, "inputs": ["span"]}
+        >>> kernel = build_kernel(table, ["mach", "span"], torch.rand(5, 2))
+        >>> kernel.nu, kernel.active_dims.tolist()
+        (1.5, [1])
+    """
+    table = _as_table(table, "kernel")
+    name = choice(table.get("type", "matern"), KERNELS, "kernel type")
+    kind, attributes = KERNELS[name]
+    columns = [_column(wanted, names) for wanted in _as_list(table.get("inputs", names))]
+    keys = [] if name in _PARTS else _argument_names(kind)
+    arguments = {key: table[key] for key in keys if key in table}
+    keys.append("inputs")
+    if "ard_num_dims" in attributes:
+        keys.append("ard")
+        if _flag(table.get("ard", True), "ard"):
+            arguments["ard_num_dims"] = len(columns)
+    if name == "polynomial":
+        arguments.setdefault("power", 2)
+    if name in _PARTS:
+        keys.append(_PARTS[name])
+        parts = _parts(name, table, [names[c] for c in columns], x[:, columns])
+        kind = partial(kind, *parts)
+    kernel = _construct(kind, arguments, where=f"the {name} kernel")
+    if "inputs" in table:
+        kernel.active_dims = torch.tensor(columns)
+    _configure(kernel, table, keys, where=f"the {name} kernel")
+    return kernel
+
+
+def _parts(name: str, table: dict[str, Any], names: list[str], x: Tensor) -> list[Any]:
+    """The warping or the kernels inside a kernel of this type."""
+    key = _PARTS[name]
+    if name == "gibbs":
+        return [_warping(table.get(key, "tanh"), x)]
+    check_keys(table, [*_COMMON, "inputs", key, "outputscale"], f"the {name} kernel")
+    if not table.get(key):
+        raise ValueError(f"A {name} kernel needs the key {key}.")
+    parts = [build_kernel(inner, names, x) for inner in _as_list(table[key])]
+    if name == "scale" and "inputs" in table:
+        raise ValueError("A scale kernel takes the inputs of its base; name them there.")
+    return parts
+
+
+def _warping(table: Any, x: Tensor) -> torch.nn.Module:
+    table = _as_table(table, "warping")
+    name = choice(table.get("type", "tanh"), WARPINGS, "warping type")
+    # What the config leaves out starts from the data's scales.
+    size, middle = input_ranges(x), (x.amin(0) + x.amax(0)) / 2
+    base = torch.as_tensor(table.get("base", size / 2), dtype=x.dtype)
+    starts: dict[str, Any] = {"lengthscale": size / 2, "left": size / 2, "right": size / 4}
+    starts |= {"base": base, "dip": base / 2, "location": middle, "width": size / 10}
+    starts["learn_location"] = "location" not in table or name == "tanh"
+    keys = _argument_names(WARPINGS[name])
+    arguments = {key: table.get(key, starts[key]) for key in keys}
+    warping = _construct(WARPINGS[name], arguments, where=f"the {name} warping")
+    _configure(warping, table, keys, where=f"the {name} warping")
+    return warping
+
+
+def _argument_names(kind: type) -> list[str]:
+    """The constructor's arguments that a config may give."""
+    names = inspect.signature(kind).parameters
+    plain = (name for name in names if not name.endswith(("_prior", "_constraint")))
+    return [name for name in plain if name not in _NOT_FROM_CONFIGS]
+
+
+def _construct(kind: Any, arguments: dict[str, Any], where: str) -> Any:
+    for name, value in arguments.items():
+        if name.startswith("learn_"):
+            _flag(value, name)
+        elif isinstance(value, str):
+            raise ValueError(f"{name} of {where} must be a number, not the text {value!r}.")
+    try:
+        return kind(**arguments).double()
+    except (TypeError, RuntimeError) as error:
+        raise ValueError(f"Cannot make {where} from {arguments}: {error}") from None
+
+
+def _configure(module: Any, table: dict[str, Any], keys: list[str], where: str) -> None:
+    """Apply the table's starting values, bounds, priors and fixed parameters.
+
+    ``keys`` are the others that the table may hold.
+    """
+    names = [raw.removeprefix("raw_") for raw, _ in module.named_parameters(recurse=False)]
+    check_keys(table, [*_COMMON, *keys, *names], where)
+    bounds = _as_table(table.get("bounds", {}), "bounds", named=False)
+    priors = _as_table(table.get("priors", {}), "priors", named=False)
+    fixed = dict.fromkeys(_as_list(table.get("fixed", [])))
+    for section, found in (("bounds", bounds), ("priors", priors), ("fixed", fixed)):
+        check_keys(found, names, f"{section} of {where}")
+    for name in names:
+        access, raw = Natural(name), getattr(module, f"raw_{name}")
+        try:
+            if name in bounds:
+                before, constraint = access.get(module).detach(), _constraint(*bounds[name])
+                module.register_constraint(f"raw_{name}", constraint)
+                # A raw value of 0 was never set. Any other is kept, if the bounds allow it.
+                if raw.any() and constraint.check(before):
+                    access.set(module, before)
+            if name in table:
+                access.set(module, table[name])
+            if name in priors:
+                module.register_prior(f"{name}_prior", _prior(priors[name]), access.get, access.set)
+        except (TypeError, RuntimeError) as error:
+            raise ValueError(f"Cannot set {name} of {where}: {error}") from None
+        if name in fixed:
+            raw.requires_grad_(False)
+
+
+def _constraint(lower: float, upper: float) -> Interval:
+    if math.isinf(upper):
+        return GreaterThan(lower)
+    return LessThan(upper) if math.isinf(lower) else Interval(lower, upper)
+
+
+def _prior(table: Any) -> Any:
+    table = _as_table(table, "prior")
+    name = choice(table.get("type"), PRIORS, "prior type")
+    kind, keys = PRIORS[name]
+    check_keys(table, ["type", *keys], f"the {name} prior")
+    if missing := [k for k in keys if k not in table]:
+        raise ValueError(f"The {name} prior needs {' and '.join(missing)}.")
+    values = (torch.tensor(table[k], dtype=torch.float64) for k in keys)
+    return kind(*values, validate_args=True)
+
+
+def _column(name: Any, names: list[str]) -> int:
+    if name in names:
+        return names.index(name)
+    keys = [name_key(other) for other in names]
+    if keys.count(name_key(str(name))) != 1:
+        hint = suggestion(str(name), names)
+        raise ValueError(f"The kernel names {name!r}, which is not an input. {hint}")
+    return keys.index(name_key(name))
+
+
+def _as_table(value: Any, what: str, named: bool = True) -> dict[str, Any]:
+    """If ``named``, a bare name is short for a table with only that ``type``."""
+    if named and isinstance(value, str):
+        return {"type": value}
+    if not isinstance(value, dict):
+        raise ValueError(f"{what} must be a table, not {value!r}.")
+    return value
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be true or false, not {value!r}.")
+    return value

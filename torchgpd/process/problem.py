@@ -1,0 +1,167 @@
+"""A kernel, observations and a trend: all that a likelihood or a prediction is computed from."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchgpd.backend import differentiating, safe_nugget
+from torchgpd.kernels import tree
+from torchgpd.kernels.hyperparameters import Hyperparameters
+from torchgpd.process.factor import Criterion, Factor, System
+from torchgpd.process.observations import Observations
+from torchgpd.process.sites import joined
+from torchgpd.process.trends import Basis, least_squares, make_trend
+from torchgpd.process.variances import Process, Variances
+
+
+@dataclass(frozen=True)
+class Options:
+    """The choices that ``ProfileLikelihood`` documents."""
+
+    trend: str | Basis = "constant"
+    restricted: bool = False
+    nugget: float | None = None
+    noise: str = "none"
+    variance: float | None = None
+    prior: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.noise, str) or self.noise not in ("estimate", "none"):
+            choices = '"estimate" or "none"'
+            raise ValueError(f"noise must be {choices}, not {self.noise!r}; a known one is y_var.")
+        if self.prior not in ("weak", None):
+            raise ValueError(f'prior must be "weak" or None, not {self.prior!r}.')
+        if self.nugget is not None and not 0 <= self.nugget < math.inf:
+            raise ValueError(f"nugget must be finite and not negative, but is {self.nugget}.")
+        if self.variance is not None and not 0 < self.variance < math.inf:
+            raise ValueError(f"variance must be finite and positive, but is {self.variance}.")
+
+    def as_arguments(self) -> dict[str, Any]:
+        """The same choices as ``Kriging`` takes them."""
+        arguments = dict(vars(self))
+        arguments["method"] = "reml" if arguments.pop("restricted") else "ml"
+        return arguments
+
+
+def check_kernel(kernel: Any) -> None:
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be a kernel such as MaternKernel(), not {kernel!r}.")
+    if shape := tuple(kernel.batch_shape):
+        raise ValueError(f"The kernel must have no batch shape, but has {shape}.")
+
+
+class Problem(gpytorch.Module):
+    """The engine's face. Its parameters are the kernel's, and the variances in ``levels``.
+
+    :ivar offset: The trend's ordinary least-squares coefficients.
+    :ivar residuals: ``(N,)``, the observations less that trend.
+    :ivar spread: Their mean square, with partials brought to the units of the values.
+    """
+
+    @differentiating
+    def __init__(self, kernel: Kernel, data: Observations, options: Options) -> None:
+        super().__init__()
+        check_kernel(kernel)
+        self.kernel, self.options = kernel, options
+        self.levels = Variances(data, estimate=options.noise == "estimate")
+        self._observe(data)
+        if options.variance is not None:
+            self.levels.add("process_variance", options.variance, free=False)
+        elif not self.criterion.profiled:
+            self.levels.add("process_variance", self.spread)
+
+    def _observe(self, data: Observations) -> None:
+        options, levels = self.options, self.levels
+        self.data, self.trend = data, make_trend(options.trend, data.x)
+        tree.bind(self.kernel, data.x).check_partials(data.dims, data.x.shape[1])
+        data.refuse_contradictions(levels.has("noise_ratio"), levels.has("gradient_noise_ratio"))
+
+        # An ordinary fit is taken out first, so that a large offset costs no digits later.
+        basis = joined([self.trend.rows(group) for group in data.groups], -2)
+        spans = data.spans[data.kinds]
+        self.offset = least_squares(basis, data.targets, spans, spare=int(options.variance is None))
+        self.residuals = data.targets - basis @ self.offset
+        info = torch.finfo(basis.dtype)
+        floor = (8 * info.eps * (data.targets * spans).abs().max()).square() + info.tiny**0.8
+        self.spread = (self.residuals * spans).square().mean().maximum(floor)
+
+        profiled = options.variance is None and data.y_var is None and data.dy_var is None
+        nugget = safe_nugget(len(data), basis.dtype) if options.nugget is None else options.nugget
+        volume = self.trend.log_volume
+        self.criterion = Criterion(basis, options.restricted, profiled, nugget, floor, volume)
+
+    def on_subset(self, points: Tensor) -> "Problem":
+        """The problem on some of the points, sharing this one's hyperparameters."""
+        part: Problem = copy.copy(self)
+        part._observe(self.data.subset(points))
+        return part
+
+    def hyperparameters(self) -> Hyperparameters:
+        return Hyperparameters(self, self.data.x, prefixes=("kernel.", "levels."))
+
+    def labels(self, inputs: Sequence[str]) -> list[str]:
+        """The hyperparameters' names, with each input's name in place of its index."""
+        every = tuple(range(len(inputs)))
+        seen = dict(tree.walk(self.kernel, tree.active_columns(self.kernel, every)))
+        seen |= {part.warping: seen[part] for part in seen if hasattr(part, "warping")}
+        labels = []
+        for entry in self.hyperparameters().entries:
+            names = [f"{entry.name}[{inputs[c]}]" for c in seen.get(entry.owners[0][0], ())]
+            labels += names if entry.raw.numel() == len(names) > 1 else entry.names()
+        return labels
+
+    @property
+    def has_gradient(self) -> bool:
+        d = self.data.x.shape[1]
+        try:
+            tree.bind(self.kernel, self.data.x).check_partials(tuple(range(d)), d)
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    @property
+    def takes_batches(self) -> bool:
+        """Whether :meth:`snapshot` can hold many values of the hyperparameters at once."""
+        kernels = (part for part in self.kernel.modules() if isinstance(part, Kernel))
+        return not any(map(tree.is_foreign, kernels))
+
+    def system(self, process: Process | None = None) -> System:
+        """The covariance and targets under ``process``, or differentiably in the parameters."""
+        if process is None:
+            kernel = tree.bind(self.kernel, self.data.x, derivatives=bool(self.data.dims))
+            process = self.levels.apply_to(kernel)
+        return System(process.matrix(self.data), process.noise_on(self.data), self.residuals)
+
+    @torch.no_grad()
+    def factorise(self, process: Process | None = None) -> Factor:
+        return Factor(self.system(process), self.criterion)
+
+    @torch.no_grad()
+    def snapshot(self, tau: Tensor | None = None) -> Process:
+        """The process as it is now, or at ``tau``, or as a batch for each row of ``tau``."""
+        if tau is None:
+            return self.levels.apply_to(tree.bind(self.kernel, self.data.x, snapshot=True))
+        free = self.hyperparameters()
+
+        def at(row: Tensor) -> Process:
+            with free.at(row):
+                return self.snapshot()
+
+        def numbers(row: Tensor) -> tuple[Tensor, Tensor]:
+            process = at(row)
+            return process.kernel.theta, process.noise
+
+        first = at(torch.atleast_2d(tau)[0])
+        if tau.ndim == 1:
+            return first
+        if first.kernel.features or not first.kernel.formula.self_contained or not len(free):
+            return Process.stack([first, *map(at, tau[1:])])
+        theta, noise = torch.func.vmap(numbers)(tau)
+        return Process(replace(first.kernel, theta=theta), noise)

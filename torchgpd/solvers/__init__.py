@@ -1,0 +1,8 @@
+"""Posteriors behind one protocol, and the predictions that they fill. Internal."""
+
+from torchgpd.solvers.error_bars import Noise
+from torchgpd.solvers.exact import ExactPosterior
+from torchgpd.solvers.iterative import Iterative
+from torchgpd.solvers.prediction import Prediction
+from torchgpd.solvers.protocol import Ability, SolveReport
+from torchgpd.solvers.solved import SolvedProblem

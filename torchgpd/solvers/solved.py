@@ -1,0 +1,132 @@
+"""A problem with its solver, and what the two give at the current hyperparameters."""
+
+import copy
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchgpd.backend import differentiating, torch_private, warn
+from torchgpd.inference import FitReport, Laplace, Objective, climb, maximise_posterior
+from torchgpd.process import Problem
+from torchgpd.solvers.error_bars import given_noise, smoothed_error_bars
+from torchgpd.solvers.exact import Exact, ExactPosterior
+from torchgpd.solvers.iterative import Iterative
+from torchgpd.solvers.members import Members, Request
+from torchgpd.solvers.protocol import Ability, Posterior, Solver
+
+T = TypeVar("T")
+
+
+class Cache:
+    """Compares values, as an edit through ``.data`` leaves no other trace. It is not copied."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self._module = module
+        self._state: Any = None
+        self._results: dict[Hashable, Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cache, (self._module,)
+
+    def _current(self) -> dict[Hashable, Any]:
+        tensors, plain = [], []
+        for part in self._module.modules():
+            parameters, buffers, _ = torch_private.registries(part)
+            tensors += [t for t in (*parameters.values(), *buffers.values()) if t is not None]
+            plain += [id(part), *(v for v in vars(part).values() if type(v) in (int, float, str))]
+        plain += [(tensor.requires_grad, tensor.dtype, tensor.device) for tensor in tensors]
+        old = self._state
+        if not (old and old[0] == plain and all(map(torch.equal, old[1], tensors))):
+            self._state, self._results = (plain, [t.detach().clone() for t in tensors]), {}
+        return self._results
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        results = self._current()
+        if key not in results:
+            with torch.inference_mode(False):
+                results[key] = make()
+        return results[key]
+
+    def peek(self, key: Hashable) -> Any:
+        return self._current().get(key)
+
+
+class SolvedProblem:
+    """Each result is computed when first asked for, and forgotten when a hyperparameter changes.
+
+    :ivar warm: Whether the hyperparameters come from a fit, and so are a good start for the next.
+    """
+
+    def __init__(self, problem: Problem, choice: str | Iterative) -> None:
+        self.problem, self.choice, self.warm = problem, choice, False
+        self.solver = _solver(choice)
+        self.solver.require_room(problem.data)
+        self.cache = Cache(problem)
+
+    @differentiating
+    def fit(self, starts: int, progress: bool | None) -> FitReport:
+        part = self.solver.subset(self.problem)
+        report = maximise_posterior(part, starts, self.warm, progress)
+        self.solver.share(part)
+        self.warm = True
+        self.cache.get("at mode", lambda: True)
+        self.posterior(progress=progress)
+        return report
+
+    def start_from(self, state: dict[str, Tensor]) -> None:
+        """Make another problem's fitted hyperparameters a start of the next fit."""
+        spans = {"levels.spans": self.problem.levels.spans}  # These belong to the data.
+        self.problem.load_state_dict(state | spans, strict=False)
+        self.warm = True
+
+    def posterior(self, start: Tensor | None = None, progress: bool | None = None) -> Posterior:
+        return self.cache.get("posterior", lambda: self.solver.solve(self.problem, start, progress))
+
+    def able_to(self, ability: Ability) -> ExactPosterior:
+        """The posterior, for a use that not every solver offers."""
+        if ability not in self.solver.abilities:
+            raise ValueError(f'{ability.value} needs solver="exact".')
+        return cast(ExactPosterior, self.posterior())
+
+    def laplace(self) -> Laplace:
+        return self.cache.get("laplace", self._laplace)
+
+    def _laplace(self) -> Laplace:
+        # A copy, as the result evaluates it later, when this problem may have changed.
+        objective = Objective.of(copy.deepcopy(self.solver.subset(self.problem)))
+        tau = objective.current()
+        return Laplace(objective, tau if self.cache.peek("at mode") else climb(objective, tau).tau)
+
+    def members(self, draws: int, weights: str, seed: int) -> Members:
+        """The posteriors at ``draws`` draws of the hyperparameters; for 0, at the current ones."""
+        if not draws:
+            return Members.single(self.problem, self.posterior())
+        self.able_to(Ability.DRAWS)
+        key = draws, weights, seed
+        found = self.cache.get(key, lambda: self.laplace().draws(draws, weights, seed))
+        if (size := found.effective_size) < min(10, draws / 4):
+            warn(f"Only {size:.1f} of the {draws} draws are effective; ask for more.")
+        return Members.at_draws(self.problem, found)
+
+    def request(self, x: Tensor, gradient: bool, hessian: bool, noise: Any) -> Request:
+        """What ``Kriging.predict``'s arguments of these names ask for."""
+        data, known = self.problem.data, None
+        is_flag = isinstance(noise, bool | np.bool_)
+        estimated = is_flag and bool(noise)
+        if not is_flag:
+            known = given_noise(noise(x) if callable(noise) else noise, x)
+        elif estimated and (data.y_var is not None or data.dy_var is not None):
+            width = data.table.shape[1] if gradient else 1
+            known = self.cache.get(("noise", width), lambda: smoothed_error_bars(data, width))(x)
+        return Request(bool(gradient), bool(hessian), estimated, known_noise=known)
+
+
+def _solver(choice: Any) -> Solver:
+    if isinstance(choice, Iterative):
+        return choice
+    if choice not in ("exact", "iterative"):
+        raise ValueError(f'solver must be "exact" or "iterative", not {choice!r}.')
+    return Exact() if choice == "exact" else Iterative()

@@ -1,0 +1,6 @@
+"""The model file, and writing files so that a failure loses nothing."""
+
+from torchgpd.backend import write_atomically
+from torchgpd.storage.file import FILE_NAME
+
+__all__ = ["FILE_NAME", "write_atomically"]

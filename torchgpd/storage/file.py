@@ -1,0 +1,61 @@
+"""The model file: safetensors with a JSON header, a format version and a checksum."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from torchgpd import __version__
+
+FORMAT = 1
+FILE_NAME = "model.safetensors"
+PathLike = str | os.PathLike[str]
+
+
+def file_at(path: PathLike) -> Path:
+    return Path(path, FILE_NAME) if Path(path).is_dir() else Path(path)
+
+
+def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
+        digest.update(tensor.flatten().view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
+
+
+def encode_file(description: dict[str, Any], tensors: dict[str, Tensor]) -> bytes:
+    packed = torch.contiguous_format
+    tensors = {name: t.detach().cpu().clone(memory_format=packed) for name, t in tensors.items()}
+    text = json.dumps({"format": FORMAT, "written_by": __version__} | description)
+    header = {"torchgpd": text, "sha256": _checksum(text, tensors)}
+    return safetensors.torch.save(tensors, header)
+
+
+def read_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    file = file_at(path)
+    if not file.is_file():
+        raise FileNotFoundError(f"There is no model file at {file}.")
+    try:
+        with safetensors.safe_open(file, "pt", device="cpu") as opened, torch.device("cpu"):
+            header = opened.metadata() or {}
+            tensors = {name: opened.get_tensor(name).clone() for name in opened.keys()}  # noqa: SIM118
+        description = json.loads(header["torchgpd"])
+        newer = description["format"] > FORMAT
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
+        fault = "is damaged or truncated, or is not a torchgpd model"
+        raise ValueError(f"{file} {fault} ({error}).") from error
+    if newer:
+        raise ValueError(
+            f"{file} has format version {description['format']}, newer than the {FORMAT} that "
+            f"torchgpd {__version__} reads. Upgrade torchgpd."
+        )
+    if header.get("sha256") != _checksum(header["torchgpd"], tensors):
+        raise ValueError(f"{file} is damaged: its contents do not match its checksum.")
+    return description, tensors
