@@ -27,7 +27,13 @@ def name_key(name: str) -> str:
 
 @dataclass
 class Table:
-    """``lines`` holds each row's line number, and ``decimal`` any mark that the user named."""
+    """``lines`` holds each row's line number, and ``decimal`` any mark that the user named.
+
+    >>> _ = Path("runs.csv").write_text("Mach;cd\\n0,3;0,01\\n0,5;0,04")
+    >>> table = read_table(Path("runs.csv"))
+    >>> table.numbers(table.require("mach"))
+    [0.3, 0.5]
+    """
 
     path: Path
     names: list[str]
