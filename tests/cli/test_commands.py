@@ -3,6 +3,7 @@ import io
 import subprocess
 import sys
 import tomllib
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -215,3 +216,39 @@ def test_a_nested_kernel_config():
 def test_imports_stay_light(code, absent):
     check = f"{code}; import sys; print([name for name in {absent} if name in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", check], text=True).strip() == "[]"
+
+
+def test_the_refitted_score_comes_first_and_the_cheap_one_is_labelled(run):
+    summary = run("fit", "runs.csv", "--target", "f")
+    assert summary.index("\ncross-validated") < summary.index("\nleave-one-out")
+    assert f"{Kriging(X, Y, DY).cross_validate().rmse:.4g}" in summary and "flatters" in summary
+    assert "cross-validated" not in run("fit", "runs.csv", "--target", "f", "--folds", 0)
+    assert "from 2 to the 15" in run("fit", "runs.csv", "--target", "f", "--folds", 16, status=1)
+
+
+def test_a_bad_run_and_a_far_point_are_named_by_line(run):
+    x, y, dy = reference.runs(30)
+    write("runs.csv", "a,b,f,df_da,df_db", x, reference.changed(y, 4, 9.0), dy)
+    assert "contradicts the rest: line 6 " in run("fit", "runs.csv", "--target", "f", "--out", "m")
+    Path("points.csv").write_text("a,b\n0.5,0.5\n\n0.5,5\n1.1,0\n")
+    printed = run("predict", "m", "points.csv")
+    assert "1 of the 3 points lies far outside the runs: line 4. The farthest has b = 5" in printed
+
+
+def test_a_jump_is_warned_of_and_the_scored_interval_is_named(run):
+    x, y, dy = reference.runs(30)
+    write("runs.csv", "a,b,f,df_da,df_db", x, y + (x[:, 0] > 0.5), dy)
+    summary = run("fit", "runs.csv", "--target", "f")
+    assert "noise is large" in summary and "intervals that include the noise" in summary
+
+
+@pytest.mark.parametrize("category", [FutureWarning, DeprecationWarning, UserWarning])
+def test_a_dependencys_warnings_are_not_passed_on(run, monkeypatch, category):
+    fit = Kriging.fit
+
+    def noisy(*args, **kwargs):
+        warnings.warn_explicit("`torch.jit.trace` is deprecated", category, torch.__file__, 1)
+        return fit(*args, **kwargs)
+
+    monkeypatch.setattr(Kriging, "fit", noisy)
+    assert "warning" not in run("fit", "runs.csv", "--target", "f", "--folds", 0)

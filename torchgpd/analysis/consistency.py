@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchgpd.backend import warn
+from torchgpd.analysis.predictor import name_runs
 from torchgpd.process import Observations, Problem
 from torchgpd.solvers import ExactPosterior
 
@@ -120,17 +120,20 @@ def _regress(terms: Tensor, change: Tensor, points: int) -> tuple[Tensor, Tensor
     return coefficients / norms, (variance * inflation).sqrt() / norms
 
 
-def check_interpolation(problem: Problem, posterior: ExactPosterior) -> None:
-    """Warn if the nugget, which is meant to be negligible, is standing in for noise."""
+def failure_to_interpolate(
+    problem: Problem, posterior: ExactPosterior, names: Sequence[str] | None
+) -> str | None:
+    """Whether the nugget, which is meant to be negligible, is standing in for noise."""
     if problem.levels.has("noise_ratio"):
-        return
+        return None
     data, factor = problem.data, posterior.factor
     misses = (problem.criterion.nugget * factor.diagonal * factor.solved()[0].squeeze(-1)).abs()
     exact = posterior.process.noise_on(data) == 0
     worst, row = (misses * exact * data.spans[data.kinds]).max(0)
-    if worst > 1e-2 * problem.spread.sqrt():
-        warn(
-            f"The model cannot interpolate: it misses row {int(data.points[row])} by "
-            f"{float(misses[row]):.2g}. Points that close disagree, or the kernel does not suit "
-            'the data; use noise="estimate".'
-        )
+    if worst <= 1e-2 * problem.spread.sqrt():
+        return None
+    return (
+        f"The model cannot interpolate: it misses {name_runs(names, [int(data.points[row])])} by "
+        f"{float(misses[row]):.2g}. Points that close disagree, or the kernel does not suit "
+        'the data; use noise="estimate".'
+    )

@@ -9,7 +9,7 @@ from torchgpd.process import Observations
 from torchgpd.solvers import Prediction
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Scores:
     """``prediction`` is at the points of ``data``. Only runs with a value are scored.
 
@@ -23,6 +23,10 @@ class Scores:
     name: str
     data: Observations
     prediction: Prediction
+
+    def __repr__(self) -> str:
+        errors = f"RMSE {self.rmse:.4g}, normalised RMSE {self.normalised_rmse:.3f}"
+        return f"{self.name}, {self.runs} runs: {errors}, 95% coverage {self.coverage:.3f}"
 
     def _scored(self, values: Tensor) -> Tensor:
         return values[~self.data.y.isnan()]

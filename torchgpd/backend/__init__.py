@@ -2,7 +2,14 @@
 
 from torchgpd.backend.files import write_atomically
 from torchgpd.backend.memory import Scratch, capacity, large_empty
-from torchgpd.backend.messages import InfeasibleError, KrigingWarning, progress_bar, refuse, warn
+from torchgpd.backend.messages import (
+    InfeasibleError,
+    KrigingWarning,
+    progress_bar,
+    refuse,
+    silenced,
+    warn,
+)
 from torchgpd.backend.sampling import sobol, standard_normal
 from torchgpd.backend.sharding import Ranks
 from torchgpd.backend.tensors import as_array, as_tensor, differentiating, expand_batch, is_tracked

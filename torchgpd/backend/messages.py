@@ -1,6 +1,10 @@
 """How the library speaks: errors that name their cause, warnings and progress bars."""
 
+import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -16,8 +20,27 @@ class KrigingWarning(UserWarning):
     """Something about the data or the fit that makes the results doubtful."""
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, KrigingWarning, stacklevel=3)
+_SILENT = ContextVar("silent", default=False)
+
+
+def warn(message: str | None) -> None:
+    """None is a check that found nothing. The warning points at the user's own line."""
+    if message is None or _SILENT.get():
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchgpd", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, KrigingWarning, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For work on the side, whose warnings would not be about the user's model."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
 
 
 def progress_bar(description: str, progress: bool | None, total: int | None = None) -> tqdm:

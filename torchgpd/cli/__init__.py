@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 from torchgpd.cli.arguments import parser
 from torchgpd.tables import printable
@@ -29,9 +30,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         named = isinstance(error, OSError) and error.filename
         _say(f"error: {error.filename}: {error.strerror}" if named else f"error: {error}")  # type: ignore[union-attr]
         return 1
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
+    for message in dict.fromkeys(
+        str(warning.message) for warning in filter(_concerns_user, caught)
+    ):
         _say(f"warning: {message}")
     return 0
+
+
+def _concerns_user(warning: warnings.WarningMessage) -> bool:
+    """What our dependencies say of each other's code does not."""
+    if warning.category is UserWarning:
+        return Path(warning.filename).is_relative_to(Path(__file__).parents[1])
+    return warning.category.__name__ in ("KrigingWarning", "NumericalWarning")
 
 
 def _say(message: str) -> None:

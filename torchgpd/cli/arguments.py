@@ -32,6 +32,7 @@ def parser() -> argparse.ArgumentParser:
     add("--errors", metavar="COLUMN", help="the target's error bars, as standard deviations")
     add("--test", metavar="FILE", help="a table of held-out runs")
     add("--holdout", type=float, metavar="SHARE", help="hold out this share of the runs at random")
+    add("--folds", type=int, metavar="K", help="cross-validate; default: 5 if quick; 0 for none")
     add("--out", metavar="DIR", help="default: runs/ and the source's name")
     add("--kernel", metavar="NAME", help="such as matern (default), rbf, rq or gibbs")
     add("--trend", help="zero, constant (default), linear or quadratic")

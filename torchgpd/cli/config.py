@@ -22,6 +22,7 @@ class Settings:
     errors: str | None = None
     test: str | None = None
     holdout: float = 0.0
+    folds: int | None = None
     out: str = ""
     kernel: dict | str | None = None
     slopes: list = field(default_factory=list)
@@ -72,6 +73,8 @@ def settings(flags: dict[str, Any]) -> Settings:
         raise ValueError("inputs and ignore must be lists of column names.")
     if not 0 <= found.holdout < 1 or (found.holdout and found.test):
         raise ValueError("holdout must be a share from 0 to below 1, and cannot go with test.")
+    if found.folds is not None and (found.folds < 0 or found.folds == 1):
+        raise ValueError(f"folds must be 0, for none, or at least 2, but is {found.folds}.")
     if found.draws < 0:
         raise ValueError(f"draws must not be negative, but is {found.draws}.")
     found.trend = choice(found.trend, ("zero", "constant", "linear", "quadratic"), "trend")

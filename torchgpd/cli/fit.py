@@ -16,8 +16,11 @@ def run(flags: dict[str, Any]) -> None:
     table = read(Path(settings.data))
     roles = find_roles(table, settings.target, settings.inputs, settings.ignore, settings.errors)
     runs = roles.read(table)
-    test = roles.read(read(Path(settings.test))) if settings.test else None
+    test, held_names = None, []
+    if settings.test:
+        held = read(Path(settings.test))
+        test, held_names = roles.read(held), [f"line {line}" for line in held.lines]
 
     from torchgpd.cli.study import Study
 
-    Study(settings, roles, table.lines).run(runs, test)
+    Study(settings, roles, table.lines, held_names).run(runs, test)

@@ -1,5 +1,6 @@
 """``torchgpd predict``."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,15 @@ def run(flags: dict[str, Any]) -> None:
 
     import torch
 
+    from torchgpd.analysis import far_outside
     from torchgpd.cli import output
     from torchgpd.models import Kriging
 
     model = Kriging.load(flags["model"], device=output.device(flags["device"] or "cpu"))
     x = model.data.x.new_tensor(read_points(table, model.inputs), dtype=torch.float64).mT
+    lines = [f"line {line}" for line in table.lines]
+    if doubt := far_outside(model.data, x.to(model.data.x), model.inputs, lines):
+        warnings.warn(doubt, stacklevel=1)
     gradient = not flags["no_gradient"] and model.has_gradient
     draws, seed = flags["draws"] or 0, flags["seed"] or 0
     prediction = model.predict(x, gradient=gradient, draws=draws, noise=flags["noise"], seed=seed)

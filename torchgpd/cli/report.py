@@ -23,12 +23,26 @@ def summary(model: Kriging, checks: list[Scores], passed_over: list[str]) -> lis
     if model.noise_variance[0]:
         lines[-1] += f", estimated noise {model.noise_variance[0].sqrt():.4g}"
     if checks:
-        lines += ["", f"{'':13}  {'runs':>5}  {'RMSE':>10}  normalised RMSE  95% coverage"]
+        lines += ["", f"{'':15}  {'runs':>5}  {'RMSE':>10}  normalised RMSE  95% coverage"]
     for check in checks:
         relative = "-" if math.isnan(check.normalised_rmse) else f"{check.normalised_rmse:.3f}"
         errors = f"{check.rmse:10.4g}  {relative:>15}"
-        lines.append(f"{check.name:13}  {check.runs:5}  {errors}  {check.coverage:12.3f}")
-    return lines
+        lines.append(f"{check.name:15}  {check.runs:5}  {errors}  {check.coverage:12.3f}")
+    return lines + _notes(model, {check.name for check in checks})
+
+
+def _notes(model: Kriging, shown: set[str]) -> list[str]:
+    """What each score means."""
+    notes = []
+    if "cross-validated" in shown:
+        notes.append("Cross-validation fits the model again in each fold: trust that score.")
+    if "leave-one-out" in shown:
+        notes.append("Leave-one-out keeps the hyperparameters of all the runs, and so flatters.")
+    if "cross-validated" not in shown:
+        notes.append("For a score from refitted folds, pass --folds 5.")
+    if shown:
+        notes.append("Coverage is of intervals that include the noise, as with predict --noise.")
+    return ["", *notes]
 
 
 def _counted(count: int, noun: str) -> str:

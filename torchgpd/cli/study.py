@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchgpd.analysis import Scores, fit_figure
+from torchgpd.analysis import Scores, far_outside, fit_figure
 from torchgpd.cli import output, report
 from torchgpd.cli.config import Settings
 from torchgpd.kernels import build_kernel
@@ -17,14 +17,18 @@ from torchgpd.models import ContradictionError, Kriging, Observations
 from torchgpd.storage import FILE_NAME, write_atomically
 from torchgpd.tables import Roles, Runs, check_keys, partial_name, printable
 
+# Up to this many observations, five more fits take under a minute on two cores.
+_AFFORDABLE_ROWS = 2500
+
 
 @dataclass
 class Study:
-    """``lines`` holds the line in the table of each training run."""
+    """``lines`` holds the line in the table of each training run; ``held_names``, of the rest."""
 
     settings: Settings
     roles: Roles
     lines: list[int]
+    held_names: list[str]
 
     def run(self, runs: Runs, test: Runs | None) -> None:
         settings = self.settings
@@ -36,16 +40,20 @@ class Study:
             count = max(1, round(settings.holdout * len(order)))
             out, kept = order[:count].sort().values, order[count:].sort().values
             train, held = train.subset(kept), train.subset(out)
+            self.held_names = [f"line {self.lines[i]}" for i in out]
             self.lines = [self.lines[i] for i in kept]
         model = self._model(self._with_slopes(train)).fit()
+        refitted = self._cross_validated(model)
         if int(os.environ.get("RANK", 0)):  # Under torchrun the first rank reports for all.
             return
         checks = [*self._left_out(model), *self._held_out(model, held)]
-        summary = report.summary(model, checks, self.roles.passed_over)
+        summary = report.summary(model, [*refitted, *checks], self.roles.passed_over)
+        # The figure shows the honest predictions in place of the flattering ones.
+        drawn = [*refitted, *(c for c in checks if not refitted or c.name != "leave-one-out")]
         folder = Path(settings.out)
         files = {
             folder / "predictions.csv": report.predictions(model, checks).encode(),
-            folder / "fit.png": fit_figure(model, checks, settings.draws),
+            folder / "fit.png": fit_figure(model, drawn, settings.draws),
             folder / FILE_NAME: model.to_bytes(),
         }
         write_atomically(files)
@@ -104,10 +112,24 @@ class Study:
                 f"but unequal {what}, which needs noise. Use --noise estimate, or drop one."
             ) from None
         model.metadata = {"inputs": inputs, "target": target}
+        slopes = ["a slope"] * (len(data.x) - len(self.lines))
+        model.run_names = [f"line {line}" for line in self.lines] + slopes
         return model
 
     def _place(self, row: int) -> str:
         return f"line {self.lines[row]} (row {row + 1})" if row < len(self.lines) else "a slope"
+
+    def _cross_validated(self, model: Kriging) -> list[Scores]:
+        folds, seed = self.settings.folds, self.settings.seed
+        if folds is not None:
+            return [model.cross_validate(folds, seed)] if folds else []
+        if len(model.data) > _AFFORDABLE_ROWS or self.settings.solver != "exact":
+            return []
+        try:
+            return [model.cross_validate(seed=seed)]
+        except ValueError as error:
+            warnings.warn(f"There are no cross-validated scores. {error}", stacklevel=1)
+            return []
 
     def _left_out(self, model: Kriging) -> list[Scores]:
         if self.settings.solver != "exact":
@@ -126,4 +148,6 @@ class Study:
         # A held-out run's own error bar says more than a smooth fit to the others'.
         noise = True if held.y_var is None or model.data.y_var is None else held.y_var
         prediction = model.predict(held.x, gradient=gradient, draws=draws, noise=noise, seed=seed)
+        if doubt := far_outside(model.data, held.x, model.inputs, self.held_names):
+            warnings.warn(f"Of the runs that were held out, {doubt}", stacklevel=1)
         return [Scores("held-out", held, prediction)]

@@ -5,7 +5,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgpd.inference.priors import Priors
-from torchgpd.inference.space import kernel_ranges
+from torchgpd.inference.ranges import kernel_ranges
 from torchgpd.kernels import tree
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.kernels.parameters import Natural

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchgpd.backend import InfeasibleError, differentiating
 from torchgpd.inference.hessian import likelihood_hessian
 from torchgpd.inference.priors import Priors
-from torchgpd.inference.space import SearchRanges, SearchSpace, problem_ranges
+from torchgpd.inference.ranges import SearchRanges, problem_ranges
+from torchgpd.inference.space import SearchSpace
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.process import Criterion, Factor, Problem, System, log_likelihood
 
@@ -31,16 +32,13 @@ class Objective:
 
     @classmethod
     def of(cls, problem: Problem) -> "Objective":
-        def systems(taus: Tensor) -> System:
-            return problem.system(problem.snapshot(taus))
-
         return cls(
             problem.hyperparameters(),
             problem.system,
             problem.criterion,
             ranges=partial(problem_ranges, problem),
             weak=problem.options.prior == "weak",
-            systems=systems if problem.takes_batches else None,
+            systems=partial(_systems, problem) if problem.takes_batches else None,
         )
 
     def current(self) -> Tensor:
@@ -111,3 +109,7 @@ class Objective:
             if len(taus) == 1:
                 return taus.new_full((1,), -torch.inf)
             return torch.cat([self._batch(half) for half in taus.chunk(2)])
+
+
+def _systems(problem: Problem, taus: Tensor) -> System:
+    return problem.system(problem.snapshot(taus))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import scipy.optimize
@@ -33,7 +34,14 @@ def _scipy_threads() -> threadpoolctl.ThreadpoolController:
     """NumPy's and SciPy's own BLAS, whose idle threads spin and would slow PyTorch's down."""
     pools = threadpoolctl.ThreadpoolController()
     paths = [pool["filepath"] for pool in pools.info()]
-    return pools.select(filepath=[path for path in paths if "numpy" in path or "scipy" in path])
+    return pools.select(filepath=list(filter(_is_bundled_with_scipy, paths)))
+
+
+def _is_bundled_with_scipy(library: str) -> bool:
+    """By the library's own folder alone, as any name may come higher up its path."""
+    folder = Path(library).parent
+    package = folder.parent.name if folder.name == ".dylibs" else folder.name.removesuffix(".libs")
+    return package in ("numpy", "scipy")
 
 
 class _Climb:

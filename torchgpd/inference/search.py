@@ -1,7 +1,8 @@
 """A deterministic multi-start search for the hyperparameters."""
 
+import contextlib
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,11 +11,14 @@ from tqdm.auto import tqdm
 from torchgpd.backend import InfeasibleError, progress_bar, warn
 from torchgpd.inference.objective import Objective
 from torchgpd.inference.optimise import Maximum, climb
+from torchgpd.inference.starts import graded_starts, likely_periods, rival_starts, scattered_starts
 from torchgpd.process import Problem, spread_out
 
 # The starts are explored on about this many observations, or on this many points if that is more.
 SUBSET_ROWS, SUBSET_POINTS = 200, 16
 _SCATTERED, _ROUGH, _MOST_GUIDED = 40, 0.05, 128
+# A rival start is climbed if its log posterior is within this much an observation of the best.
+_PROMISING, _ROUNDS = 0.25, 3
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ def _on_subset(problem: Problem, objective: Objective) -> Objective:
 
 def _estimated_hessian(objective: Objective, cheap: Objective, tau: Tensor) -> Tensor | None:
     """The subset's, scaled up to all the data; None if it is dear or cannot be had."""
-    if cheap is objective or not 0 < len(tau) <= _MOST_GUIDED:
+    if not 0 < len(tau) <= _MOST_GUIDED:
         return None
     try:
         hessian = cheap.hessian(tau) * (objective.rows / cheap.rows)
@@ -124,8 +128,12 @@ def _search(
     space, current = objective.space, objective.free.get()
     cheap = _on_subset(problem, objective) if starts else objective
     n, d = problem.data.x.shape
-    graded = space.graded_starts(current, spacing=n ** (-1 / d))
-    candidates = torch.cat([graded, space.scattered_starts(current, _SCATTERED)])
+    graded = graded_starts(space, current, spacing=n ** (-1 / d))
+    candidates = torch.cat([graded, scattered_starts(space, current, _SCATTERED)])
+    periods = likely_periods(space, problem.data)
+    if periods:
+        candidates[:, list(periods)] = _best_periods(cheap, graded[-1], periods)[list(periods)]
+        graded = candidates[: len(graded)]
     chosen = _best_apart(cheap, candidates, starts) if starts and len(current) else []
     if guessed.any() or not chosen:
         guess = torch.where(guessed, current, chosen[0] if chosen else candidates[0])
@@ -133,12 +141,30 @@ def _search(
     best, maxima = chosen[0], []
     if cheap is not objective or len(chosen) > 1:
         maxima = _explore(cheap, chosen, bar)
+        if starts > 1:
+            _challenge(cheap, maxima, periods, bar)
         rivals = [maximum.tau for maximum in sorted(maxima, key=lambda m: -m.value)]
         if cheap is not objective:  # A subset can mislead, as by taking fine structure for noise.
             rivals += [chosen[-1], *graded]
         (best,) = _best_apart(objective, torch.stack(rivals), count=1) or [best]
-    hessian = _estimated_hessian(objective, cheap, best)
-    return [*maxima, climb(objective, best, tick=bar.update, hessian=hessian)], len(chosen)
+    hessian = None if cheap is objective else _estimated_hessian(objective, cheap, best)
+    maxima.append(climb(objective, best, tick=bar.update, hessian=hessian))
+    if not maxima[-1].converged:
+        maxima.append(_polished(objective, cheap, maxima[-1], bar))
+    return maxima, len(chosen)
+
+
+def _polished(objective: Objective, cheap: Objective, stalled: Maximum, bar: tqdm) -> Maximum:
+    """A peak as narrow as a period's is steep even at its top, so its curvature has to judge."""
+    hessian = _estimated_hessian(objective, cheap, stalled.tau)
+    if hessian is None:
+        return replace(stalled, evaluations=0)
+    found = climb(objective, stalled.tau, tick=bar.update, hessian=hessian)
+    slopes = objective.value_and_gradient(found.tau)[1]
+    space = objective.space
+    room = torch.where(slopes > 0, space.upper - found.tau, found.tau - space.lower)
+    gains = (slopes.square() / (2 * hessian.diagonal().abs())).minimum(slopes.abs() * room)
+    return replace(found, converged=found.converged or bool(gains.nansum() < _ROUGH))
 
 
 def _explore(objective: Objective, starts: list[Tensor], bar: tqdm) -> list[Maximum]:
@@ -151,3 +177,38 @@ def _explore(objective: Objective, starts: list[Tensor], bar: tqdm) -> list[Maxi
     if not maxima:
         raise failure
     return maxima
+
+
+def _challenge(
+    objective: Objective, maxima: list[Maximum], periods: dict[int, Tensor], bar: tqdm
+) -> None:
+    """Add the maxima above other explanations of the data than the best so far."""
+    for _ in range(_ROUNDS):
+        best = max(maxima, key=lambda maximum: maximum.value)
+        families = rival_starts(objective.space, best.tau)
+        families += [_with_each(best.tau, index, values) for index, values in periods.items()]
+        for family in families:
+            value, index = objective.values(family).max(0)
+            if value > best.value - _PROMISING * objective.rows - 3:
+                with contextlib.suppress(InfeasibleError):
+                    maxima.append(climb(objective, family[index], _ROUGH, maxima, tick=bar.update))
+        if max(maximum.value for maximum in maxima) < best.value + 1:
+            return
+
+
+def _with_each(tau: Tensor, index: int, values: Tensor) -> Tensor:
+    family = tau.repeat(len(values), 1)
+    family[:, index] = values
+    return family
+
+
+def _best_periods(objective: Objective, tau: Tensor, periods: dict[int, Tensor]) -> Tensor:
+    """``tau`` with the likeliest of each period's values, found one period at a time."""
+    space = objective.space
+    # With much noise, a period need not be exact to score well.
+    tau = torch.where(space.is_noise, space.centre + 2 * space.width, tau)
+    tau = torch.where(space.length_power != 0, space.centre, tau)
+    for index, values in [*periods.items()] * min(2, len(periods)):
+        family = _with_each(tau, index, values)
+        tau = family[objective.values(family).argmax()]
+    return tau

@@ -125,6 +125,15 @@ def on_host(module: nn.Module, key: str, source: Tensor, read: Callable[[], Tens
 
 
 @dataclass(frozen=True)
+class Cycle:
+    """A hyperparameter is ``factor * period ** power``, for a period along columns of ``x``."""
+
+    x: Tensor
+    factor: float = 1.0
+    power: float = 1.0
+
+
+@dataclass(frozen=True)
 class SearchRange:
     """Where a fit looks for a hyperparameter, in its natural units.
 
@@ -138,6 +147,7 @@ class SearchRange:
     spread: Tensor | float = 0.0
     limits: tuple[float, float] = (1e-8, 1e8)
     width: Tensor | float = WIDTH
+    cycles: tuple[Cycle, ...] = ()  # One for each entry, if the hyperparameter sets a period.
 
     @property
     def is_location(self) -> bool:
@@ -166,3 +176,18 @@ def lengthscale_ranges(kernel: gpytorch.kernels.Kernel, x: Tensor) -> dict[str, 
     if not kernel.has_lengthscale:
         return {}
     return {"lengthscale": length_range(x, kernel.raw_lengthscale.shape[-1])}
+
+
+def period_range(x: Tensor, count: int, factor: float = 1.0, power: float = 1.0) -> SearchRange:
+    """For ``count`` hyperparameters that are ``factor * period ** power``."""
+    period = input_ranges(x) / 4
+    period = period.mean() if count == 1 else period
+    cycles = tuple(Cycle(columns, factor, power) for columns in x.chunk(count, -1))
+    return SearchRange(factor * period**power, limits=(1e-4, 1e4), cycles=cycles)
+
+
+def periodic_ranges(kernel: gpytorch.kernels.Kernel, x: Tensor) -> dict[str, SearchRange]:
+    """A periodic kernel's lengthscale is a squared angle, and so has no units."""
+    angle = SearchRange(2.0, length_power=2.0, limits=(1e-4, 1e6), width=WIDTH)
+    period = period_range(x, kernel.raw_period_length.shape[-1])
+    return {"lengthscale": angle, "period_length": period}

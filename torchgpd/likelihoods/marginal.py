@@ -70,19 +70,20 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 
     def objective(self) -> Objective:
         """The log posterior as a function of the coordinates that :func:`laplace` uses."""
-
-        def training_system() -> tuple[System, Criterion]:
-            # trace_mode avoids GPyTorch's own backward, whose second derivatives are wrong.
-            with _training(self.model), gpytorch.settings.trace_mode(True):
-                return self._training_system()
-
-        criterion = training_system()[1]
+        criterion = self._twice_differentiable()[1]
         if list(self.model.added_loss_terms()):
             raise ValueError("laplace does not support a model with added loss terms.")
         basis = criterion.basis
         criterion = replace(criterion, nugget=safe_nugget(len(basis), basis.dtype) / 100)
-        free = Hyperparameters(self.model, basis)
-        return Objective(free, lambda: training_system()[0], criterion)
+        return Objective(Hyperparameters(self.model, basis), self._objective_system, criterion)
+
+    def _twice_differentiable(self) -> tuple[System, Criterion]:
+        # trace_mode avoids GPyTorch's own backward, whose second derivatives are wrong.
+        with _training(self.model), gpytorch.settings.trace_mode(True):
+            return self._training_system()
+
+    def _objective_system(self) -> System:
+        return self._twice_differentiable()[0]
 
 
 class ProfileMarginalLogLikelihood(ExactMarginalLogLikelihood):

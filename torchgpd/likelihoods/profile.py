@@ -8,7 +8,15 @@ from torch import Tensor
 
 from torchgpd.backend import differentiating
 from torchgpd.inference import Objective
-from torchgpd.process import Basis, Criterion, Observations, Options, Problem, log_likelihood
+from torchgpd.process import (
+    Basis,
+    Criterion,
+    Observations,
+    Options,
+    Problem,
+    Schema,
+    log_likelihood,
+)
 
 
 class ProfileLikelihood(Problem):
@@ -51,7 +59,8 @@ class ProfileLikelihood(Problem):
         prior: str | None = None,
     ) -> None:
         options = Options(trend, bool(restricted), nugget, noise, variance, prior)
-        super().__init__(kernel, Observations.of(X, y, dy, y_var, dy_var), options)
+        data = Observations.of(**Schema().runs(X, y, dy, y_var, dy_var))
+        super().__init__(kernel, data, options)
 
     def forward(self) -> Tensor:
         objective = Objective.of(self)

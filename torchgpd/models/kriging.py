@@ -1,6 +1,7 @@
 """The model that most users need: a table of runs in, predictions with error bars out."""
 
 import copy
+import numbers
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
@@ -9,12 +10,24 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from torchgpd.analysis.consistency import check_interpolation, suspect_gradients
-from torchgpd.backend import differentiating, standard_normal, warn, write_atomically
-from torchgpd.inference import FitReport, Laplace, amplitude
+from torchgpd.analysis import Scores, scales
+from torchgpd.analysis.checks import doubts, intervals_miss, no_better_than_the_mean
+from torchgpd.analysis.consistency import failure_to_interpolate, suspect_gradients
+from torchgpd.analysis.cross_validation import cross_validate
+from torchgpd.analysis.predictor import name_runs
+from torchgpd.backend import differentiating, silenced, standard_normal, warn, write_atomically
+from torchgpd.inference import FitReport, Laplace, amplitude, free_values, unfitted_copy
 from torchgpd.kernels import MaternKernel
 from torchgpd.likelihoods import ProfileLikelihood
-from torchgpd.process import Basis, Observations, Sites, as_points, check_kernel
+from torchgpd.process import (
+    Basis,
+    Observations,
+    Schema,
+    Sites,
+    as_points,
+    check_kernel,
+    column_names,
+)
 from torchgpd.solvers import Ability, Iterative, Noise, Prediction, SolvedProblem, SolveReport
 from torchgpd.storage.archive import Archive, encode
 from torchgpd.storage.file import PathLike, file_at
@@ -36,8 +49,7 @@ class Kriging:
     :param solver: ``"exact"``, ``"iterative"``, or :class:`Iterative` settings.
 
     :ivar report: How the last fit went; None before any.
-    :ivar metadata: Anything that JSON can hold. It is saved with the model, and warnings name the
-        inputs by its ``"inputs"``.
+    :ivar run_names: What warnings call each run; None for its row number.
     :ivar likelihood: The :class:`ProfileLikelihood` that a fit maximises.
 
     >>> X = torch.rand(20, 2)
@@ -69,46 +81,81 @@ class Kriging:
             raise ValueError(f'method must be "reml" or "ml", not {method!r}.')
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype}.")
-        x = as_points("X", X).to(dtype)
+        runs = Schema().runs(X, y, dy, y_var, dy_var)
+        x = runs["X"] = as_points("X", runs["X"]).to(dtype)
         kernel = _own_kernel(kernel, x)
         if variance is None and amplitude.is_meant_in_units(kernel):
             variance = 1.0
         self._frozen = amplitude.freeze_redundant(kernel) if variance is None else {}
         self.likelihood = ProfileLikelihood(
             kernel,
-            x,
-            y,
-            dy,
+            **runs,
             trend=trend,
             restricted=method == "reml",
             nugget=None if nugget is None else float(nugget),
             noise=noise,
-            y_var=y_var,
-            dy_var=dy_var,
             variance=None if variance is None else float(variance),
             prior=prior,
         )
         self.solved = SolvedProblem(self.likelihood, solver)
         self.report: FitReport | None = None
-        self.metadata: dict[str, Any] = {}
+        self._described = _described(X, y, width=x.shape[1])
+        self.metadata = {}
+        self.run_names = (
+            [f"row {label}" for label in getattr(X, "index", ())] if hasattr(X, "iloc") else None
+        )
 
     def fit(self, starts: int = 4, progress: bool | None = None, check: bool = True) -> "Kriging":
         """Find the hyperparameters, and return the model.
 
         The search climbs from the best ``starts`` of many taken from the data's scales, and from
         the current values if any was set or fitted. ``progress`` forces the bar on or off.
-        ``check`` warns of gradients that contradict the values, and of a failure to interpolate.
+        ``check`` warns of faulty data, and of a model that does not suit them.
         """
+        if not isinstance(starts, numbers.Integral):
+            raise TypeError(
+                f"starts must be a whole number, not {type(starts).__name__}. The data go to the "
+                "constructor: Kriging(X, y, dy).fit()."
+            )
         if starts < 0:
             raise ValueError(f"starts must not be negative, but is {starts}.")
-        if check and (suspicion := suspect_gradients(self.data, self.metadata.get("inputs"))):
-            warn(suspicion)
+        if check:
+            warn(suspect_gradients(self.data, self.metadata.get("inputs")))
+            warn(scales.shared_lengthscale(self.kernel, self.data.x, self.inputs))
+        if not self.solved.warm:
+            self.solved.first_values = free_values(self.kernel)
         amplitude.normalise(self.kernel, self._frozen, self.data.x)
         self._frozen = {}
         self.report = self.solved.fit(starts, progress)
-        if check and Ability.LIKELIHOOD in self.solved.solver.abilities:
-            check_interpolation(self.likelihood, self.solved.able_to(Ability.LIKELIHOOD))
+        if check:
+            exact = self._exact_part()
+            posterior = exact.solved.able_to(Ability.LEAVE_ONE_OUT)
+            warn(failure_to_interpolate(exact.likelihood, posterior, exact.run_names))
+            for doubt in doubts(exact, posterior):
+                warn(doubt)
         return self
+
+    def _exact_part(self) -> "Kriging":
+        """The exact model of the runs that the hyperparameters were fitted on."""
+        if Ability.LEAVE_ONE_OUT in self.solved.solver.abilities:
+            return self
+        part = self.solved.solver.subset(self.likelihood)
+        rows = range(len(self.data.x)) if part.rows is None else part.rows.tolist()
+        exact = self._continued(part.data, solver="exact")
+        exact.run_names = [name_runs(self.run_names, [row]) for row in rows]
+        return exact
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """Anything that JSON can hold; it is saved with the model.
+
+        ``inputs``, ``target`` and ``time_units`` describe the columns. A frame fills them in.
+        """
+        return self._metadata
+
+    @metadata.setter
+    def metadata(self, value: dict[str, Any]) -> None:
+        self._metadata = self._described | value if self._described else value
 
     @property
     def data(self) -> Observations:
@@ -192,7 +239,7 @@ class Kriging:
         :param noise: Predict a new measurement, not the process. True adds the estimated noise, or
             a smooth fit to the error bars. Or give the variances, or a function of the points.
         """
-        x = as_points("Xs", Xs, like=self.data.x)
+        x = self._points(Xs)
         request = self.solved.request(x, gradient=gradient, hessian=hessian, noise=noise)
         return self.solved.members(draws, weights, seed).predict(x, request)
 
@@ -211,7 +258,7 @@ class Kriging:
 
     def sample(self, Xs: Any, n: int = 1, seed: int | None = None) -> Tensor:
         """``(n, m)`` joint normal draws of the process at ``(m, d)`` points."""
-        x = as_points("Xs", Xs, like=self.data.x)
+        x = self._points(Xs)
         mean, covariance = self.solved.able_to(Ability.JOINT).joint(Sites(x))
         variances, axes = torch.linalg.eigh(covariance.detach())
         root = axes * variances.clamp_min(0).sqrt()
@@ -221,14 +268,67 @@ class Kriging:
         self, X: Any, y: Any, dy: Any = None, y_var: Any = None, dy_var: Any = None
     ) -> "Kriging":
         """A new model on the old and the new runs, with the same hyperparameters."""
-        data = self.data.extended(Observations.of(X, y, dy, y_var, dy_var, like=self.data.x))
-        arguments = data.arguments() | self.likelihood.options.as_arguments()
-        arguments["dtype"] = data.x.dtype
-        new = Kriging(**arguments, kernel=self.kernel, solver=self.solved.choice)
+        runs = self._schema.runs(X, y, dy, y_var, dy_var)
+        data = self.data.extended(Observations.of(**runs, like=self.data.x))
+        return self._continued(data, self.solved.choice)
+
+    def _continued(self, data: Observations, solver: str | Iterative) -> "Kriging":
+        """A model of other data, with these hyperparameters."""
+        new = self._on(data, self.kernel, solver)
         new.likelihood.levels.load_state_dict(self.likelihood.levels.state_dict(), strict=False)
-        new.solved.warm = self.solved.warm
+        new.solved.warm, new.solved.first_values = self.solved.warm, self.solved.first_values
         new.metadata = copy.deepcopy(self.metadata)
         return new
+
+    def _on(self, data: Observations, kernel: Kernel, solver: str | Iterative) -> "Kriging":
+        """A model with these options on other data."""
+        arguments = data.arguments() | self.likelihood.options.as_arguments()
+        return Kriging(**arguments, kernel=kernel, solver=solver, dtype=data.x.dtype)
+
+    def refitted(self, data: Observations, starts: int = 4) -> "Kriging":
+        """A model with these options, fitted to other runs as if it had never seen these."""
+        first = self.solved.first_values if self.solved.warm else free_values(self.kernel)
+        model = self._on(data, unfitted_copy(self.kernel, first), self.solved.choice)
+        with silenced():
+            return model.fit(starts, progress=False, check=False)
+
+    def cross_validate(
+        self, folds: int = 5, seed: int = 0, starts: int = 4, progress: bool | None = None
+    ) -> Scores:
+        """Score each run's value, noise included, by a model fitted anew to the other folds.
+
+        The result has ``rmse``, ``normalised_rmse``, ``coverage`` and the ``prediction``.
+        """
+
+        def fit_and_predict(train: Observations, held: Observations) -> Prediction:
+            noise = True if held.y_var is None else held.y_var
+            return self.refitted(train, starts).predict(held.x, noise=noise)
+
+        scores = cross_validate(self.data, fit_and_predict, folds, seed, progress)
+        warn(no_better_than_the_mean(scores))
+        warn(intervals_miss(scores))
+        return scores
+
+    def _points(self, Xs: Any) -> Tensor:
+        if not self.solved.warm:
+            self.solved.cache.get(
+                "scales", lambda: warn(scales.never_fitted(self.kernel, self.data.x))
+            )
+        return as_points("Xs", self._schema.points("Xs", Xs), like=self.data.x)
+
+    @property
+    def _schema(self) -> Schema:
+        return Schema(self.metadata.get("inputs"), self.metadata.get("time_units"))
+
+    def __repr__(self) -> str:
+        n, d = self.data.x.shape
+        values = int(self.data.observed[:, 0].sum())
+        size = f"{n} runs in {d} input{'s' * (d > 1)}, {len(self.data) - values} partials"
+        state = "fitted" if self.solved.warm else "not fitted"
+        trend = getattr(self.likelihood.options.trend, "__name__", self.likelihood.options.trend)
+        return (
+            f"Kriging({self.target}: {size}; {type(self.kernel).__name__}, {trend} trend; {state})"
+        )
 
     def save(self, path: PathLike) -> None:
         """Write one file, atomically. In a directory it is named ``model.safetensors``."""
@@ -266,3 +366,10 @@ def _own_kernel(kernel: Kernel | None, x: Tensor) -> Kernel:
             kernel = MaternKernel(ard_num_dims=x.shape[1])
     check_kernel(kernel)
     return copy.deepcopy(kernel).to(x.device, x.dtype)
+
+
+def _described(X: Any, y: Any, width: int) -> dict[str, Any]:
+    """The metadata that frames and dates bring with them."""
+    target = getattr(y, "name", None) or next(iter(column_names(y) or []), None)
+    found = asdict(Schema.of(X, width)) | {"target": target and str(target)}
+    return {key: value for key, value in found.items() if value}

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgpd.backend import as_tensor, has_values, refuse
+from torchgpd.backend import has_values, refuse
 from torchgpd.functions import Columns
 from torchgpd.kernels.parameters import input_ranges
+from torchgpd.process.frames import as_numbers
 from torchgpd.process.sites import Sites
 
 _FEW_ROWS = 100
@@ -17,20 +18,20 @@ _FEW_ROWS = 100
 
 def as_points(name: str, values: Any, like: Tensor | None = None) -> Tensor:
     """Finite ``(n, d)`` points, with as many inputs as ``like``. A vector is one input."""
-    x = as_tensor(name, values, like)
+    x = as_numbers(name, values, like)
     given = tuple(x.shape)
     x = x.unsqueeze(-1) if x.ndim == 1 else x
     if x.ndim != 2 or not x.shape[1] or (like is not None and x.shape[1] != like.shape[1]):
         width = "d" if like is None else like.shape[1]
         raise ValueError(f"{name} must have shape (n, {width}), a row for each point; got {given}.")
-    refuse(name, x.isnan(), "NaN, and an input cannot be missing")
+    refuse(name, x.isnan(), "NaN (or NaT), and an input cannot be missing")
     refuse(name, x.isinf(), "infinite")
     return x
 
 
 def _column_block(name: str, values: Any, x: Tensor, width: int, spread: bool = False) -> Tensor:
     """``(n, width)`` entries. With ``spread``, one number may stand for a column or for all."""
-    block, n = as_tensor(name, values, x).detach(), len(x)
+    block, n = as_numbers(name, values, x).detach(), len(x)
     refuse(name, block.isinf(), "infinite; use NaN for what was not observed")
     if block.shape == (n, width) or (width == 1 and block.shape == (n,)):
         return block.reshape(n, width)

@@ -60,10 +60,13 @@ def check_kernel(kernel: Any) -> None:
 class Problem(gpytorch.Module):
     """The engine's face. Its parameters are the kernel's, and the variances in ``levels``.
 
+    :ivar rows: For a subset, its runs' places in the whole.
     :ivar offset: The trend's ordinary least-squares coefficients.
     :ivar residuals: ``(N,)``, the observations less that trend.
     :ivar spread: Their mean square, with partials brought to the units of the values.
     """
+
+    rows: Tensor | None = None
 
     @differentiating
     def __init__(self, kernel: Kernel, data: Observations, options: Options) -> None:
@@ -101,6 +104,7 @@ class Problem(gpytorch.Module):
         """The problem on some of the points, sharing this one's hyperparameters."""
         part: Problem = copy.copy(self)
         part._observe(self.data.subset(points))
+        part.rows = points
         return part
 
     def hyperparameters(self) -> Hyperparameters:

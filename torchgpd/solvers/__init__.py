@@ -3,6 +3,6 @@
 from torchgpd.solvers.error_bars import Noise
 from torchgpd.solvers.exact import ExactPosterior
 from torchgpd.solvers.iterative import Iterative
-from torchgpd.solvers.prediction import Prediction
+from torchgpd.solvers.prediction import Mixture, Prediction
 from torchgpd.solvers.protocol import Ability, SolveReport
 from torchgpd.solvers.solved import SolvedProblem

@@ -102,6 +102,11 @@ class Prediction:
         self.hessian_variance = _symmetric(variance[:, self._partials.stop :], d)
 
     @property
+    def degrees_of_freedom(self) -> float:
+        """Of the Student-t distributions behind the intervals; infinite for normal ones."""
+        return next(iter(self._mixtures())).dof
+
+    @property
     def std(self) -> Tensor:
         return self.variance.sqrt()
 

@@ -58,12 +58,14 @@ class SolvedProblem:
     """Each result is computed when first asked for, and forgotten when a hyperparameter changes.
 
     :ivar warm: Whether the hyperparameters come from a fit, and so are a good start for the next.
+    :ivar first_values: The kernel's parameters before any fit, if they are known.
     """
 
     def __init__(self, problem: Problem, choice: str | Iterative) -> None:
         self.problem, self.choice, self.warm = problem, choice, False
         self.solver = _solver(choice)
         self.solver.require_room(problem.data)
+        self.first_values: dict[str, Tensor] | None = None
         self.cache = Cache(problem)
 
     @differentiating

@@ -1,0 +1,89 @@
+"""Frames are matched by name, and dates keep one unit."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests import reference
+from torchgpd import Kriging
+from torchgpd.models import KrigingWarning
+
+pytestmark = pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
+X, Y, DY = reference.runs()
+FRAME = pd.DataFrame(X.numpy(), columns=["a", "b"])
+
+
+def means(model, points):
+    return model.predict(points).mean
+
+
+@pytest.mark.parametrize("names", [["b", "a"], ["dcd_db", "dcd_da"], ["d(cd)/d(B)", "grad_a"]])
+def test_columns_are_matched_by_name_and_the_names_are_kept(names, tmp_path):
+    partials = pd.DataFrame(DY.flip(1).numpy(), columns=names)
+    model = Kriging(FRAME, pd.Series(Y.numpy(), name="cd"), partials).fit()
+    model.metadata = {"note": 1}
+    model.save(tmp_path)
+    expected = means(Kriging(X, Y, DY).fit(), X / 2)
+    for each in (model, Kriging.load(tmp_path)):
+        assert_close(means(each, (FRAME / 2).assign(label="x")[["label", "b", "a"]]), expected)
+        assert (each.inputs, each.target, each.labels[1]) == (["a", "b"], "cd", "lengthscale[b]")
+
+
+def test_new_runs_bring_their_partials_in_their_own_order():
+    model, (x, y, dy) = Kriging(FRAME, Y, DY), reference.runs(3, seed=1)
+    swapped = model.condition(pd.DataFrame(x.flip(1).numpy(), columns=["b", "a"]), y, dy.flip(1))
+    assert_close(swapped.data.table, model.condition(x, y, dy).data.table)
+    assert torch.equal(swapped.data.x[-3:], x)
+
+
+def test_an_input_without_a_column_of_partials_is_not_observed():
+    data = Kriging(FRAME, Y, pd.DataFrame({"dy_db": DY[:, 1].numpy()})).data
+    assert data.dims == (1,) and torch.equal(data.table[:, 2], DY[:, 1])
+
+
+def test_names_that_do_not_match_are_reported():
+    model = Kriging(FRAME, Y)
+    with pytest.raises(ValueError, match="no column b"):
+        model.predict(FRAME.set_axis(["c", "a"], axis=1))
+    with pytest.warns(KrigingWarning, match="matched by position"):
+        model.predict(FRAME.set_axis(["p", "q"], axis=1))
+    with pytest.raises(ValueError, match="Cannot tell which"):
+        Kriging(FRAME, Y, FRAME.set_axis(["b", "other"], axis=1))
+    with pytest.warns(KrigingWarning, match="row labels of X in another order"):
+        Kriging(FRAME, pd.Series(Y.numpy())[::-1])
+
+
+def test_pandas_missing_value_is_not_observed():
+    partials = pd.DataFrame(DY.numpy(), columns=["a", "b"], dtype="Float64")
+    values = pd.Series(Y.tolist(), dtype=object)
+    partials.iloc[2, 1] = values[4] = pd.NA
+    assert (~Kriging(FRAME, values, partials).data.observed).nonzero().tolist() == [[2, 2], [4, 0]]
+
+
+DAYS = np.datetime64("2024-01-01") + 3 * np.arange(12)
+
+
+@pytest.mark.parametrize("fitted_on", ["us", "D", "s"])
+def test_dates_in_any_unit_give_the_same_prediction(fitted_on, tmp_path):
+    values = np.sin(np.arange(12) / 2)
+    Kriging(DAYS.astype(f"datetime64[{fitted_on}]"), values).fit().save(tmp_path)
+    model = Kriging.load(tmp_path)
+    plain = Kriging(3.0 * np.arange(12), values).fit()
+    zoned = pd.Series(DAYS.astype("datetime64[s]")).dt.tz_localize("UTC").dt.tz_convert("+02:00")
+    for dates in (DAYS, DAYS.astype("datetime64[ns]"), DAYS.astype(datetime.date).tolist(), zoned):
+        assert_close(means(model, dates), means(plain, 3.0 * np.arange(12)), rtol=0, atol=1e-5)
+    noon = DAYS[:2] + np.timedelta64(12, "h")
+    assert_close(means(model, noon), means(plain, [0.5, 3.5]), rtol=0, atol=1e-4)
+
+
+def test_a_date_among_numbers_and_a_missing_one():
+    frame = pd.DataFrame({"day": DAYS.astype("datetime64[us]"), "a": X[:, 0].numpy()})
+    model = Kriging(frame, np.sin(np.arange(12) / 4) + frame["a"]).fit()
+    assert_close(means(model, frame.astype({"day": "datetime64[s]"})), means(model, frame))
+    frame.loc[3, "day"] = pd.NaT
+    with pytest.raises(ValueError, match=r"X\[3, 0\] is NaN \(or NaT\)"):
+        Kriging(frame, Y)

@@ -1,0 +1,77 @@
+"""Kernels and points whose scales do not match the data's. Each check gives a text, or None."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchgpd.analysis.predictor import name_runs
+from torchgpd.kernels import tree
+from torchgpd.kernels.parameters import input_ranges, length_range
+from torchgpd.process import Observations
+
+_UNEQUAL, _FAR_OFF = 50.0, 8.0
+
+
+def _with_lengthscales(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, list[int]]]:
+    every = tree.active_columns(kernel, tuple(range(x.shape[1])))
+    for part, columns in tree.walk(kernel, every):
+        has_units = part.has_lengthscale and not hasattr(part, "period_length")
+        if has_units and part.raw_lengthscale.requires_grad:
+            yield part, list(columns)
+
+
+def shared_lengthscale(kernel: Kernel, x: Tensor, inputs: Sequence[str]) -> str | None:
+    """One lengthscale cannot serve inputs in very different units."""
+    ranges = (x.amax(0) - x.amin(0)).tolist()
+    for part, columns in _with_lengthscales(kernel, x):
+        varying = sorted((ranges[c], c) for c in columns if ranges[c] > 0)
+        if part.raw_lengthscale.shape[-1] > 1 or not varying:
+            continue
+        (least, narrow), (most, wide) = varying[0], varying[-1]
+        if most > _UNEQUAL * least:
+            name = type(part).__name__
+            return (
+                f"{name} has one lengthscale for all its inputs, but the range of {inputs[wide]} "
+                f"is {most / least:.0f} times that of {inputs[narrow]}. Give each its own: "
+                f"{name}(ard_num_dims={len(columns)})."
+            )
+    return None
+
+
+def never_fitted(kernel: Kernel, x: Tensor) -> str | None:
+    """A lengthscale that nobody has set, and that is far from the data's scale."""
+    for part, columns in _with_lengthscales(kernel, x):
+        if part.raw_lengthscale.any():
+            continue
+        length = part.lengthscale.detach().flatten()
+        typical = length_range(x[:, columns], len(length)).value
+        if (typical / length).log().abs().max() > math.log(_FAR_OFF):
+            ranges = input_ranges(x[:, columns])
+            return (
+                f"The model was never fitted: its lengthscale is the default, {length[0]:.2g}, for "
+                f"inputs that range over {ranges.min():.3g} to {ranges.max():.3g}. "
+                "Call fit() first."
+            )
+    return None
+
+
+def far_outside(
+    data: Observations, x: Tensor, inputs: Sequence[str], names: Sequence[str] | None = None
+) -> str | None:
+    """Those of the ``(m, d)`` points that lie outside the runs by over half an input's range.
+
+    ``names`` are what to call the points.
+    """
+    lower, upper = data.x.amin(0), data.x.amax(0)
+    beyond = (x - x.clamp(lower, upper)).abs() / data.spans[1:]
+    rows = (beyond > 0.5).any(1).nonzero()[:, 0].tolist()
+    if not rows:
+        return None
+    row, j = divmod(int(beyond.argmax()), x.shape[1])
+    return (
+        f"{len(rows)} of the {len(x)} points {'lies' if len(rows) == 1 else 'lie'} far outside the "
+        f"runs: {name_runs(names, rows)}. The farthest has {inputs[j]} = {x[row, j]:.4g}, where "
+        f"the runs span {lower[j]:.4g} to {upper[j]:.4g}. Predictions there are guesses."
+    )
