@@ -33,6 +33,7 @@ SHARED = {
     "scale": lambda m, **k: m.ScaleKernel(m.RBFKernel(active_dims=[1], **k), **k),
     "nested": lambda m, **k: m.RBFKernel(**k) * m.LinearKernel(**k) + m.MaternKernel(**k),
     "rbf_grad": lambda m, **k: m.RBFKernelGrad(ard_num_dims=3, **k),
+    "polynomial_grad": lambda m, **k: m.PolynomialKernelGrad(3, **k),
     "matern_grad": lambda m, **k: m.ScaleKernel(m.Matern52KernelGrad(ard_num_dims=3, **k), **k),
 }
 
@@ -114,6 +115,7 @@ for _name, _make in {
     "Sum": lambda **k: K.RBFKernel(**k) + K.RQKernel(**k),
     "Product": lambda **k: K.RBFKernel(**k) * K.RQKernel(**k),
     "RBFGrad": K.RBFKernelGrad,
+    "PolynomialGrad": lambda **k: K.PolynomialKernelGrad(2, **k),
     "MaternGrad": K.Matern52KernelGrad,
     "Gradient": lambda active_dims=None, **k: K.GradientKernel(
         K.RQKernel(**k), active_dims=active_dims

@@ -2,7 +2,7 @@
 
 from torchgpd.functions.columns import Columns, Inputs, take
 from torchgpd.functions.covariance import covariance_matrix
-from torchgpd.functions.dot_product import DotProduct
+from torchgpd.functions.dot_product import DotProduct, Linear
 from torchgpd.functions.elementwise import Profile, directional
 from torchgpd.functions.formula import Constant, Formula, Orders, Product, Sum, ValuesOnly
 from torchgpd.functions.fusion import CompiledProfile

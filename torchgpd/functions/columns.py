@@ -34,6 +34,8 @@ class Inputs(NamedTuple):
 
     def zeros(self) -> Tensor:
         """A kernel matrix of zeros."""
+        if torch.jit.is_tracing():  # A trace would keep its example's batch shape.
+            return torch.zeros_like(self.z1[..., :1] + self.z2[..., :1].mT + self.theta[..., :1])
         return self.z1.new_zeros(*tensors.batch_shape(*self), self.z1.shape[-2], self.z2.shape[-2])
 
 

@@ -58,6 +58,8 @@ def _as_matrix(blocks: Tensor) -> Tensor:
 def covariance_matrix(formula: Formula, inputs: Inputs, layout: Layout) -> Tensor:
     """The point-major ``(..., n height, m width)`` covariance matrix."""
     inputs = Inputs(*expand_batch(*inputs))
+    if torch.jit.is_tracing():  # A trace would keep the tiles that suit its example's size.
+        return _matrix(formula, inputs, layout)
     # Tiling and recomputing only cost time when every temporary is small anyway.
     size = inputs.z1.numel() * inputs.z2.shape[-2] * (8 * layout.width if layout.cross else 1)
     if size <= FEW_DIFFERENCES or transforms_active() or not formula.self_contained:

@@ -66,3 +66,14 @@ class DotProduct(Formula):
                     summand = summand * v[..., i] ** (second - j)
             total = total + summand
         return total
+
+
+class Linear(DotProduct):
+    """The case ``f(t) = t`` without an offset, whose matrix has low rank."""
+
+    @property
+    def rank(self) -> float:
+        return len(self.columns)
+
+    def root(self, z: Tensor, theta: Tensor) -> Tensor:
+        return take(z, self.columns) * theta[..., self.weights].sqrt()

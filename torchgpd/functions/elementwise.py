@@ -20,6 +20,9 @@ class Rule(Protocol):
     def partial(self, index: int, *args: Any, **kwargs: Any) -> Tensor:
         """The derivative in ``args[index]``, itself built from differentiable operations."""
 
+    def traceable(self, *args: Any, **kwargs: Any) -> Tensor:
+        """The value, from operations whose own derivatives stay finite."""
+
 
 class ClosedForm(torch.autograd.Function):
     """Applies a :class:`Rule`.
@@ -72,6 +75,8 @@ class _TransformableClosedForm(ClosedForm):
 
 def closed_form(rule: Rule, *args: Tensor) -> Tensor:
     """``rule.value(*args)``, differentiable through ``rule.partial``."""
+    if torch.jit.is_tracing():  # A trace that calls back into Python cannot be saved.
+        return rule.traceable(*args)
     if transforms_active():
         return _TransformableClosedForm.apply(rule, *args)
     return ClosedForm.apply(rule, *args) if is_tracked(*args) else rule.value(*args)
@@ -100,6 +105,17 @@ class Profile:
 
     def partial(self, index: int, s: Tensor, *shape: Tensor) -> Tensor:
         return self(s, 1, *shape) if index == 0 else self.in_shape(s, 0, *shape)[index - 1]
+
+    def traceable(self, s: Tensor, *shape: Tensor) -> Tensor:
+        if math.isinf(self.smoothness):
+            return self.value(s, *shape)
+        # Autograd fails on a root of 0, so a Taylor series stands in there.
+        origin, zero = _at_origin(s), s.new_zeros(())
+        small, near = s.masked_fill(~origin, 0), zero
+        for k in reversed(range(int(self.smoothness) - self.order + 1)):
+            near = self.function(zero, self.order + k, *shape) + near * small / (k + 1)
+        away = self.function(s.masked_fill(origin, 1), self.order, *shape)
+        return torch.where(origin, near, away)
 
     def in_shape(self, s: Tensor, order: int, *shape: Tensor) -> tuple[Tensor, ...]:
         """The derivatives of ``self(s, order, *shape)`` in each shape parameter."""

@@ -41,6 +41,15 @@ class Formula(ABC):
     def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
         """The derivative of orders ``a`` in the first argument and ``b`` in the second."""
 
+    @property
+    def rank(self) -> float:
+        """The columns of :meth:`root`; infinite if there is none."""
+        return math.inf
+
+    def root(self, z: Tensor, theta: Tensor) -> Tensor:
+        """``R(z)``, such that the matrix is ``R(z1) R(z2)ᵀ``. Both have one batch shape."""
+        raise NotImplementedError(f"{type(self).__name__} has no finite rank")
+
     def check_orders(self, orders: Orders) -> None:  # noqa: B027
         """Raise if the process lacks this derivative."""
 
@@ -93,6 +102,8 @@ class Formula(ABC):
 
     def matmul(self, inputs: Inputs, layout: Layout, vectors: Tensor) -> Tensor:
         """The product with ``(..., m, width, t)`` vectors, without the matrix."""
+        if torch.jit.is_tracing():  # A trace would keep the tiles that suit its example's size.
+            return self._jet(inputs, layout).matmul(vectors, layout)
         tiles = map(inputs.tile, _tiles(inputs, vectors.shape[-1]))
         return torch.cat([self._jet(tile, layout).matmul(vectors, layout) for tile in tiles], -3)
 
@@ -117,6 +128,13 @@ class ValuesOnly(Formula):
 class Constant(ValuesOnly):
     slot: slice
 
+    @property
+    def rank(self) -> float:
+        return 1
+
+    def root(self, z: Tensor, theta: Tensor) -> Tensor:
+        return theta[..., self.slot].sqrt().expand_as(z[..., :1])
+
     def values(self, inputs: Inputs) -> Tensor:
         return inputs.zeros() + inputs.theta[..., self.slot]
 
@@ -136,6 +154,13 @@ class Combination(Formula):
 
 class Sum(Combination):
     """Every operation is the sum of the terms' own, so each term keeps its fast path."""
+
+    @property
+    def rank(self) -> float:
+        return sum(part.rank for part in self.parts)
+
+    def root(self, z: Tensor, theta: Tensor) -> Tensor:
+        return torch.cat([part.root(z, theta) for part in self.parts], -1)
 
     def values(self, inputs: Inputs) -> Tensor:
         return reduce(operator.add, (part.values(inputs) for part in self.parts))
@@ -162,6 +187,13 @@ class Sum(Combination):
 
 class Product(Combination):
     """The product rule. Nothing is divided by a factor, which may be zero."""
+
+    @property
+    def rank(self) -> float:
+        return math.prod(float(part.rank) for part in self.parts)
+
+    def root(self, z: Tensor, theta: Tensor) -> Tensor:
+        return reduce(_column_products, (part.root(z, theta) for part in self.parts))
 
     def values(self, inputs: Inputs) -> Tensor:
         return reduce(operator.mul, (part.values(inputs) for part in self.parts))
@@ -207,6 +239,11 @@ class Product(Combination):
                 for target, term in itertools.compress(zip(targets, found), needs):
                     target += term
         return totals
+
+
+def _column_products(a: Tensor, b: Tensor) -> Tensor:
+    """Each column of ``a`` times each column of ``b``."""
+    return (a.unsqueeze(-1) * b.unsqueeze(-2)).flatten(-2)
 
 
 def _all_but_each(first: Tensor, factors: Sequence[Tensor], out: Sequence[Tensor]) -> None:

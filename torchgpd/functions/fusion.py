@@ -23,6 +23,8 @@ class CompiledProfile:
         return torch.compile(self.profile, dynamic=False)
 
     def __call__(self, s: Tensor, order: int, *shape: Tensor) -> Tensor:
+        if torch.jit.is_tracing():
+            return self.profile(s, order, *shape)
         suits = s.numel() >= _SMALLEST and all(parameter.numel() == 1 for parameter in shape)
         if not suits or not has_values(s) or is_tracked(s, *shape):
             return self.profile(s, order, *shape)

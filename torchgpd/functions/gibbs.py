@@ -21,6 +21,8 @@ class LogFactor:
         total = l1.square() + l2.square()
         return 0.5 * torch.log(2 * l1 * l2 / total) - delta.square() / total
 
+    traceable = value
+
     @staticmethod
     def partial(index: int, delta: Tensor, l1: Tensor, l2: Tensor) -> Tensor:
         total = l1.square() + l2.square()

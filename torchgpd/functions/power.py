@@ -18,6 +18,11 @@ class AbsolutePower:
         return delta.abs().log().mul(power).exp_()
 
     @staticmethod
+    def traceable(delta: Tensor, power: Tensor) -> Tensor:
+        zero = delta == 0
+        return AbsolutePower.value(delta.masked_fill(zero, 1), power).masked_fill(zero, 0)
+
+    @staticmethod
     def partial(index: int, delta: Tensor, power: Tensor) -> Tensor:
         zero = delta == 0
         log = delta.abs().masked_fill(zero, 1).log()

@@ -49,7 +49,7 @@ class Radial(Formula):
 
     def values(self, inputs: Inputs) -> Tensor:
         term = self._term(inputs)
-        by_product = self.profile.smoothness >= 2 and not transforms_active()
+        by_product = self.profile.smoothness >= 2 and not _plain_operations_only()
         return term.f(squared_distance(term.x1, term.x2, term.weights, by_product=by_product), 0)
 
     def jet(self, inputs: Inputs, layout: Layout) -> Jet:
@@ -111,6 +111,10 @@ class Radial(Formula):
         return Inputs(in_z1, in_z2, in_theta)
 
     def matmul(self, inputs: Inputs, layout: Layout, vectors: Tensor) -> Tensor:
-        if not (layout.cross and layout.dims == self.columns) or transforms_active():
+        if not (layout.cross and layout.dims == self.columns) or _plain_operations_only():
             return super().matmul(inputs, layout, vectors)
         return radial_fused.joint_matmul(self._term(inputs), vectors)
+
+
+def _plain_operations_only() -> bool:
+    return transforms_active() or torch.jit.is_tracing()

@@ -1,11 +1,16 @@
 """GPyTorch kernels with closed-form derivatives."""
 
-from torchgpd.kernels.base import AdditiveKernel, ProductKernel, ScaleKernel
+from torchgpd.kernels.composites import AdditiveKernel, ProductKernel, ScaleKernel
 from torchgpd.kernels.config import build_kernel
 from torchgpd.kernels.dot_product import ConstantKernel, LinearKernel, PolynomialKernel
 from torchgpd.kernels.gamma_exponential import GammaExponentialKernel
 from torchgpd.kernels.gibbs import GibbsKernel
-from torchgpd.kernels.gradient import GradientKernel, Matern52KernelGrad, RBFKernelGrad
+from torchgpd.kernels.gradient import (
+    GradientKernel,
+    Matern52KernelGrad,
+    PolynomialKernelGrad,
+    RBFKernelGrad,
+)
 from torchgpd.kernels.matern import ExponentialKernel, MaternKernel
 from torchgpd.kernels.power_exponential import PowerExponentialKernel
 from torchgpd.kernels.radial import RadialKernel
@@ -26,6 +31,7 @@ __all__ = [
     "Matern52KernelGrad",
     "MaternKernel",
     "PolynomialKernel",
+    "PolynomialKernelGrad",
     "PowerExponentialKernel",
     "ProductKernel",
     "RBFKernel",

@@ -1,68 +1,38 @@
-"""What every torchgpd kernel can do, and the sums, products and scales of kernels."""
+"""What every torchgpd kernel can do."""
 
 import copy
 import functools
-import inspect
+import importlib
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any, TypedDict, TypeVar, Unpack, get_args, get_type_hints
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
 
 import torch
 from gpytorch import kernels as stock
-from gpytorch.constraints import Interval
-from gpytorch.priors import Prior
 from linear_operator.operators import LinearOperator
 from torch import Tensor, nn
 
 from torchgpd.backend import differentiating
 from torchgpd.functions import Columns, Formula, Orders, Tangents
-from torchgpd.kernels import tree
-from torchgpd.kernels.bound import Builder
+from torchgpd.kernels import low_rank, tree
+from torchgpd.kernels.bound import BoundKernel, Builder
+from torchgpd.kernels.drop_in import NAMESAKES
 from torchgpd.kernels.hyperparameters import Hyperparameters
-from torchgpd.kernels.parameters import Natural, SearchRange, lengthscale_ranges, natural, on_host
+from torchgpd.kernels.keywords import check_keywords
+from torchgpd.kernels.parameters import Natural, SearchRange, lengthscale_ranges, on_host
 
 Order = int | Sequence[int]
-Constructor = TypeVar("Constructor", bound=Callable[..., None])
-
-
-class BatchOptions(TypedDict, total=False):
-    batch_shape: torch.Size | None
-    active_dims: Sequence[int] | torch.Tensor | None
-
-
-class KernelOptions(BatchOptions, total=False):
-    ard_num_dims: int | None
-
-
-class RadialOptions(KernelOptions, total=False):
-    lengthscale_prior: Prior | None
-    lengthscale_constraint: Interval | None
-
-
-def spelled_out(*hyperparameters: str) -> Callable[[Constructor], Constructor]:
-    """Make ``help`` list the keywords behind a constructor's ``**kwargs``. Calls are unaffected.
-
-    They are a prior and a constraint for each name given, or else those of its ``Unpack[...]``.
-    """
-
-    def decorate(init: Constructor) -> Constructor:
-        *named, rest = inspect.signature(init).parameters.values()
-        hints = {} if hyperparameters else get_type_hints(get_args(rest.annotation)[0])
-        for name in hyperparameters:
-            hints |= {f"{name}_prior": Prior | None, f"{name}_constraint": Interval | None}
-        for name, hint in hints.items():
-            named.append(inspect.Parameter(name, rest.KEYWORD_ONLY, default=None, annotation=hint))
-        vars(init)["__signature__"] = inspect.Signature([*named, rest.replace(annotation=Any)])
-        return init
-
-    return decorate
 
 
 class Kernel(stock.Kernel):
     """A kernel that states a formula, from which its matrices and derivatives all follow."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+        # A namesake's constructor would declare the hyperparameters again, so start after it.
+        *_, last = (kind for kind in type(self).__mro__ if kind is Kernel or kind in NAMESAKES)
+        super(last, self).__init__(*args, **kwargs)
+        check_keywords(self, kwargs)
         if self.active_dims is not None:
             on_host(self, "active_dims", self.active_dims, self.active_dims.flatten)
 
@@ -92,29 +62,40 @@ class Kernel(stock.Kernel):
         **params: Any,
     ) -> Tensor | LinearOperator:
         """The covariance of points already cut down to ``active_dims``. Call the kernel instead."""
-        if last_dim_is_batch:
-            return self._forward_per_input(x1, x2, diag)
         same = x2 is x1
         x1 = _floating(x1, x2)
         x2 = x1 if same else x2.to(x1.dtype)
+        if last_dim_is_batch:
+            return self._forward_per_input(x1, x2, diag)
         columns = tuple(range(x1.shape[-1]))
         dims = tree.partial_columns(self, columns)
         builder = Builder(x1, derivatives=bool(dims))
         bound = builder.finish(tree.describe(self, builder, columns, own=True))
         if diag:
             return bound.diagonal(x1, x2, dims)
-        return bound.operator(x1, x2, dims) if dims else bound.matrix(x1, x2)
+        if dims:
+            return bound.operator(x1, x2, dims)
+        if low_rank.suits(self, bound, x1, x2):
+            return low_rank.operator(bound.root, x1, x2)
+        return bound.matrix(x1, x2)
 
-    def _forward_per_input(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+    def _forward_per_input(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor | LinearOperator:
         """GPyTorch's deprecated ``last_dim_is_batch``: one kernel matrix for each input."""
         if tree.partial_columns(self, tuple(range(x1.shape[-1]))):
             raise ValueError("A gradient kernel does not support last_dim_is_batch.")
-        matrices = []
-        for column in range(x1.shape[-1]):
-            builder = Builder(x1, single_input=True)
-            bound = builder.finish(tree.describe(self, builder, (column,), own=True))
-            matrices.append(bound.diagonal(x1, x2) if diag else bound.matrix(x1, x2))
-        return torch.stack(matrices, -2 if diag else -3)
+        if x1.shape[-1] == 1 and (self.ard_num_dims or 1) > 1:
+            # Additive KISS-GP has one grid for all inputs, and wants it at each lengthscale.
+            x1, x2 = (x.expand(*x.shape[:-1], self.ard_num_dims) for x in (x1, x2))
+        each = [self._bound_to_input(x1, column) for column in range(x1.shape[-1])]
+        if diag:
+            return torch.stack([bound.diagonal(x1, x2) for bound in each], -2)
+        if all(low_rank.suits(self, bound, x1, x2) for bound in each):
+            return low_rank.operator(lambda x: torch.stack([b.root(x) for b in each], -3), x1, x2)
+        return torch.stack([bound.matrix(x1, x2) for bound in each], -3)
+
+    def _bound_to_input(self, x: Tensor, column: int) -> BoundKernel:
+        builder = Builder(x, single_input=True)
+        return builder.finish(tree.describe(self, builder, (column,), own=True))
 
     def __call__(
         self,
@@ -138,6 +119,8 @@ class Kernel(stock.Kernel):
             >>> RBFKernel()(torch.rand(4, 2), torch.rand(3, 2)).to_dense().shape
             torch.Size([4, 3])
         """
+        if x2 is x1:
+            x2 = None  # So that they stay one tensor when active_dims are selected.
         if diag and self.batch_shape:
             # GPyTorch would take an (n, n) result for n unbatched points to be a full matrix.
             x1 = _points(x1)
@@ -189,11 +172,11 @@ class Kernel(stock.Kernel):
         divisors = torch.where(free.positive & (not log), tau.detach().exp(), 1)
         return {name: tangents[i][0][0] / divisors[i] for i, name in enumerate(free.names)}
 
-    def __add__(self, other: stock.Kernel) -> "AdditiveKernel":
-        return AdditiveKernel(*_flatten(stock.AdditiveKernel, self, other))
+    def __add__(self, other: stock.Kernel) -> "Kernel":
+        return _composites().AdditiveKernel(*_flatten(stock.AdditiveKernel, self, other))
 
-    def __mul__(self, other: stock.Kernel) -> "ProductKernel":
-        return ProductKernel(*_flatten(stock.ProductKernel, self, other))
+    def __mul__(self, other: stock.Kernel) -> "Kernel":
+        return _composites().ProductKernel(*_flatten(stock.ProductKernel, self, other))
 
     # GPyTorch's versions of these two treat active_dims as batched, and corrupt it.
 
@@ -212,7 +195,7 @@ class Kernel(stock.Kernel):
 
         new = copy.deepcopy(self)
         new._batch_shape = torch.empty(shape, device="meta")[index].shape
-        own = len(self.batch_shape if isinstance(self, ScaleKernel) else self._batch_shape)
+        own = len(self.batch_shape if isinstance(self, stock.ScaleKernel) else self._batch_shape)
         for name, parameter in self.named_parameters(recurse=False):
             expanded = parameter.detach().expand((*shape, *parameter.shape[own:]))
             getattr(new, name).data = expanded[index].clone()
@@ -222,6 +205,11 @@ class Kernel(stock.Kernel):
             elif isinstance(child, nn.ModuleList):
                 setattr(new, name, nn.ModuleList(map(rebatch, child)))
         return new
+
+
+def _composites() -> ModuleType:
+    """Imported late, as they are kernels themselves."""
+    return importlib.import_module("torchgpd.kernels.composites")
 
 
 def _floating(x: Tensor, other: Tensor) -> Tensor:
@@ -246,84 +234,8 @@ def _flatten(kind: type[stock.Kernel], *kernels: stock.Kernel) -> list[stock.Ker
     return [part for k in kernels for part in (k.kernels if isinstance(k, kind) else [k])]
 
 
-class _Composite(Kernel):
-    """Defers to GPyTorch when a part is not torchgpd's, to keep that part's structure."""
-
-    def _implementation(self, x: Tensor) -> Any:
-        _, *parts = (part for part, _ in tree.walk(self, tuple(range(x.shape[-1]))))
-        foreign = [part for part in parts if tree.is_foreign(part)]
-        if foreign and isinstance(self, ProductKernel):
-            for part in parts:
-                if type(part).__name__.endswith("Grad") or hasattr(part, "gradient_columns"):
-                    raise TypeError(
-                        f"Cannot apply the product rule: {type(foreign[0]).__name__} is not a "
-                        "torchgpd kernel, and has no derivative rule."
-                    )
-        # GPyTorch's scale, sum or product comes after Kernel among the bases.
-        return super(Kernel, self) if foreign else super()
-
-    @tree.follows_formula
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
-        """The covariance of points already cut down to ``active_dims``. Call the kernel instead."""
-        return self._implementation(x1).forward(x1, x2, diag=diag, **params)
-
-    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
-        return self._implementation(x1).num_outputs_per_input(x1, x2)
-
-
-class ScaleKernel(_Composite, stock.ScaleKernel):
-    """``k = outputscale * base_kernel``.
-
-    Args:
-        base_kernel: The kernel to scale. Its ``active_dims`` become this kernel's.
-        outputscale_prior, outputscale_constraint: For ``outputscale``, of shape ``batch_shape``.
-        **kwargs: ``ard_num_dims``, ``batch_shape`` and ``active_dims``, as for :class:`RBFKernel`.
-
-    Example:
-        >>> kernel = ScaleKernel(RBFKernel())
-        >>> kernel.outputscale = 4.0
-        >>> round(kernel(torch.rand(1, 2), diag=True).item(), 4)
-        4.0
-    """
-
-    outputscale = natural("outputscale")
-
-    @spelled_out()
-    def __init__(
-        self,
-        base_kernel: stock.Kernel,
-        outputscale_prior: Prior | None = None,
-        outputscale_constraint: Interval | None = None,
-        **kwargs: Unpack[KernelOptions],
-    ) -> None:
-        super().__init__(base_kernel, outputscale_prior, outputscale_constraint, **kwargs)
-
-
-class AdditiveKernel(_Composite, stock.AdditiveKernel):
-    """A sum of kernels, as made by ``k1 + k2``.
-
-    Args:
-        *kernels: The terms, each with its own ``active_dims``.
-
-    Example:
-        >>> kernel = RBFKernel(active_dims=[0]) + MaternKernel(active_dims=[1])
-        >>> kernel(torch.rand(3, 2), diag=True).tolist()
-        [2.0, 2.0, 2.0]
-    """
-
-    __init__ = stock.AdditiveKernel.__init__
-
-
-class ProductKernel(_Composite, stock.ProductKernel):
-    """A product of kernels, as made by ``k1 * k2``. Gradient kernels obey the product rule.
-
-    Args:
-        *kernels: The factors, each with its own ``active_dims``.
-
-    Example:
-        >>> kernel = ProductKernel(*(MaternKernel(active_dims=[j]) for j in range(3)))
-        >>> kernel(torch.rand(4, 3)).to_dense().shape
-        torch.Size([4, 4])
-    """
-
-    __init__ = stock.ProductKernel.__init__
+def __getattr__(name: str) -> Any:
+    """Pickles name the composites as members of this module."""
+    if name not in ("AdditiveKernel", "ProductKernel", "ScaleKernel"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_composites(), name)

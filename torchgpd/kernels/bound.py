@@ -45,6 +45,10 @@ class BoundKernel:
         layout = Layout.of(rows, columns)
         return covariance_matrix(self.formula, self._inputs(x1, x2, layout.dims), layout)
 
+    def root(self, x: Tensor) -> Tensor:
+        """The ``(..., n, rank)`` factor of the matrix, for a formula of finite rank."""
+        return self.formula.root(*expand_batch(x, self.theta))
+
     def diagonal(self, x1: Tensor, x2: Tensor, dims: Columns = ()) -> Tensor:
         inputs = Inputs(*expand_batch(*self._inputs(x1, x2, dims)))
         return self.formula.diagonal(inputs, Layout.of(dims, dims))
@@ -99,13 +103,14 @@ class Builder:
     def __post_init__(self) -> None:
         self._parameters: list[Tensor] = []
         self._features: list[Feature] = []
-        self._size, self._width = 0, self.x.shape[-1]
+        self._size, self._width = 0, int(self.x.shape[-1])
 
     def slot(self, values: Tensor) -> slice:
         """Store a ``(..., 1, k)`` parameter, and return its place in ``theta``."""
         self._parameters.append(values.to(self.x))
-        self._size += values.shape[-1]
-        return slice(self._size - values.shape[-1], self._size)
+        start = self._size
+        self._size += int(values.shape[-1])  # While tracing, a size is a tensor.
+        return slice(start, self._size)
 
     def per_input(self, values: Tensor, columns: Columns, owner: object) -> Tensor:
         """``values`` with one entry for each column, in the inputs' dtype."""

@@ -4,7 +4,7 @@ from typing import Any
 
 from gpytorch import priors
 
-from torchgpd.kernels.base import AdditiveKernel, ProductKernel, ScaleKernel
+from torchgpd.kernels.composites import AdditiveKernel, ProductKernel, ScaleKernel
 from torchgpd.kernels.dot_product import ConstantKernel, LinearKernel, PolynomialKernel
 from torchgpd.kernels.gamma_exponential import GammaExponentialKernel
 from torchgpd.kernels.gibbs import GibbsKernel

@@ -5,20 +5,23 @@ from collections.abc import Sequence
 from typing import Any, Unpack
 
 import torch
+from gpytorch import kernels as stock
 from gpytorch.constraints import Interval
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from gpytorch.priors import Prior
-from linear_operator.operators import LowRankRootLinearOperator, MatmulLinearOperator
+from linear_operator.operators import AddedDiagLinearOperator, RootLinearOperator
 from torch import Tensor
 
-from torchgpd.backend import expand_batch, messages, transforms_active
-from torchgpd.functions import Columns, Constant, DotProduct, Formula, Profile
-from torchgpd.kernels.base import BatchOptions, Kernel, KernelOptions, spelled_out
+from torchgpd.backend import messages
+from torchgpd.functions import Columns, Constant, DotProduct, Formula, Linear, Profile
+from torchgpd.kernels.base import Kernel
 from torchgpd.kernels.bound import Builder
+from torchgpd.kernels.drop_in import DropIn
+from torchgpd.kernels.keywords import BatchOptions, KernelOptions, spelled_out, warn_ignored
 from torchgpd.kernels.parameters import Natural, SearchRange, declare, natural
-from torchgpd.kernels.tree import follows_formula
 
 
-class ConstantKernel(Kernel):
+class ConstantKernel(Kernel, stock.ConstantKernel, metaclass=DropIn):
     """``k = constant``, for every pair of points.
 
     Args:
@@ -49,7 +52,7 @@ class ConstantKernel(Kernel):
         return Constant(builder.slot(self.constant.unsqueeze(-1)))
 
 
-class LinearKernel(Kernel):
+class LinearKernel(Kernel, stock.LinearKernel, metaclass=DropIn):
     r""":math:`k = \sum_i v_i x_i x'_i`, with ``variance`` :math:`v`.
 
     Args:
@@ -81,26 +84,26 @@ class LinearKernel(Kernel):
 
     def build_formula(self, builder: Builder, columns: Columns) -> Formula:
         weights = builder.slot(builder.per_input(self.variance, columns, self))
-        return DotProduct(Profile(_WholePower(1)), columns, weights)
+        return Linear(Profile(_WholePower(1)), columns, weights)
 
-    @follows_formula
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
-        """The ``(..., n, m)`` matrix; in factors, if there are fewer inputs than points."""
-        thin = x1.is_floating_point() and x1.shape[-1] < min(x1.shape[-2], x2.shape[-2])
-        if diag or params.get("last_dim_is_batch") or transforms_active() or not thin:
-            return super().forward(x1, x2, diag=diag, **params)
-        # As in GPyTorch, a matrix of low rank stays factored, which makes its solves cheap.
-        root = self.variance.to(x1).sqrt()
-        if x1 is x2:
-            return LowRankRootLinearOperator(x1 * root)
-        left, right = expand_batch(x1 * root, x2 * root)
-        return MatmulLinearOperator(left, right.mT)
+    def prediction_strategy(
+        self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
+    ) -> Any:
+        """GPyTorch's strategy in the space of the weights, wherever the prior stayed a root."""
+        covariance = train_prior_dist.lazy_covariance_matrix.evaluate_kernel()
+        # That strategy also needs independent noise, and has no way to leave out a NaN.
+        suits = isinstance(covariance, RootLinearOperator) and not train_labels.isnan().any()
+        if suits:
+            noisy = likelihood(train_prior_dist, train_inputs).lazy_covariance_matrix
+            suits = isinstance(noisy, AddedDiagLinearOperator)
+        strategy = super().prediction_strategy if suits else DefaultPredictionStrategy
+        return strategy(train_inputs, train_prior_dist, train_labels, likelihood)
 
     def search_ranges(self, x: Tensor) -> dict[str, SearchRange]:
         return {"variance": SearchRange(_inverse_squares(x, self.raw_variance.shape[-1]))}
 
 
-class PolynomialKernel(Kernel):
+class PolynomialKernel(Kernel, stock.PolynomialKernel, metaclass=DropIn):
     r""":math:`k = (\text{offset} + \sum_i w_i x_i x'_i)^p`.
 
     Only a whole power is sure to give a valid covariance. Any other, as with ``learn_power``, needs
@@ -143,6 +146,9 @@ class PolynomialKernel(Kernel):
         if self.ard_num_dims:
             shape = (*self.batch_shape, 1, self.ard_num_dims)
             declare(self, "weights", shape, weights_constraint, weights_prior, value=1.0)
+        elif weights_prior is not None or weights_constraint is not None:
+            name = "weights_constraint" if weights_prior is None else "weights_prior"
+            warn_ignored(self, name, "It has weights only if you also give ard_num_dims.")
         if learn_power:
             declare(self, "power", (*self.batch_shape, 1))
         self.power = power

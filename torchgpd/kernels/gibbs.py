@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from torchgpd.backend import messages
 from torchgpd.functions import Columns, Formula, Gibbs, directional, take
-from torchgpd.kernels.base import Kernel, KernelOptions, spelled_out
+from torchgpd.kernels.base import Kernel
 from torchgpd.kernels.bound import Builder
+from torchgpd.kernels.keywords import KernelOptions, spelled_out, warn_ignored
 from torchgpd.kernels.warpings import TanhWarping, Warping
 
 
@@ -36,6 +37,9 @@ class GibbsKernel(Kernel):
         if not isinstance(warping, nn.Module | None):
             raise TypeError(f"warping must be a torch.nn.Module, not {type(warping).__name__}")
         self.warping = TanhWarping() if warping is None else warping
+        if warping is None and (self.ard_num_dims or 1) > 1:
+            advice = "Give a warping with a value for each input, as in TanhWarping(left=[1, 1])."
+            warn_ignored(self, "ard_num_dims", advice)
 
     def build_formula(self, builder: Builder, columns: Columns) -> Formula:
         builder.slot(builder.x.new_zeros(*self.batch_shape, 1, 1))  # Carries the batch shape.

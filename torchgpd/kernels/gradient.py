@@ -8,8 +8,10 @@ from gpytorch import kernels as stock
 
 from torchgpd.functions import Columns
 from torchgpd.kernels import tree
-from torchgpd.kernels.base import Kernel, KernelOptions, RadialOptions, spelled_out
+from torchgpd.kernels.base import Kernel
 from torchgpd.kernels.bound import Builder
+from torchgpd.kernels.dot_product import PolynomialKernel
+from torchgpd.kernels.keywords import KernelOptions, RadialOptions, check_wrapper_ard, spelled_out
 from torchgpd.kernels.matern import MaternKernel
 from torchgpd.kernels.rbf import RBFKernel
 
@@ -49,6 +51,7 @@ class GradientKernel(Kernel):
     ) -> None:
         super().__init__(**kwargs)
         self.base_kernel = base_kernel
+        check_wrapper_ard(self)
         self.gradient_dims = None if gradient_dims is None else tuple(map(int, gradient_dims))
         if self.gradient_dims == ():
             raise ValueError("gradient_dims is empty; use the plain kernel for values alone.")
@@ -86,7 +89,7 @@ class _AllPartials:
         return columns
 
 
-class RBFKernelGrad(_AllPartials, RBFKernel):
+class RBFKernelGrad(_AllPartials, RBFKernel, stock.RBFKernelGrad):
     """``GradientKernel(RBFKernel(...))``, with GPyTorch's arguments and ``state_dict`` keys.
 
     It takes the arguments of :class:`RBFKernel`, and has the ordering of :class:`GradientKernel`.
@@ -97,7 +100,7 @@ class RBFKernelGrad(_AllPartials, RBFKernel):
     """
 
 
-class Matern52KernelGrad(_AllPartials, MaternKernel):
+class Matern52KernelGrad(_AllPartials, MaternKernel, stock.Matern52KernelGrad):
     """``GradientKernel(MaternKernel(2.5, ...))``, with GPyTorch's arguments and keys.
 
     It has the ordering of :class:`GradientKernel`.
@@ -117,3 +120,15 @@ class Matern52KernelGrad(_AllPartials, MaternKernel):
         if nu != 2.5:
             raise ValueError("Matern52KernelGrad has nu=2.5; use GradientKernel(MaternKernel(nu)).")
         super().__init__(nu=2.5, **kwargs)
+
+
+class PolynomialKernelGrad(_AllPartials, PolynomialKernel, stock.PolynomialKernelGrad):
+    """``GradientKernel(PolynomialKernel(...))``, with GPyTorch's arguments and keys.
+
+    It takes the arguments of :class:`PolynomialKernel`. Its ``n(d+1) × m(d+1)`` matrix has the
+    ordering of :class:`GradientKernel`.
+
+    Example:
+        >>> PolynomialKernelGrad(power=2)(torch.rand(4, 2)).shape
+        torch.Size([12, 12])
+    """

@@ -4,13 +4,15 @@ import math
 from typing import Any, Unpack
 
 import torch
+from gpytorch import kernels as stock
 from torch import Tensor
 
-from torchgpd.kernels.base import RadialOptions, spelled_out
+from torchgpd.kernels.drop_in import DropIn
+from torchgpd.kernels.keywords import RadialOptions, spelled_out
 from torchgpd.kernels.radial import RadialKernel
 
 
-class MaternKernel(RadialKernel):
+class MaternKernel(RadialKernel, stock.MaternKernel, metaclass=DropIn):
     r"""Matérn of order :math:`\nu = p + 1/2`, whose process has :math:`p` derivatives.
 
     With the squared scaled distance :math:`s`, :math:`u = \sqrt{2 \nu s}` and the reverse Bessel
@@ -53,6 +55,8 @@ class MaternKernel(RadialKernel):
                 polynomial.mul_(u).add_(coefficient)
         if order > self.smoothness:  # B(-q) = B(q - 1) / u^(2q - 1)
             polynomial = polynomial / u ** (2 * (order - self.smoothness) - 1)
+        if torch.jit.is_tracing():  # Autograd will go through a trace's operations themselves.
+            return torch.exp(-u) * polynomial
         return u.neg_().exp_().mul_(polynomial)
 
     def _polynomial(self) -> tuple[float, ...]:

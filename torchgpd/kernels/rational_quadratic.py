@@ -4,16 +4,18 @@ import math
 from typing import Unpack
 
 import torch
+from gpytorch import kernels as stock
 from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from torchgpd.kernels.base import RadialOptions, spelled_out
+from torchgpd.kernels.drop_in import DropIn
+from torchgpd.kernels.keywords import RadialOptions, spelled_out
 from torchgpd.kernels.parameters import SearchRange, declare, natural
 from torchgpd.kernels.radial import RadialKernel
 
 
-class RQKernel(RadialKernel):
+class RQKernel(RadialKernel, stock.RQKernel, metaclass=DropIn):
     r"""Rational quadratic: :math:`k = (1 + s / 2\alpha)^{-\alpha}`. It has all derivatives.
 
     Here :math:`s = \sum_i (x_i - x'_i)^2 / \ell_i^2`.

@@ -2,14 +2,16 @@
 
 import math
 
+from gpytorch import kernels as stock
 from torch import Tensor
 
 from torchgpd.functions import Columns, Formula, Profile, Radial
 from torchgpd.kernels.bound import Builder
+from torchgpd.kernels.drop_in import DropIn
 from torchgpd.kernels.radial import RadialKernel
 
 
-class RBFKernel(RadialKernel):
+class RBFKernel(RadialKernel, stock.RBFKernel, metaclass=DropIn):
     r"""Squared exponential: :math:`k = \exp(-s/2)`, with derivatives of every order.
 
     Here :math:`s = \sum_i (x_i - x'_i)^2 / \ell_i^2`.

@@ -12,7 +12,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchgpd.kernels.base import spelled_out
+from torchgpd.kernels.keywords import spelled_out
 from torchgpd.kernels.parameters import SearchRange, declare, input_ranges, length_range, natural
 
 Values = float | Sequence[float] | Tensor

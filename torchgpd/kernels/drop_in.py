@@ -1,0 +1,43 @@
+"""Being an instance of GPyTorch's class of the same name, as long as the maths is the same."""
+
+from abc import ABCMeta
+
+from gpytorch import kernels as stock
+
+# They are bases for the sake of isinstance. Their constructors and forward never run.
+NAMESAKES = frozenset(
+    {
+        stock.ConstantKernel,
+        stock.LinearKernel,
+        stock.Matern52KernelGrad,
+        stock.MaternKernel,
+        stock.PolynomialKernel,
+        stock.PolynomialKernelGrad,
+        stock.RBFKernel,
+        stock.RBFKernelGrad,
+        stock.RQKernel,
+    }
+)
+_MATHS = frozenset({"__call__", "forward", "build_formula", "profile"})
+
+
+class DropIn(ABCMeta):
+    """Leaves GPyTorch's class out of the bases of a subclass that changes the maths.
+
+    BoTorch chooses a kernel's spectrum by its class alone. It would draw an RBF's sample paths for
+    any subclass of ``RBFKernel``, whereas it refuses a class that it does not know.
+    """
+
+    def mro(cls) -> list[type]:
+        order = super().mro()
+        return [base for base in order if base not in NAMESAKES or _same_maths(order, base)]
+
+
+def _same_maths(order: list[type], namesake: type) -> bool:
+    """Whether nothing overrides the maths of the class that names ``namesake`` as a base."""
+    for kind in order:
+        if namesake in kind.__bases__:
+            break
+        if not _MATHS.isdisjoint(vars(kind)):
+            return False
+    return True
