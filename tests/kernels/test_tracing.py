@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.zoo import every_kernel, every_smooth_kernel
+from tests.zoo import CASES, every_kernel, every_smooth_kernel
 from torchgpd import kernels as K
 
 pytestmark = [
@@ -50,7 +50,12 @@ def test_values(case, n):
 
 @every_smooth_kernel
 def test_joint_covariances(case):
-    check(K.GradientKernel(case.make()), 4)
+    kernel = K.GradientKernel(case.make())
+    if case is not CASES["gibbs_module"]:
+        check(kernel, 4)
+        return
+    with pytest.raises(TypeError, match="derivatives of a custom warping"):
+        check(kernel, 4)
 
 
 @pytest.mark.parametrize("batch", [(), (3,)])

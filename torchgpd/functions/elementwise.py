@@ -135,6 +135,10 @@ def directional(function: Callable[[Tensor], Tensor], column: int) -> Callable[[
     """The derivative in one input of a function that treats each row of ``x`` separately."""
 
     def derivative(x: Tensor) -> Tensor:
+        if torch.jit.is_tracing():
+            raise TypeError(
+                "torch.jit.trace cannot record the derivatives of a custom warping or trend."
+            )
         x = x.contiguous()
         direction = (torch.arange(x.shape[-1], device=x.device) == column) + torch.zeros_like(x)
         return torch.func.jvp(function, (x,), (direction,))[1]

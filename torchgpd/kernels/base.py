@@ -30,8 +30,8 @@ class Kernel(stock.Kernel):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         # A namesake's constructor would declare the hyperparameters again, so start after it.
-        *_, last = (kind for kind in type(self).__mro__ if kind is Kernel or kind in NAMESAKES)
-        super(last, self).__init__(*args, **kwargs)
+        ours: list[Any] = [k for k in type(self).__mro__ if k is Kernel or k in NAMESAKES]
+        super(ours[-1], self).__init__(*args, **kwargs)
         check_keywords(self, kwargs)
         if self.active_dims is not None:
             on_host(self, "active_dims", self.active_dims, self.active_dims.flatten)

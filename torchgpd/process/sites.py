@@ -60,7 +60,9 @@ class HessianSites:
         return rows
 
     def variances(self, kernel: BoundKernel) -> Tensor:
-        x = self.x.view(len(self.x), *[1] * (kernel.theta.ndim - 1), -1)  # Each point on its own.
+        x = self.x.unflatten(
+            0, (self.x.shape[0], *[1] * (kernel.theta.ndim - 1))
+        )  # Each point on its own.
         each = [kernel.derivative(x, x, a, a)[..., 0, 0].movedim(0, -1) for a in self.orders]
         return torch.stack(each, -1).flatten(-2)
 
