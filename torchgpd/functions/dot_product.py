@@ -76,4 +76,5 @@ class Linear(DotProduct):
         return len(self.columns)
 
     def root(self, z: Tensor, theta: Tensor) -> Tensor:
-        return take(z, self.columns) * theta[..., self.weights].sqrt()
+        weights = take(theta, tuple(range(self.weights.start, self.weights.stop)))
+        return take(z, self.columns) * weights.sqrt()

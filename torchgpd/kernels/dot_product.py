@@ -14,11 +14,13 @@ from torch import Tensor
 
 from torchgpd.backend import messages
 from torchgpd.functions import Columns, Constant, DotProduct, Formula, Linear, Profile
+from torchgpd.kernels import low_rank
 from torchgpd.kernels.base import Kernel
 from torchgpd.kernels.bound import Builder
 from torchgpd.kernels.drop_in import DropIn
 from torchgpd.kernels.keywords import BatchOptions, KernelOptions, spelled_out, warn_ignored
 from torchgpd.kernels.parameters import Natural, SearchRange, declare, natural
+from torchgpd.kernels.tree import follows_formula
 
 
 class ConstantKernel(Kernel, stock.ConstantKernel, metaclass=DropIn):
@@ -85,6 +87,17 @@ class LinearKernel(Kernel, stock.LinearKernel, metaclass=DropIn):
     def build_formula(self, builder: Builder, columns: Columns) -> Formula:
         weights = builder.slot(builder.per_input(self.variance, columns, self))
         return Linear(Profile(_WholePower(1)), columns, weights)
+
+    @follows_formula
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
+        """The ``(..., n, m)`` matrix, in factors."""
+        plain = type(self) is LinearKernel and x1.is_floating_point() and x1.dtype == x2.dtype
+        fits = self.ard_num_dims in (None, x1.shape[-1])
+        if diag or params.get("last_dim_is_batch") or not (plain and fits):
+            return super().forward(x1, x2, diag=diag, **params)
+        # The formula gives the same factors, but binding it is much of a small call.
+        root = self.variance.to(x1).sqrt()
+        return low_rank.operator(root.mul, x1, x2)
 
     def prediction_strategy(
         self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any

@@ -1,6 +1,7 @@
 """Being an instance of GPyTorch's class of the same name, as long as the maths is the same."""
 
 from abc import ABCMeta
+from typing import Any
 
 from gpytorch import kernels as stock
 
@@ -28,6 +29,15 @@ class DropIn(ABCMeta):
     any subclass of ``RBFKernel``, whereas it refuses a class that it does not know.
     """
 
+    def __new__(cls, name: str, bases: tuple[type, ...], members: dict, **options: Any) -> Any:
+        mixins = (kind for base in bases if not isinstance(base, DropIn) for kind in base.__mro__)
+        overrides = not _MATHS.isdisjoint(set(members).union(*map(vars, mixins)))
+        # Python finds attributes more slowly under a custom order, so only these classes get one.
+        chosen = _OwnMaths if overrides and NAMESAKES.isdisjoint(bases) else cls
+        return super().__new__(chosen, name, bases, members, **options)
+
+
+class _OwnMaths(DropIn):
     def mro(cls) -> list[type]:
         order = super().mro()
         return [base for base in order if base not in NAMESAKES or _same_maths(order, base)]
