@@ -1,9 +1,11 @@
 """The record of an optimisation."""
 
+import copy
 import io
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +16,10 @@ from torchgpd.backend import write_atomically
 
 def _empty(*shape: int) -> Tensor:
     return torch.empty(shape, dtype=torch.float64, device="cpu")
+
+
+def _copied(values: Any) -> Any:
+    return values.detach().clone() if isinstance(values, Tensor) else copy.deepcopy(values)
 
 
 @dataclass
@@ -29,10 +35,14 @@ class History:
     y: Tensor = field(default_factory=lambda: _empty(0))
     dy: Tensor = field(default_factory=lambda: _empty(0, 0))
 
+    def __post_init__(self) -> None:
+        self.X, self.y, self.dy = map(_copied, (self.X, self.y, self.dy))
+
     def __len__(self) -> int:
         return len(self.y)
 
     def append(self, x: Tensor, value: Tensor, gradient: Tensor) -> None:
+        x, value, gradient = map(_copied, (x, value, gradient))
         pairs = ((self.X, x[None]), (self.y, value[None]), (self.dy, gradient[None]))
         # One assignment, so that an interrupt cannot leave the three at different lengths.
         self.X, self.y, self.dy = [torch.cat([a.to(b), b]) if len(a) else b for a, b in pairs]
@@ -76,4 +86,4 @@ class Result:
         if not history.y.isfinite().any():
             return cls(history.X.new_full(history.X.shape[1:], torch.nan), torch.nan, history)
         best = history.y.nan_to_num(torch.inf, torch.inf, torch.inf).argmin()
-        return cls(history.X[best], float(history.y[best]), history)
+        return cls(_copied(history.X[best]), float(history.y[best]), history)

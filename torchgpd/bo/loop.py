@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.optimize import Bounds
 from torch import Tensor
 
 from torchgpd.backend import as_tensor, progress_bar, refuse, sobol
+from torchgpd.bo.box import as_box
 from torchgpd.bo.history import History, Result
 from torchgpd.bo.proposal import Proposer
 from torchgpd.process import as_points
@@ -29,7 +31,8 @@ def minimize(
 ) -> Result:
     """Minimise ``f(x) -> (value, gradient)`` in the ``(2, d)`` box, in ``budget`` evaluations.
 
-    ``x`` is an array if ``bounds`` is, and otherwise a tensor. A value that is NaN or infinite is a
+    ``bounds`` holds the lower limits and then the upper ones, or is SciPy's ``Bounds``. ``x`` is an
+    array for those and for an array, and otherwise a tensor. A value that is NaN or infinite is a
     failure: it is recorded, and its neighbourhood avoided. A gradient may be None or hold NaN.
     Whatever is raised, Ctrl-C included, carries the evaluations so far as ``error.history``.
 
@@ -42,7 +45,7 @@ def minimize(
     >>> result.fun < 0.01, len(result.history)
     (True, 6)
     """
-    box = _box(bounds)
+    box, as_array = as_box(bounds), isinstance(bounds, np.ndarray | Bounds)
     if not isinstance(budget, int | np.integer) or budget < 1:
         raise ValueError(f"budget must be a positive number of evaluations, not {budget!r}.")
     first, record = _first_points(initial, box, seed), _resumed(history, checkpoint, box)
@@ -59,7 +62,7 @@ def minimize(
                     unit, slopes = (record.X - box[0]) / width, record.dy * width
                     proposal = propose(unit, record.y, slopes, seed=seed * 100_003 + n + 1)
                     x = (box[0] + width * proposal).clamp(box[0], box[1])
-                outcome = f(x.cpu().numpy().copy() if isinstance(bounds, np.ndarray) else x.clone())
+                outcome = f(x.cpu().numpy().copy() if as_array else x.clone())
                 record.append(x, *_outcome(outcome, x))
                 bar.set_postfix(best=Result.of(record).fun, refresh=False)
                 bar.update()
@@ -73,21 +76,11 @@ def minimize(
     return Result.of(record)
 
 
-def _box(bounds: Any) -> Tensor:
-    box = as_tensor("bounds", bounds).detach().double()
-    if box.ndim != 2 or len(box) != 2 or not box.numel():
-        shape = tuple(box.shape)
-        raise ValueError(f"bounds must be (2, d): lower, then upper limits; got {shape}.")
-    refuse("bounds", ~box.isfinite(), "not finite")
-    refuse("bounds[1]", box[1] <= box[0], "not above the lower limit")
-    return box
-
-
 def _first_points(initial: Any, box: Tensor, seed: int) -> Tensor:
     if initial is None or isinstance(initial, int):
         d = box.shape[1]
         return torch.lerp(box[0], box[1], sobol(max(1, initial or d + 1), d, seed).to(box))
-    points = as_points("initial", initial, box).detach()
+    points = as_points("initial", initial, box).detach().clone()
     refuse("initial", (points < box[0]) | (points > box[1]), "outside the bounds")
     if not len(points):
         raise ValueError("initial holds no points.")

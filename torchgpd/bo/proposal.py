@@ -1,5 +1,6 @@
 """Choosing the next point, in the unit cube."""
 
+import copy
 import math
 import warnings
 from typing import Any
@@ -41,10 +42,14 @@ class Proposer:
     def __init__(self, options: dict[str, Any], box: Tensor) -> None:
         if scaled := {"y_var", "dy_var", "variance", "train_Yvar", "train_dYvar"} & set(options):
             raise ValueError(f"minimize rescales the values, so it cannot take {scaled.pop()}.")
+        for name in ("input_transform", "outcome_transform"):
+            if options.get(name) is not None:
+                raise ValueError(f"minimize rescales the data itself, so it cannot take {name}.")
         # A faulty option should fail now, and not after the first evaluations have been paid for.
         x = sobol(math.comb(box.shape[1] + 2, 2) + 1, box.shape[1], 0).to(box)
         KrigingModel(x, x[:, :1], **options)
         self._options = {"kernel": _two_scales(box.shape[1])} | options
+        self._options["kernel"] = copy.deepcopy(self._options["kernel"])
         self._state: dict[str, Tensor] | None = None
 
     def __call__(self, x: Tensor, y: Tensor, dy: Tensor, seed: int) -> Tensor:
