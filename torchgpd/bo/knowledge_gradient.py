@@ -40,9 +40,10 @@ class qDerivativeKnowledgeGradient(qKnowledgeGradient):
         if not isinstance(model, KrigingModel):
             given = type(model).__name__
             raise TypeError(f"Only a KrigingModel can fantasise gradients, not {given}.")
-        data = model.objective.data
-        every = tuple(range(data.x.shape[1]))
-        dims = sorted((data.dims or every) if gradient_dims is None else gradient_dims)
+        every = tuple(range(model.train_inputs[0].shape[1]))
+        dims = sorted((model.gradient_dims or every) if gradient_dims is None else gradient_dims)
         tree.select(every, dims, "gradient_dims")
+        if isinstance(current_value, Tensor):
+            current_value = current_value.clone()
         in_order = sampler, objective, posterior_transform, inner_sampler, X_pending, current_value
         super().__init__(model.fantasising(dims), num_fantasies, *in_order)

@@ -1,48 +1,50 @@
 """Kriging as a BoTorch model."""
 
-import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from botorch.sampling import MCSampler
-from gpytorch.constraints import Positive
-from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.models import GP
-from torch import Tensor, nn
+from botorch.sampling.pathwise import SamplePath, draw_kernel_feature_paths, gaussian_update
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from botorch.utils.datasets import SupervisedDataset
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
 
-from torchgpd.backend import as_tensor, differentiating, refuse, torch_private
+from torchgpd.backend import torch_private
+from torchgpd.bo import input_transforms, outcome_transforms
+from torchgpd.bo.batch import Batchable
 from torchgpd.bo.distribution import normal
+from torchgpd.bo.likelihood import Mirror, left_out
+from torchgpd.bo.paths import KrigingPaths
+from torchgpd.bo.pooling import PooledPosterior, pool_for_botorch, pooled_moments
+from torchgpd.bo.runs import Runs, owned
+from torchgpd.bo.trained import Trained
 from torchgpd.functions import Columns
-from torchgpd.models import Kriging
-from torchgpd.process import Sites
-from torchgpd.solvers import Ability, ExactPosterior
+from torchgpd.process import Observations, as_points
 
-# The ensemble is resampled from at least this many weighted draws.
-_POOL = 128
+_NO_PRIOR = "Use posterior(X); fit with fit() or fit_gpytorch_mll."
 
 
-def _mirror(noise: float) -> GaussianLikelihood:
-    """BoTorch asks every model for a likelihood. This one only shows the fitted noise."""
-    likelihood = GaussianLikelihood(noise_constraint=Positive()).double().requires_grad_(False)
-    likelihood.noise = torch.tensor(max(noise, 1e-300), dtype=torch.float64)
-    return likelihood
-
-
-class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
+class KrigingModel(Batchable, Trained, FantasizeMixin):
     """A BoTorch model of one output, trained on values and any gradients, in the user's units.
 
     It computes in float64 on the training data's device, whatever ``.to()`` is given, and answers
     in the dtype and on the device of each question.
 
     :param train_X, train_Y, train_dY: ``(n, d)``, ``(n, 1)`` and ``(n, d)``; NaN is "not observed".
+        With batch dimensions, the result is a batch of independent models.
     :param train_Yvar, train_dYvar: Known noise variances, of the same shapes.
     :param draws: If positive, the model is an ensemble of this many draws of the hyperparameters.
+    :param input_transform, outcome_transform: BoTorch's; the model keeps copies. Gradients and
+        known variances follow by the chain rule. Either may be assigned later, too.
     :param options: Those of :class:`torchgpd.Kriging`, such as ``kernel`` or ``noise``.
 
     >>> X = torch.rand(10, 2)
@@ -51,6 +53,9 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
     torch.Size([5, 3, 1])
     """
 
+    _supports_batched_models = False  # So Ax builds one model for each metric.
+
+    # No decorator: Ax reads the names of the arguments, and does not look through one.
     def __init__(
         self,
         train_X: Tensor,
@@ -59,125 +64,51 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
         train_Yvar: Tensor | None = None,
         train_dYvar: Tensor | None = None,
         draws: int = 0,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = None,
         **options: Any,
     ) -> None:
-        super().__init__()
         if options.get("solver", "exact") != "exact":
             raise ValueError('Acquisitions need joint covariances, and so solver="exact".')
         if draws < 0:
             raise ValueError(f"draws must not be negative, but is {draws}.")
-        self._draws, self._is_ensemble, self._num_outputs = draws, draws > 0, 1
+        known = options.pop("y_var", train_Yvar), options.pop("dy_var", train_dYvar)
+        x = as_points("X", train_X).to(options.get("dtype", torch.float64))
+        runs = Runs.of(Observations.of(x, train_Y, train_dY, *known))
+        super().__init__(runs, draws, input_transform, outcome_transform, options)
+        self._is_ensemble, self._is_pooled, self._num_outputs = draws > 0, False, 1
         self._fantasy_dims: Columns = ()
-        self.likelihood = _mirror(1e-6)
-        known: dict[str, Any] = {"y_var": train_Yvar, "dy_var": train_dYvar}
-        self._adopt(Kriging(train_X, train_Y, train_dY, **known | options))
 
-    def _adopt(self, kriging: Kriging) -> None:
-        self._kriging, self.objective = kriging, kriging.likelihood
-        self._added: tuple[dict[str, Any], ...] = ()
-        self._updated: ExactPosterior | None = None
-
-    def _apply(self, *args: Any, **kwargs: Any) -> "KrigingModel":
-        return self  # Analytic acquisitions cast their model to the dtype of each candidate.
-
-    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
-        self._adopt(copy.deepcopy(self.kriging))
-        strict = args[0] if args else kwargs.get("strict", True)
-        return nn.Module.load_state_dict(self, state_dict, strict)
-
-    @property
-    def kriging(self) -> Kriging:
-        """The same model with the interface of :class:`torchgpd.Kriging`."""
-        kriging = self._kriging
-        for added in self._added:
-            if added["y"].ndim > 1:
-                raise ValueError("A batch of fantasies cannot be fitted, or used as one Kriging.")
-            kriging = kriging.condition(**added)
-        return kriging
-
-    @property
-    def train_inputs(self) -> tuple[Tensor]:
-        added = [part["X"] for part in self._added if part["X"].ndim == 2]
-        return (torch.cat([self.objective.data.x, *added]),)
-
-    @property
-    def train_targets(self) -> Tensor:
-        added = [part["y"] for part in self._added if part["y"].ndim == 1]
-        return torch.cat([self.objective.data.y, *added])
+    @classmethod
+    def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
+        """The constructor's arguments, for Ax. ``options`` are its ``model_options``."""
+        special = {"categorical_features", "fidelity_features", "hierarchical_dependencies"}
+        if given := sorted(special & set(options)):
+            raise ValueError(f"KrigingModel has numeric inputs only, so it cannot take {given[0]}.")
+        return super().construct_inputs(training_data) | options
 
     @property
     def batch_shape(self) -> torch.Size:
-        if self._updated is None:
-            return torch.Size([self._draws] if self._draws else [])
-        return self._updated.squares.shape
+        shape = self._belief.batch_shape
+        return shape[:-1] if self._is_pooled else shape
 
-    @differentiating
-    def fit(self, **options: Any) -> "KrigingModel":
-        """As ``Kriging.fit``. Models that were conditioned from this one are left as they are."""
-        self._adopt(copy.deepcopy(self.kriging).fit(**options))
-        noise = self._noise(self._engine(), ()) * self._engine().sigma2.unsqueeze(-1)
-        self.likelihood = _mirror(float(noise.mean()))
-        return self.eval()
+    # Predictions.
 
-    def custom_fit(self, mll: Any, **_: Any) -> Any:
-        """What ``fit_gpytorch_mll`` calls."""
-        self.fit()
-        return mll.eval()
+    def __call__(self, x: Tensor) -> MultivariateNormal:
+        """The distribution of :meth:`posterior`."""
+        if self.training or not outcome_transforms.is_affine(self._held().outcomes):
+            raise NotImplementedError(_NO_PRIOR)
+        return self.posterior(x).distribution
 
     def forward(self, x: Tensor) -> Any:
-        raise NotImplementedError("Use posterior(X); fit with fit() or fit_gpytorch_mll.")
-
-    def _engine(self) -> ExactPosterior:
-        solved, count = self._kriging.solved, self._draws
-        if self._updated is not None or not count:
-            return self._updated or solved.able_to(Ability.JOINT)
-
-        def ensemble() -> ExactPosterior:
-            tau = solved.laplace().draws(max(_POOL, 4 * count)).resampled(count)
-            return ExactPosterior(solved.problem, solved.problem.snapshot(tau))
-
-        return solved.cache.get(("ensemble", count), ensemble)
-
-    def _sites(self, X: Tensor, dims: Columns = ()) -> Sites:
-        like = self.objective.data.x
-        if X.ndim < 2 or X.shape[-1] != like.shape[1]:
-            raise ValueError(f"X must have shape (..., q, {like.shape[1]}); got {tuple(X.shape)}.")
-        refuse("X", ~X.isfinite(), "NaN or infinite")
-        return Sites((X.unsqueeze(-3) if self._draws else X).to(like), dims)
-
-    def _noise(self, engine: ExactPosterior, dims: Columns, known: Tensor | None = None) -> Tensor:
-        """``(..., q or 1, t)`` noise variances over σ². Known ones default to their mean."""
-        data, columns = self.objective.data, [0, *(1 + dim for dim in dims)]
-        seen = ~data.table.isnan()
-        usual = (data.known_table * seen).sum(0) / seen.sum(0).clamp_min(1)
-        noise = (engine.process.noise + usual)[..., None, columns]
-        if known is None:
-            return noise
-        return torch.where(known.isnan(), noise, known / engine.sigma2[..., None, None])
-
-    def _table(self, value: Any, partials: Any, dims: Columns, members: bool = False) -> Any:
-        """``(..., q, t)`` from either part, NaN for the other; None if neither was given."""
-        if value is None and partials is None:
-            return None
-        like = self.objective.data.x
-        value = like.new_full((1,), torch.nan) if value is None else value.to(like)
-        partials = like[0] * torch.nan if partials is None else partials.to(like)
-        value, partials = torch.broadcast_tensors(torch.atleast_2d(value), partials)
-        table = torch.cat([value[..., :1], partials[..., list(dims)]], -1)
-        return table.unsqueeze(-3) if self._draws and not members else table
-
-    def _has_members(self, values: Tensor | None, X: Tensor) -> bool:
-        """Whether ``values`` at ``X`` already have the ensemble's dimension."""
-        return values is not None and values.ndim > X.ndim and values.shape[-3] == self._draws
-
-    def _joint(self, sites: Sites, noisy: bool, known: Tensor | None) -> tuple[Tensor, Tensor]:
-        engine = self._engine()
-        mean, covariance = engine.joint(sites)
-        if noisy:
-            noise = self._noise(engine, sites.dims, known) * engine.sigma2[..., None, None]
-            noise = noise.expand(*noise.shape[:-2], sites.x.shape[-2], -1).flatten(-2)
-            covariance = covariance + noise.diag_embed()
-        return mean, covariance
+        """For ``loo_cv`` alone: each training value, as predicted from the other runs."""
+        if not torch.equal(x.to(self._runs[0].X), self.train_inputs[0]):
+            raise NotImplementedError(_NO_PRIOR)
+        if self._draws:
+            raise NotImplementedError("With draws, use model.kriging.leave_one_out().")
+        distribution, noise = left_out(self.kriging)
+        self.likelihood = Mirror(float(noise.mean()), noise)
+        return distribution
 
     def posterior(  # type: ignore[override]
         self,
@@ -189,13 +120,40 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
         """The joint posterior of the values at ``(..., q, d)`` points."""
         if output_indices not in (None, [0]):
             raise ValueError(f"The model has one output, but output_indices is {output_indices}.")
+        if self.training:
+            self.eval()
+        belief, transforms = self._belief, self._transforms()
+        points = transforms.points(X.to(self.objective.data.x))
         given = observation_noise if isinstance(observation_noise, Tensor) else None
-        known = self._table(given, None, (), self._has_members(given, X))
         noisy = given is not None or bool(observation_noise)
-        mean, covariance = self._joint(self._sites(X), noisy, known)
+        moments = belief.joint(belief.sites(points), noisy, belief.table(points, given, None, ()))
+        affine = outcome_transforms.is_affine(transforms.outcomes)
+        if affine and transforms.outcomes is not None:
+            moments = outcome_transforms.restored(transforms.outcomes, *moments)
+        posterior = self._distributed(*(part.to(X) for part in moments))
+        if not affine:
+            posterior = transforms.outcomes.untransform_posterior(posterior)
+        if posterior_transform is None:
+            return posterior
+        return posterior_transform(posterior=posterior, X=points.to(X))
+
+    def _distributed(self, mean: Tensor, covariance: Tensor) -> GPyTorchPosterior:
+        if self._is_pooled:
+            return PooledPosterior(mean, covariance)
         kind = GaussianMixturePosterior if self._draws else GPyTorchPosterior
-        posterior = kind(normal(mean.to(X), covariance.to(X)))
-        return posterior_transform(posterior=posterior, X=X) if posterior_transform else posterior
+        return kind(normal(mean, covariance))
+
+    def pooled(self) -> "KrigingModel":
+        """This model, with the members of any ensemble merged into one posterior."""
+        return self._copy(_is_pooled=True, _is_ensemble=False) if self._is_ensemble else self
+
+    def sample_paths(self, sample_shape: Iterable[int] = ()) -> SamplePath:
+        """Differentiable functions from the posterior; what ``draw_matheron_paths`` returns."""
+        if self._is_pooled:
+            raise NotImplementedError("Draw paths from the ensemble, not from its pooled() form.")
+        return KrigingPaths(self._belief, self._transforms(), torch.Size(sample_shape))
+
+    # New observations.
 
     def fantasising(self, gradient_dims: Iterable[int]) -> "KrigingModel":
         """This model as it is now, but with these partials in its fantasies."""
@@ -214,17 +172,24 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
         **_: Any,
     ) -> "KrigingModel":
         """Models conditioned on sampled values at ``X``, and on any :meth:`fantasising` adds."""
-        sites = self._sites(X, self._fantasy_dims)
-        members = self._has_members(observation_noise, X)
-        known = self._table(observation_noise, None, sites.dims, members)
-        mean, covariance = self._joint(sites, noisy=X.shape[-2] > 0, known=known)
+        belief, transforms = self._belief, self._transforms()
+        X = owned("X", X, self.objective.data.x)
+        chart = transforms.chart(input_transforms.on_fantasies, X, self._fantasy_dims)
+        sites = belief.sites(chart.points, tuple(sorted(chart.columns)))
+        dy_var = chart.carry(transforms.usual_dy_var(self._runs[0]), 2) if chart.dims else None
+        known = belief.table(chart.points, observation_noise, dy_var, sites.dims)
+        mean, covariance = belief.joint(sites, noisy=X.shape[-2] > 0, known=known)
+        if self._is_pooled:
+            mean, covariance = pooled_moments(mean, covariance)
         if X.shape[-2]:
             targets = sampler(GPyTorchPosterior(normal(mean, covariance)))[..., 0]
         else:
             targets = mean.new_empty(*sampler.sample_shape, *mean.shape)
+        targets = targets.unsqueeze(-2) if self._is_pooled else targets
+        record = Runs(X[None], targets.unsqueeze(-1))  # It only marks the model as a batch.
+        belief = belief.extended(sites, targets, known, record)
         # A look-ahead acquisition averages over the members itself, so here they are a plain batch.
-        record = {"X": X[None], "y": targets}
-        return self._conditioned(sites, targets, known, record, _is_ensemble=False)
+        return self._copy(_belief=belief, _runs=(*self._runs, record), _is_ensemble=False)
 
     def condition_on_observations(  # type: ignore[override]
         self,
@@ -236,44 +201,46 @@ class KrigingModel(GP, GPyTorchModel, FantasizeMixin):
     ) -> "KrigingModel":
         """A model that has also seen ``(..., q, 1)`` values and ``(..., q, d)`` gradients at ``X``.
 
-        It extends the Cholesky factor. ``noise`` and ``dY_noise`` are their known variances.
+        It extends the Cholesky factor. ``noise`` and ``dY_noise`` are their known variances; as in
+        BoTorch, those of the transformed outcome if there is an outcome transform.
         """
-        data = self.objective.data
-        X, Y = as_tensor("X", X, data.x), as_tensor("Y", Y, data.x)
-        if Y.shape[-2:] != (X.shape[-2], 1) or (dY is not None and dY.shape[-2:] != X.shape[-2:]):
-            shapes = [tuple(part.shape) for part in (X, Y, dY) if part is not None]
-            raise ValueError(f"X, Y and dY must be (..., q, d), (..., q, 1), (..., q, d): {shapes}")
+        data, transforms = self.objective.data, self._transforms()
+        if dY is not None and dY_noise is None:
+            dY_noise = transforms.usual_dy_var(self._runs[0])
+        given = Runs.copied(X, Y, dY, noise, dY_noise, like=data.x)
         if noise is None and data.y_var is not None:
             raise ValueError("The model has known noise, so the new values need noise= too.")
-        seen = [] if dY is None else (~dY.isnan()).flatten(0, -2).any(0).tolist()
-        dims = tuple(dim for dim, flag in enumerate(seen) if flag)
-        sites = self._sites(X, dims)
-        targets = self._table(Y, dY, dims, self._has_members(Y, X)).flatten(-2)
-        refuse("Y or dY", targets.isinf(), "infinite")
-        missing = torch.atleast_2d(targets.isnan()).flatten(0, -2)
-        if (missing != missing[:1]).any():
-            raise ValueError("All members of a batch must have NaN in the same places.")
-        if missing.any():
-            sites = Sites(sites.x, dims, (~missing[0]).nonzero()[:, 0])
-        known = self._table(noise, dY_noise, dims, self._has_members(noise, X))
-        record = {"X": X, "y": Y[..., 0], "dy": dY, "y_var": noise, "dy_var": dY_noise}
-        return self._conditioned(sites, sites.select(targets, -1), known, record)
-
-    def _conditioned(
-        self, sites: Sites, targets: Tensor, known: Tensor | None, record: dict, **changes: Any
-    ) -> "KrigingModel":
-        engine = self._engine()
-        noise = self._noise(engine, sites.dims, known)
-        noise = noise.expand(*noise.shape[:-2], sites.x.shape[-2], -1).flatten(-2)
-        updated = engine.conditioned(sites, targets, sites.select(noise, -1))
-        return self._copy(_updated=updated, _added=(*self._added, record), **changes)
+        runs = outcome_transforms.carried(transforms.outcomes, Runs(given.X, given.y, given.dy))
+        runs = replace(runs, y_var=given.y_var, dy_var=given.dy_var)
+        stage = input_transforms.on_new_runs
+        belief = self._belief.after(transforms.in_new_inputs(stage, runs, self._belief.has_members))
+        if not given.is_batch:  # A batch is never rebuilt.
+            given = outcome_transforms.with_own_variances(transforms.outcomes, given)
+        return self._copy(_belief=belief, _runs=(*self._runs, given))
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, **kwargs: Any) -> "KrigingModel":
-        """What ``ModelListGP`` calls to condition its members."""
+        """What ``ModelListGP`` calls, with the outcomes transformed but not the inputs."""
+        Y, outcomes = targets.unsqueeze(-1), self._transforms().outcomes
+        if outcomes is not None:
+            Y = outcomes.untransform(Y)[0]
+            if inputs.ndim == 2 and Y.shape[:-2] == (1,):
+                Y = Y[0]  # Standardize has turned the list's vector into a row.
         noise = None if kwargs.get("noise") is None else kwargs["noise"].unsqueeze(-1)
-        return self.condition_on_observations(inputs, targets.unsqueeze(-1), noise=noise)
+        return self.condition_on_observations(inputs, Y, noise=noise)
 
     def subset_output(self, idcs: list[int]) -> "KrigingModel":
         if list(idcs) != [0]:
             raise ValueError(f"The model has one output, but was asked for {idcs}.")
         return self
+
+
+@DrawMatheronPaths.register(KrigingModel)
+def _draw_paths(
+    model: KrigingModel, *, sample_shape: torch.Size, prior_sampler: Any, update_strategy: Any
+) -> SamplePath:
+    if prior_sampler is not draw_kernel_feature_paths or update_strategy is not gaussian_update:
+        raise ValueError("A KrigingModel's paths take no prior_sampler or update_strategy.")
+    return model.sample_paths(sample_shape)
+
+
+pool_for_botorch(KrigingModel)
