@@ -36,10 +36,10 @@ def test_one_bad_run_is_named(fault, seed):
 def test_several_bad_runs_among_noisy_ones_are_named_under_either_solver():
     x, y, _ = sines(80)
     y += 0.05 * torch.randn(80)
-    y[[3, 41]] += torch.tensor([1.0, -2.0])
+    y[[5, 41]] += torch.tensor([1.0, -2.0])
     for solver in ("exact", Iterative(fit_rows=79)):
         text = said(x, y, solver=solver)
-        assert "2 runs contradict" in text and "row 3 " in text and "row 41 " in text
+        assert "2 runs contradict" in text and "row 5 " in text and "row 41 " in text
 
 
 @pytest.mark.parametrize("seed", range(3))

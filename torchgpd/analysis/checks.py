@@ -145,12 +145,13 @@ def _residual_pattern(model: Predictor) -> float:
 def _misses_between_clusters(data: Observations, posterior: ExactPosterior) -> str | None:
     """Within tight clusters leave-one-out tests nothing, so each cluster is left out in turn."""
     labels = _clusters(as_array(data.x / data.spans[1:]))
-    if not 2 <= labels.max() <= 20:
+    crowded = np.flatnonzero(np.bincount(labels) >= 3)
+    if not 2 <= len(crowded) <= 20:
         return None
     clusters = torch.as_tensor(labels, device=data.x.device)[data.points]
     a, g = posterior.factor.solved()
     precision, sigmas = inverse(posterior.factor.root).addmm_(g, g.mT, alpha=-1), []
-    for label in range(1, labels.max() + 1):
+    for label in crowded.tolist():
         rows = (clusters == label).nonzero()[:, 0]
         root, failed = torch.linalg.cholesky_ex(precision[rows[:, None], rows])
         if failed:
@@ -162,7 +163,7 @@ def _misses_between_clusters(data: Observations, posterior: ExactPosterior) -> s
     if coverage >= 0.8:
         return None
     return (
-        f"The runs lie in {labels.max()} tight clusters, and with one left out, the 95% intervals "
+        f"The runs lie in {len(crowded)} tight clusters, and with one left out, the 95% intervals "
         f"cover {coverage:.2f} of its runs. Do not rely on the error bars between the clusters; "
         "add runs there."
     )

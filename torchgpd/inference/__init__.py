@@ -4,5 +4,5 @@ from torchgpd.inference.importance import Draws
 from torchgpd.inference.laplace import Laplace, check_level
 from torchgpd.inference.objective import Objective
 from torchgpd.inference.optimise import climb
-from torchgpd.inference.restart import free_values, unfitted_copy
+from torchgpd.inference.restart import forget_fit, free_values
 from torchgpd.inference.search import FitReport, maximise_posterior

@@ -13,9 +13,8 @@ def free_values(kernel: Kernel) -> dict[str, Tensor]:
 
 
 @torch.no_grad()
-def unfitted_copy(kernel: Kernel, first_values: dict[str, Tensor] | None) -> Kernel:
-    """A copy whose free parameters have their ``first_values``, or else their defaults."""
-    kernel = copy.deepcopy(kernel)
+def forget_fit(kernel: Kernel, first_values: dict[str, Tensor] | None) -> None:
+    """Give the free parameters their ``first_values``, or else their defaults."""
     for name, raw in kernel.named_parameters():
         path, _, key = name.rpartition(".")
         if not raw.requires_grad:
@@ -26,7 +25,6 @@ def unfitted_copy(kernel: Kernel, first_values: dict[str, Tensor] | None) -> Ker
             raw.zero_()
         else:
             raw.copy_(_initialised(kernel.get_submodule(path), name).get_parameter(key))
-    return kernel
 
 
 def _initialised(module: nn.Module, name: str) -> nn.Module:

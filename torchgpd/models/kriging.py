@@ -16,7 +16,7 @@ from torchgpd.analysis.consistency import failure_to_interpolate, suspect_gradie
 from torchgpd.analysis.cross_validation import cross_validate
 from torchgpd.analysis.predictor import name_runs
 from torchgpd.backend import differentiating, silenced, standard_normal, warn, write_atomically
-from torchgpd.inference import FitReport, Laplace, amplitude, free_values, unfitted_copy
+from torchgpd.inference import FitReport, Laplace, amplitude, forget_fit, free_values
 from torchgpd.kernels import MaternKernel
 from torchgpd.likelihoods import ProfileLikelihood
 from torchgpd.process import (
@@ -26,7 +26,8 @@ from torchgpd.process import (
     Sites,
     as_points,
     check_kernel,
-    column_names,
+    described_by,
+    row_names,
 )
 from torchgpd.solvers import Ability, Iterative, Noise, Prediction, SolvedProblem, SolveReport
 from torchgpd.storage.archive import Archive, encode
@@ -99,11 +100,9 @@ class Kriging:
         )
         self.solved = SolvedProblem(self.likelihood, solver)
         self.report: FitReport | None = None
-        self._described = _described(X, y, width=x.shape[1])
+        self._described = described_by(X, y, width=x.shape[1])
         self.metadata = {}
-        self.run_names = (
-            [f"row {label}" for label in getattr(X, "index", ())] if hasattr(X, "iloc") else None
-        )
+        self.run_names = row_names(X)
 
     def fit(self, starts: int = 4, progress: bool | None = None, check: bool = True) -> "Kriging":
         """Find the hyperparameters, and return the model.
@@ -122,9 +121,9 @@ class Kriging:
         if check:
             warn(suspect_gradients(self.data, self.metadata.get("inputs")))
             warn(scales.shared_lengthscale(self.kernel, self.data.x, self.inputs))
+        amplitude.normalise(self.kernel, self._frozen, self.data.x)
         if not self.solved.warm:
             self.solved.first_values = free_values(self.kernel)
-        amplitude.normalise(self.kernel, self._frozen, self.data.x)
         self._frozen = {}
         self.report = self.solved.fit(starts, progress)
         if check:
@@ -287,8 +286,11 @@ class Kriging:
 
     def refitted(self, data: Observations, starts: int = 4) -> "Kriging":
         """A model with these options, fitted to other runs as if it had never seen these."""
-        first = self.solved.first_values if self.solved.warm else free_values(self.kernel)
-        model = self._on(data, unfitted_copy(self.kernel, first), self.solved.choice)
+        kernel, frozen = copy.deepcopy((self.kernel, self._frozen))
+        amplitude.normalise(kernel, frozen, self.data.x)
+        if self.solved.warm:
+            forget_fit(kernel, self.solved.first_values)
+        model = self._on(data, kernel, self.solved.choice)
         with silenced():
             return model.fit(starts, progress=False, check=False)
 
@@ -366,10 +368,3 @@ def _own_kernel(kernel: Kernel | None, x: Tensor) -> Kernel:
             kernel = MaternKernel(ard_num_dims=x.shape[1])
     check_kernel(kernel)
     return copy.deepcopy(kernel).to(x.device, x.dtype)
-
-
-def _described(X: Any, y: Any, width: int) -> dict[str, Any]:
-    """The metadata that frames and dates bring with them."""
-    target = getattr(y, "name", None) or next(iter(column_names(y) or []), None)
-    found = asdict(Schema.of(X, width)) | {"target": target and str(target)}
-    return {key: value for key, value in found.items() if value}

@@ -1,103 +1,21 @@
-"""Data frames and dates as plain numbers, with columns matched by name."""
+"""Matching the columns of data frames by name."""
 
-import datetime
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpd.backend import as_tensor, warn
-
-Units = list[str | None]
+from torchgpd.backend import warn
+from torchgpd.process.conversion import Units, as_numbers, is_frame, time_units
 
 
 def column_names(values: Any) -> list[str] | None:
     """A frame's column names, if it has distinct ones."""
     names = [str(name) for name in getattr(values, "columns", ())]
     return names if names and len(set(names)) == len(names) else None
-
-
-def _is_frame(values: Any) -> bool:
-    return hasattr(values, "columns")
-
-
-def _columns(frame: Any) -> list[np.ndarray]:
-    if hasattr(frame, "iloc"):  # Its names need not be distinct.
-        return [_as_array(frame.iloc[:, j]) for j in range(frame.shape[1])]
-    return [_as_array(frame[name]) for name in frame.columns]
-
-
-def _as_array(values: Any) -> np.ndarray:
-    """NaN in place of pandas' missing values, and NumPy's types in place of other dates."""
-    if getattr(getattr(values, "dtype", None), "tz", None):
-        return np.asarray(values, f"datetime64[{values.dtype.unit}]")
-    array = np.asanyarray(values)
-    if array.dtype != object:
-        return array
-    kinds = {type(item) for item in array.flat}
-    missing = {kind for kind in kinds if kind.__name__ in ("NAType", "NaTType", "NoneType")}
-    dtype, blank = object, np.nan
-    for kind, name in ((datetime.date, "datetime64[us]"), (datetime.timedelta, "timedelta64[us]")):
-        if kinds - missing and all(issubclass(other, kind) for other in kinds - missing):
-            dtype, blank = name, None  # type: ignore[assignment]
-    items = [blank if type(item) in missing else item for item in array.flat]
-    return np.array(items, dtype).reshape(array.shape)
-
-
-def _unit(array: np.ndarray) -> str | None:
-    """Such as ``datetime64[us]``; None for plain numbers."""
-    return str(array.dtype) if array.dtype.kind in "mM" else None
-
-
-def time_units(values: Any, width: int) -> Units:
-    """The unit of each column of dates or durations."""
-    if isinstance(values, Tensor):
-        return [None] * width
-    return (
-        list(map(_unit, _columns(values)))
-        if _is_frame(values)
-        else [_unit(_as_array(values))] * width
-    )
-
-
-def _ticks(array: np.ndarray, unit: str | None) -> np.ndarray:
-    """Dates or durations as a count of ``unit``, by default their own; NaT becomes NaN."""
-    if _unit(array) is None:
-        return array
-    wanted = np.dtype(unit or array.dtype)
-    if wanted.kind != array.dtype.kind:
-        raise ValueError(f"it holds {array.dtype}, but the model was fitted on {unit}")
-    whole = array.astype(wanted)
-    start, end = whole.astype(array.dtype), (whole + 1).astype(array.dtype)
-    # The remainder of a finer unit, as a share of a tick whose length may vary, as a month's does.
-    length = np.maximum((end - start).astype(np.float64), 1)
-    ticks = whole.astype(np.float64) + (array - start).astype(np.float64) / length
-    return np.where(np.isnat(array), np.nan, ticks)
-
-
-def as_numbers(
-    name: str, values: Any, like: Tensor | None = None, units: Units | None = None
-) -> Tensor:
-    """``as_tensor`` for frames and dates too. ``units`` holds the time unit of each column."""
-    if isinstance(values, Tensor):
-        return as_tensor(name, values, like)
-    try:
-        if _is_frame(values):
-            columns, array = _columns(values), np.zeros((len(values), 0))
-        elif (array := _as_array(values)).ndim == 2 and _unit(array):
-            columns = list(array.T)
-        else:
-            columns, array = [], _ticks(array, units[0] if units else None)
-        if columns:
-            wanted = units if units and len(units) == len(columns) else [None] * len(columns)
-            array = np.column_stack(list(map(_ticks, columns, wanted)))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be an array of numbers: {error}") from None
-    return as_tensor(name, array, like)
 
 
 def in_order(name: str, frame: Any, inputs: Sequence[str] | None) -> Any:
@@ -171,11 +89,6 @@ class Schema:
     inputs: list[str] | None = None
     time_units: Units | None = None
 
-    @classmethod
-    def of(cls, X: Any, width: int) -> "Schema":
-        units = time_units(X, width)
-        return cls(column_names(X), units if any(units) else None)
-
     def points(self, name: str, values: Any) -> Tensor:
         values = in_order(name, values, self.inputs)
         return as_numbers(name, values, units=self.time_units)
@@ -192,8 +105,23 @@ class Schema:
 
 
 def _reordered(partials: Any, have: Any, want: list[str]) -> Any:
-    if partials is None or _is_frame(partials) or have == want or sorted(have) != sorted(want):
+    if partials is None or is_frame(partials) or have == want or sorted(have) != sorted(want):
         return partials
     partials = as_numbers("dy", partials)
     per_input = partials.shape[-1:] == (len(want),)
     return partials[..., [have.index(name) for name in want]] if per_input else partials
+
+
+def described_by(X: Any, y: Any, width: int) -> dict[str, Any]:
+    """The metadata that frames and dates bring with them."""
+    target = getattr(y, "name", None) or next(iter(column_names(y) or []), None)
+    units = time_units(X, width)
+    found = {"inputs": column_names(X), "target": target and str(target)}
+    return {k: v for k, v in (found | {"time_units": any(units) and units}).items() if v}
+
+
+def row_names(X: Any) -> list[str] | None:
+    """What warnings call the rows of a frame, if its labels are not their numbers."""
+    if not hasattr(X, "iloc") or list(X.index) == list(range(len(X))):
+        return None
+    return [f"the row labelled {label}" for label in X.index]

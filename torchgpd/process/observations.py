@@ -10,7 +10,7 @@ from torch import Tensor
 from torchgpd.backend import has_values, refuse
 from torchgpd.functions import Columns
 from torchgpd.kernels.parameters import input_ranges
-from torchgpd.process.frames import as_numbers
+from torchgpd.process.conversion import as_numbers
 from torchgpd.process.sites import Sites
 
 _FEW_ROWS = 100
