@@ -15,9 +15,9 @@ from torchgpd.process import Observations
 from torchgpd.solvers import Prediction
 
 # A suspect's standardised miss is this many times the median one.
-_SUSPECT = 5.0
+_SUSPECT = 4.5
 # The judge sees about this many observations, and at least this many runs.
-_JUDGE_ROWS, _JUDGE_RUNS = 300, 12
+_JUDGE_ROWS, _JUDGE_RUNS, _FEWEST = 300, 12, 8
 
 
 @dataclass(frozen=True)
@@ -47,25 +47,26 @@ def contradicting_runs(model: Predictor, left_out: Prediction) -> str | None:
     """A warning that names them, if there are any."""
     data = model.data
     suspects = _suspects(data, left_out)
-    if not len(suspects) or len(data.x) - len(suspects) < 8:
+    if not len(suspects) or len(data.x) - len(suspects) < _FEWEST:
         return None
     try:
-        judge = model.refitted(data.subset(_neighbours(data, suspects)), starts=1)
+        judge, suspects = _judge(model, suspects)
         usual = _Misses.of(judge.leave_one_out(), judge.data, data.spans)
     except ValueError:  # The neighbours alone do not settle the trend.
         return None
     accused = data.subset(suspects)
     found = judge.predict(accused.x, gradient=bool(data.dims), noise=True)
     misses = _Misses.of(found, accused, data.spans)
-    noise_dominates = judge.predict(accused.x).variance < found.variance / 2
+    amid_noise = judge.predict(accused.x).variance < 0.85 * found.variance
+    amid_noise &= misses.sigmas[:, 1].isnan()  # Where there is a gradient, that tells more.
 
     times_worst = misses.size / usual.size.nan_to_num().amax(0)
     odd = (misses.sigmas > 6) & (times_worst > 2.5)
     right_in_the_other = misses.sigmas.flip(1) < 3
     absurd = (misses.sigmas > (300 if data.dims else 50)) & (times_worst > 12)
-    guilty = odd & (right_in_the_other | absurd | noise_dominates[:, None])
+    guilty = odd & (right_in_the_other | absurd | amid_noise[:, None])
     # In a steep corner the slope goes astray before the value does.
-    guilty[:, 1] &= (misses.sigmas[:, 1] > 40) | (times_worst[:, 1] > 12)
+    guilty[:, 1] &= (misses.sigmas[:, 1] > 40) | (times_worst[:, 1] > 25)
     faults = []
     for i in guilty.any(1).nonzero()[:, 0].tolist():
         name = name_runs(model.run_names, [int(suspects[i])])
@@ -80,6 +81,17 @@ def contradicting_runs(model: Predictor, left_out: Prediction) -> str | None:
         f"{subject} the rest: {', '.join(faults)}. That distorts the whole fit. Check for a failed "
         "or mistyped run, and correct it or mark its entries as missing."
     )
+
+
+def _judge(model: Predictor, suspects: Tensor) -> tuple[Predictor, Tensor]:
+    """A model of the suspects' neighbours, and the suspects with any that they were hiding."""
+    neighbours = _neighbours(model.data, suspects)
+    judge = model.refitted(model.data.subset(neighbours), starts=1)
+    hidden = neighbours[_suspects(judge.data, judge.leave_one_out())]
+    if not len(hidden) or len(neighbours) - len(hidden) < _FEWEST:
+        return judge, suspects
+    suspects = torch.cat([suspects, hidden]).sort().values
+    return model.refitted(model.data.subset(_neighbours(model.data, suspects)), starts=1), suspects
 
 
 def _suspects(data: Observations, left_out: Prediction) -> Tensor:
