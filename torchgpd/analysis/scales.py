@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from torchgpd.analysis.predictor import name_runs
 from torchgpd.kernels import tree
 from torchgpd.kernels.parameters import input_ranges, length_range
-from torchgpd.process import Observations
+from torchgpd.process import Observations, as_points
 
 _UNEQUAL, _FAR_OFF = 50.0, 8.0
 
@@ -58,12 +59,13 @@ def never_fitted(kernel: Kernel, x: Tensor) -> str | None:
 
 
 def far_outside(
-    data: Observations, x: Tensor, inputs: Sequence[str], names: Sequence[str] | None = None
+    data: Observations, x: Any, inputs: Sequence[str], names: Sequence[str] | None = None
 ) -> str | None:
-    """Those of the ``(m, d)`` points that lie outside the runs by over half an input's range.
+    """A warning if any of the ``(m, d)`` points is outside the runs by over half an input's range.
 
     ``names`` are what to call the points.
     """
+    x = as_points("x", x, like=data.x)
     lower, upper = data.x.amin(0), data.x.amax(0)
     beyond = (x - x.clamp(lower, upper)).abs() / data.spans[1:]
     rows = (beyond > 0.5).any(1).nonzero()[:, 0].tolist()

@@ -24,6 +24,11 @@ class Scores:
     data: Observations
     prediction: Prediction
 
+    def __post_init__(self) -> None:
+        points, runs = len(self.prediction.mean), len(self.data.x)
+        if points != runs:
+            raise ValueError(f"The prediction is at {points} points, but there are {runs} runs.")
+
     def __repr__(self) -> str:
         errors = f"RMSE {self.rmse:.4g}, normalised RMSE {self.normalised_rmse:.3f}"
         return f"{self.name}, {self.runs} runs: {errors}, 95% coverage {self.coverage:.3f}"

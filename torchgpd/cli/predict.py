@@ -19,7 +19,7 @@ def run(flags: dict[str, Any]) -> None:
     model = Kriging.load(flags["model"], device=output.device(flags["device"] or "cpu"))
     x = model.data.x.new_tensor(read_points(table, model.inputs), dtype=torch.float64).mT
     lines = [f"line {line}" for line in table.lines]
-    if doubt := far_outside(model.data, x.to(model.data.x), model.inputs, lines):
+    if doubt := far_outside(model.data, x, model.inputs, lines):
         warnings.warn(doubt, stacklevel=1)
     gradient = not flags["no_gradient"] and model.has_gradient
     draws, seed = flags["draws"] or 0, flags["seed"] or 0

@@ -52,6 +52,7 @@ class Kriging:
     :ivar report: How the last fit went; None before any.
     :ivar run_names: What warnings call each run; None for its row number.
     :ivar likelihood: The :class:`ProfileLikelihood` that a fit maximises.
+    :ivar solved: The engine behind the model, for torchgpd's own packages. It may change.
 
     >>> X = torch.rand(20, 2)
     >>> model = Kriging(X, (3 * X).sin().sum(1), 3 * (3 * X).cos()).fit()

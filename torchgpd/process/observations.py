@@ -69,6 +69,10 @@ class Observations:
     dy_var: Tensor | None = None
     has_dy: bool = False
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.table, Tensor) or self.table.ndim != 2:
+            raise TypeError("Make observations with Observations.of(X, y, dy).")
+
     @classmethod
     def of(
         cls,

@@ -12,7 +12,7 @@ from torchgpd.process import Observations, Problem, Process, Rows
 class Ability(Enum):
     """What a solver may offer beyond means and variances."""
 
-    JOINT = "A joint covariance"
+    JOINT = "Sampling, or any joint covariance,"
     LEAVE_ONE_OUT = "Leave-one-out"
     LIKELIHOOD = "The log-likelihood"
     DRAWS = "Averaging over draws"

@@ -98,7 +98,9 @@ class Table:
         return mark
 
 
-def read_table(path: Path, encoding: str | None = None, decimal: str | None = None) -> Table:
+def read_table(path: str | Path, encoding: str | None = None, decimal: str | None = None) -> Table:
+    """The cells of a text file. Its encoding and decimal mark are detected unless given."""
+    path = Path(path)
     if decimal not in (None, ".", ","):
         raise ValueError(f"The decimal mark must be . or , and not {decimal!r}.")
     lines = read_text(path, MAX_MEGABYTES, encoding).split("\n")
