@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from tests.devices import standin
 from torchgpd.functions import covariance, distance
 
 settings.register_profile(
@@ -23,6 +24,34 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
+def pytest_addoption(parser):
+    purpose = "run only the tests that take a device, on this one: cuda, standin, ..."
+    parser.addoption("--device", help=purpose)
+
+
+def pytest_configure(config):
+    name = config.getoption("device")
+    if name == standin.NAME:
+        if obstacle := standin.obstacle():
+            raise pytest.UsageError(obstacle)
+        standin.install()
+    elif name == "cuda" and not torch.cuda.is_available():
+        raise pytest.UsageError("--device cuda: PyTorch finds no CUDA device")
+
+
+def pytest_generate_tests(metafunc):
+    chosen = metafunc.config.getoption("device")
+    if "device" in metafunc.fixturenames:
+        metafunc.parametrize("device", [chosen] if chosen else ["cpu", "cuda"], indirect=True)
+    elif "accelerator" in metafunc.fixturenames:
+        metafunc.parametrize("accelerator", [chosen or "cuda"], indirect=True)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("device"):
+        items[:] = [item for item in items if {"device", "accelerator"} & {*item.fixturenames}]
+
+
 @pytest.fixture(autouse=True)
 def seeded_float64():
     torch.manual_seed(0)
@@ -31,11 +60,21 @@ def seeded_float64():
     torch.set_default_dtype(torch.float32)
 
 
-@pytest.fixture(params=["cpu", "cuda"])
-def device(request):
-    if request.param == "cuda" and not torch.cuda.is_available():
+def available(name):
+    if name == "cuda" and not torch.cuda.is_available():
         pytest.skip("no CUDA device")
-    return torch.device(request.param)
+    return torch.device(name)
+
+
+@pytest.fixture
+def device(request):
+    return available(request.param)
+
+
+@pytest.fixture
+def accelerator(request):
+    """A device other than the CPU, for tests that compare the two."""
+    return available(request.param)
 
 
 @pytest.fixture
