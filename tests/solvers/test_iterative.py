@@ -105,13 +105,14 @@ Kriging(x, y, dy, solver=solver).predict(x)
 """
 
 
-def test_two_ranks_agree_with_one_and_a_death_is_an_error(tmp_path, free_port, monkeypatch):
-    shared = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port)}
+def run_two_ranks(script, folder, port):
+    """The first rank's exit code and output."""
+    shared = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
     shared |= {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(Path(__file__).parents[2])}
     shared |= {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
     ranks = [
         subprocess.Popen(
-            [sys.executable, "-c", RANK, tmp_path],
+            [sys.executable, "-c", script, folder],
             env=os.environ | shared | {"RANK": str(rank)},
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -120,12 +121,17 @@ def test_two_ranks_agree_with_one_and_a_death_is_an_error(tmp_path, free_port, m
         for rank in range(2)
     ]
     try:
-        survivor, _ = (rank.communicate(timeout=120)[0] for rank in ranks)
+        output, _ = (rank.communicate(timeout=120)[0] for rank in ranks)
     finally:
         for rank in ranks:
             rank.kill()
+    return ranks[0].returncode, output
+
+
+def test_two_ranks_agree_with_one_and_a_death_is_an_error(tmp_path, free_port, monkeypatch):
+    code, survivor = run_two_ranks(RANK, tmp_path, free_port)
     assert "The ranks hold different data" in survivor
-    assert ranks[0].returncode == 1 and "Another rank has died" in survivor
+    assert code == 1 and "Another rank has died" in survivor
 
     monkeypatch.setattr(neighbours, "PRECONDITIONER_ROWS", 48)
     x, y, dy = reference.runs(101)
@@ -134,3 +140,50 @@ def test_two_ranks_agree_with_one_and_a_death_is_an_error(tmp_path, free_port, m
         assert_close(
             torch.load(tmp_path / f"{rank}.pt"), alone.predict(x[:5] + 0.01).mean, rtol=0, atol=1e-6
         )
+
+
+DRIFT = """
+import copy, datetime, os, sys, torch
+from tests import reference
+from torchgpd import Kriging
+from torchgpd.backend import sharding
+from torchgpd.kernels import MaternKernel
+from torchgpd.models import Iterative
+from torchgpd.solvers import neighbours
+
+def index_add_(out, dim, index, source, ordered=torch.Tensor.index_add_):
+    order = torch.randperm(len(index))
+    return ordered(out, dim, index[order], source[order])
+
+rank = int(os.environ["RANK"])
+torch.manual_seed(rank)
+torch.Tensor.index_add_ = index_add_  # As on CUDA, each rank sums in an order of its own.
+sharding.TIMEOUT = datetime.timedelta(seconds=30)
+neighbours.PRECONDITIONER_ROWS = 48
+x, y, dy = reference.runs(80, 8)
+kernel = MaternKernel()
+kernel.lengthscale = 6.0
+model = Kriging(x, y, dy, kernel, noise="none", solver=Iterative(max_iterations=3000))
+assert model.solve_report.converged, model.solve_report
+mean = model.predict(x[:3] + 0.01).mean
+torch.save(mean, f"{sys.argv[1]}/{rank}.pt")
+print("Converged.", model.solve_report, flush=True)
+if rank == 0:
+    model.save(sys.argv[1])
+    loaded = Kriging.load(sys.argv[1])
+    assert torch.equal(loaded.predict(x[:3] + 0.01).mean, mean)
+    loaded.kernel.lengthscale = 0.5
+    loaded.predict(x[:3])
+    copy.deepcopy(loaded).predict(x[:3])
+    loaded.condition(x[:1] + 0.1, y[:1], dy[:1]).predict(x[:3])
+    model.kernel.lengthscale = 0.5
+    model.predict(x[:3])
+torch.distributed.barrier()
+"""
+
+
+def test_ranks_that_round_apart_converge_and_one_can_go_on_alone(tmp_path, free_port):
+    code, output = run_two_ranks(DRIFT, tmp_path, free_port)
+    assert "Converged." in output, output
+    assert torch.equal(*(torch.load(tmp_path / f"{rank}.pt") for rank in range(2)))
+    assert code == 0, output

@@ -1,7 +1,7 @@
-"""Devices, memory, tiles, triangular algebra, sharding, warnings and files. Internal."""
+"""Devices, memory, precision, tiles, triangular algebra, sharding, warnings and files. Internal."""
 
 from torchgpd.backend.files import write_atomically
-from torchgpd.backend.memory import Scratch, capacity, large_empty
+from torchgpd.backend.memory import Scratch, large_empty
 from torchgpd.backend.messages import (
     InfeasibleError,
     KrigingWarning,
@@ -10,6 +10,8 @@ from torchgpd.backend.messages import (
     silenced,
     warn,
 )
+from torchgpd.backend.precision import full_precision
+from torchgpd.backend.room import capacity
 from torchgpd.backend.sampling import sobol, standard_normal
 from torchgpd.backend.sharding import Ranks
 from torchgpd.backend.tensors import as_array, as_tensor, differentiating, expand_batch, is_tracked

@@ -1,13 +1,10 @@
-"""Allocating large matrices, and knowing how much room there is for them."""
+"""Allocating large matrices."""
 
 import ctypes
 import math
 import mmap
-import os
 import sys
-from pathlib import Path
 
-import torch
 from torch import Tensor
 
 from torchgpd.backend.torch_private import has_values
@@ -41,17 +38,3 @@ class Scratch:
         if size > len(self._buffer):
             self._buffer = self._buffer.new_empty(size)
         return self._buffer[:size].view(shape)
-
-
-def capacity(device: torch.device) -> float:
-    """The bytes of memory that this process may use on the device; infinite if unknown."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    if device.type != "cpu" or not hasattr(os, "sysconf"):
-        return float("inf")
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # A container's own limit.
-        path = Path("/sys/fs/cgroup", name)
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)

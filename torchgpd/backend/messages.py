@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchgpd.backend.torch_private import assert_on_device, has_values
+from torchgpd.backend.torch_private import has_values
 
 
 class InfeasibleError(ValueError):
@@ -51,12 +51,11 @@ def progress_bar(description: str, progress: bool | None, total: int | None = No
 
 
 def require(condition: Tensor, message: str) -> None:
-    """Fail unless ``condition`` holds everywhere, without making the host wait for a GPU."""
-    if not has_values(condition):
-        return
-    if condition.device.type != "cpu":
-        assert_on_device(condition.all(), message)
-    elif not condition.all():
+    """Fail unless ``condition`` holds everywhere.
+
+    The host waits for the answer, as an assertion that fails on a GPU ends its context.
+    """
+    if has_values(condition) and not condition.all():
         raise InfeasibleError(message)
 
 

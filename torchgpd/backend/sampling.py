@@ -12,6 +12,8 @@ def sobol(n: int, d: int, seed: int) -> Tensor:
 
 
 def standard_normal(shape: tuple[int, ...], like: Tensor, seed: int | None) -> Tensor:
-    """Without a ``seed``, they come from the global generator after all."""
-    generator = None if seed is None else torch.Generator(like.device).manual_seed(seed)
-    return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
+    """The same for any device. Without a ``seed``, they come from its global generator."""
+    if seed is None:
+        return torch.randn(shape, dtype=like.dtype, device=like.device)
+    generator = torch.Generator("cpu").manual_seed(seed)
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)

@@ -18,26 +18,35 @@ TIMEOUT = datetime.timedelta(minutes=10)
 class Ranks:
     """The default process group, started here under ``torchrun``; or this process alone."""
 
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, device: torch.device, alone: bool = False) -> None:
+        self.rank, self.count = 0, 1
+        if alone or not dist.is_available():
+            return
         launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_ADDR" in os.environ
         if launched and not dist.is_initialized():
             dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=TIMEOUT)
             atexit.register(_leave)
-        active = dist.is_available() and dist.is_initialized()
-        self.rank, self.count = (dist.get_rank(), dist.get_world_size()) if active else (0, 1)
+        if dist.is_initialized():
+            self.rank, self.count = dist.get_rank(), dist.get_world_size()
 
     def gather(self, part: Tensor) -> list[Tensor]:
         """Every rank's ``part``; they have one shape."""
         if self.count == 1:
             return [part]
-        parts = list(part.new_empty(self.count, *part.shape))
+        sent = _sendable(part)
+        parts = sent.new_empty(self.count, *part.shape)
         with _reporting():
-            dist.all_gather(parts, part.contiguous())
-        return parts
+            dist.all_gather(list(parts), sent)
+        return list(parts.to(part.device))
 
     def agreed(self, value: Tensor) -> Tensor:
         """The first rank's ``value``, so that rounding cannot send the ranks different ways."""
-        return self.gather(value)[0]
+        if self.count == 1:
+            return value
+        sent = _sendable(value)
+        with _reporting():
+            dist.broadcast(sent, 0)
+        return sent.to(value.device)
 
     def require_equal(self, fingerprint: Tensor, what: str) -> None:
         first, *rest = self.gather(fingerprint)
@@ -55,6 +64,12 @@ class Ranks:
         if start < stop:
             mine[: stop - start] = operator[start:stop] @ vectors
         return torch.cat(self.gather(mine))[:rows]
+
+
+def _sendable(tensor: Tensor) -> Tensor:
+    """A contiguous copy, where the group can reach it: gloo works through the host."""
+    device = torch.device("cpu") if dist.get_backend() == "gloo" else tensor.device
+    return tensor.to(device, copy=True, memory_format=torch.contiguous_format)
 
 
 @contextmanager

@@ -12,19 +12,25 @@ from torchgpd.backend.torch_private import has_values
 
 # A CPU tile and its temporaries should stay in cache; a GPU needs enough work for each launch.
 CPU_TILE = 2**17
-ACCELERATOR_TILE = 2**24
+ACCELERATOR_TILE, LEAST_ACCELERATOR_TILE = 2**24, 2**19
+# A tile has a dozen temporaries, which together should weigh less than the whole result.
+_LEAST_TILES = 16
+
+
+def _accelerator_tile(total: int) -> int:
+    return min(ACCELERATOR_TILE, max(LEAST_ACCELERATOR_TILE, total // _LEAST_TILES))
 
 
 def row_tiles(rows: int, row_size: int, device: torch.device, stretch: int = 1) -> Iterator[slice]:
     """Split ``rows`` rows of ``row_size`` elements into tiles that suit the device."""
-    budget = CPU_TILE * stretch if device.type == "cpu" else ACCELERATOR_TILE
+    budget = CPU_TILE * stretch if device.type == "cpu" else _accelerator_tile(rows * row_size)
     step = max(1, -(-budget // max(1, row_size)))
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
 def square_tiles(size: int, batch: int, device: torch.device) -> list[slice]:
     """The sides of square tiles that suit the device, on a batch of ``size × size`` matrices."""
-    budget = 2 * CPU_TILE if device.type == "cpu" else ACCELERATOR_TILE
+    budget = 2 * CPU_TILE if device.type == "cpu" else _accelerator_tile(batch * size**2)
     side = max(8, math.isqrt(budget // max(1, batch)) // 8 * 8)
     return [slice(start, start + side) for start in range(0, size, side)]
 

@@ -10,7 +10,8 @@ from torch._subclasses.fake_tensor import FakeTensor
 from torch.autograd import forward_ad
 
 is_transformed = torch._C._functorch.is_functorch_wrapped_tensor
-assert_on_device = torch._assert_async
+autocast_enabled = torch._C._is_any_autocast_enabled
+without_autocast = torch._C._DisableAutocast
 
 
 def transforms_active() -> bool:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchgpd.backend.memory import large_empty
 from torchgpd.backend.messages import InfeasibleError
+from torchgpd.backend.precision import full_precision
 from torchgpd.backend.tensors import is_tracked
 from torchgpd.backend.torch_private import has_values
 
@@ -58,21 +59,22 @@ def whiten(root: Tensor, rows: Tensor) -> Tensor:
     return solved.movedim(-3, 0).unflatten(0, rows.shape[:extra])
 
 
+@full_precision
 def inverse(root: Tensor, overwrite: bool = False) -> Tensor:
     """``(L Lᵀ)⁻¹``, in the memory of ``L`` if ``overwrite`` allows.
 
-    On a CPU, Takahashi's recurrence is twice as fast as LAPACK's routine: nearly all of it is one
-    large matrix product for each block of rows.
+    Takahashi's recurrence needs no second matrix, and on a CPU is twice as fast as LAPACK's
+    routine: nearly all of it is one large matrix product for each block of rows.
     """
     size = root.shape[-1]
     if is_tracked(root):
         return torch.cholesky_solve(torch.eye(size, dtype=root.dtype, device=root.device), root)
-    if root.ndim > 2 or not root.is_cpu or size <= 2 * _BLOCK:
-        return torch.cholesky_inverse(root).mT
+    if root.ndim > 2 or size <= 2 * _BLOCK:
+        return _small_inverse(root)
     out = root.mT if overwrite else large_empty(root, size, size).copy_(root.mT)
     for start in reversed(range(0, size, _BLOCK)):
         block, rest = slice(start, start + _BLOCK), slice(start + _BLOCK, size)
-        corner = torch.cholesky_inverse(out[block, block], upper=True)
+        corner = _small_inverse(out[block, block].mT)
         if rest.start < size:
             step = torch.linalg.solve_triangular(out[block, block], out[block, rest], upper=True)
             edge = out[block, rest].addmm_(step, out[rest, rest], beta=0, alpha=-1)
@@ -80,3 +82,12 @@ def inverse(root: Tensor, overwrite: bool = False) -> Tensor:
             corner.addmm_(edge, step.mT, alpha=-1)
         out[block, block] = (corner + corner.mT) / 2
     return out
+
+
+def _small_inverse(root: Tensor) -> Tensor:
+    if root.is_cpu:
+        return torch.cholesky_inverse(root).mT
+    # That routine would make the host wait for its error code.
+    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    half = torch.linalg.solve_triangular(root, identity, upper=False)
+    return half.mT @ half

@@ -60,7 +60,7 @@ def parser() -> argparse.ArgumentParser:
         add = command.add_argument
         add("--draws", type=int, metavar="N", help="average over N draws of the hyperparameters")
         add("--seed", type=int, help="for the draws and the held-out rows (default: 0)")
-        add("--device", help="cpu (default) or cuda")
+        add("--device", help="cpu (default), or any PyTorch device, such as cuda or cuda:1")
         add("--encoding", help="of the tables; default: detected")
         add("--decimal", metavar="MARK", help=". or , in the tables; default: detected")
     return top

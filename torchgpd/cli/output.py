@@ -12,11 +12,19 @@ from torchgpd.tables import partial_name
 
 
 def device(name: str) -> torch.device:
-    if name == "cuda" and "LOCAL_RANK" in os.environ:  # Under torchrun each rank has its own GPU.
-        name = f"cuda:{os.environ['LOCAL_RANK']}"
-    found = torch.device(name)
-    if found.type != "cpu" and not (found.type == "cuda" and torch.cuda.is_available()):
-        raise ValueError(f"The device {name!r} is not available to this build of PyTorch.")
+    """Any device on which this PyTorch can compute in float64."""
+    try:
+        found = torch.device(name)
+    except RuntimeError as error:
+        raise ValueError(f"The device {name!r} is not one that PyTorch knows: {error}") from None
+    if found.type != "cpu" and found.index is None and "LOCAL_RANK" in os.environ:
+        found = torch.device(found.type, int(os.environ["LOCAL_RANK"]))  # Each rank has its own.
+    try:
+        torch.ones(1, dtype=torch.float64, device=found).item()
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        cause = str(error).splitlines()[0].partition(". ")[0]
+        fault = "is not available to this build of PyTorch"
+        raise ValueError(f"The device {str(found)!r} {fault}: {cause}") from None
     return found
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgpd.backend import Scratch, expand_batch
+from torchgpd.backend import Scratch, expand_batch, full_precision
 from torchgpd.functions.columns import differences
 
 # Below this many pairwise differences, forming them all is the cheapest way.
@@ -113,6 +113,7 @@ class _SquaredDistance(torch.autograd.Function):
         return SquaredDistances(x1, x2, weights).tile(EVERY).detach()
 
     @staticmethod
+    @full_precision
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         pullback = DistancePullback(*ctx.saved_tensors)
         in_x1, in_weights = pullback.in_x1_and_weights(pullback.moments(gradient))
@@ -120,6 +121,7 @@ class _SquaredDistance(torch.autograd.Function):
         return in_x1, in_x2, in_weights
 
 
+@full_precision
 def squared_distance(x1: Tensor, x2: Tensor, weights: Tensor, *, by_product: bool) -> Tensor:
     """``Σ w (x1 - x2)²`` for all pairs, differentiable to any order.
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgpd.backend import Scratch, is_tracked, large_empty, tiles
+from torchgpd.backend import Scratch, full_precision, is_tracked, large_empty, tiles
 from torchgpd.functions import distance
 from torchgpd.functions.elementwise import Profile
 
@@ -89,6 +89,7 @@ class Gradients:
         return self
 
 
+@full_precision
 def plain(term: RadialTerm) -> Tensor:
     """The kernel matrix, as ``(..., n, 1, m, 1)``."""
     x1, x2 = term.x1, term.x2
@@ -109,6 +110,7 @@ def plain(term: RadialTerm) -> Tensor:
     return out[..., None, :, None]
 
 
+@full_precision
 def plain_pullback(term: RadialTerm, gradient: Tensor, need_points: bool) -> Gradients:
     found, gradient = Gradients(term), gradient[..., 0, :, 0]
     if not term.by_product:
@@ -150,6 +152,7 @@ def _block_row(first: Tensor, factor: Tensor, v: Tensor, out: Tensor | None = No
     return out
 
 
+@full_precision
 def joint(term: RadialTerm) -> Tensor:
     """The joint covariance, written straight into ``(..., n, d + 1, m, d + 1)``."""
     (*batch, n, d), m = term.x1.shape, term.x2.shape[-2]
@@ -178,6 +181,7 @@ def _cross_diagonal(tile: Tensor) -> Tensor:
     return tile[..., 1:, :, 1:].diagonal(0, -3, -1).mT
 
 
+@full_precision
 def joint_pullback(term: RadialTerm, gradient: Tensor, need_points: bool) -> Gradients:
     """Contracts ``G`` pair by pair: ``⟨G, block⟩ = f G₀₀ + f' linear + f'' quadratic``."""
     found, weights, spread = Gradients(term), term.weights.unsqueeze(-1), _spread(term.x2)
@@ -220,6 +224,7 @@ def joint_pullback(term: RadialTerm, gradient: Tensor, need_points: bool) -> Gra
     return found.finish()
 
 
+@full_precision
 def joint_matmul(term: RadialTerm, vectors: Tensor) -> Tensor:
     """The joint covariance times ``(..., m, d + 1, t)`` vectors, in ``O(n m d t)``.
 

@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchgpd.backend import capacity, inverse, large_empty, square_tiles
+from torchgpd.backend import capacity, full_precision, inverse, large_empty, square_tiles
 from torchgpd.functions import Tangents
 from torchgpd.process import Criterion, Factor, System
 
@@ -13,6 +13,7 @@ from torchgpd.process import Criterion, Factor, System
 MEMORY_SHARE = 0.25
 
 
+@full_precision
 def likelihood_hessian(system: System, criterion: Criterion, tau: Tensor) -> Tensor:
     """The Hessian in ``tau``, from which ``system`` was computed with a graph.
 

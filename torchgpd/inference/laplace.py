@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchgpd.backend import standard_normal
+from torchgpd.backend import full_precision, standard_normal
 from torchgpd.inference.importance import Draws, importance_draws
 from torchgpd.inference.objective import Objective
 
@@ -109,6 +109,7 @@ class Laplace:
         upper = (self.mode + up).minimum(space.ceiling)
         return self.natural(lower.minimum(self.mode)), self.natural(upper.maximum(self.mode))
 
+    @full_precision
     def sample(self, n: int, seed: int | None = None) -> Tensor:
         """``(n, p)`` draws of ``τ`` from the normal approximation."""
         return self.mode + standard_normal((n, len(self.mode)), self.mode, seed) @ self._root.mT

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from torchgpd.backend import InfeasibleError, differentiating
+from torchgpd.backend import InfeasibleError, differentiating, full_precision
 from torchgpd.inference.hessian import likelihood_hessian
 from torchgpd.inference.priors import Priors
 from torchgpd.inference.ranges import SearchRanges, problem_ranges
@@ -62,6 +62,7 @@ class Objective:
         own = self.priors.log_density(tau)
         return own + self.space.weak_log_density(tau) if self.weak else own
 
+    @full_precision
     def _system_at(self, tau: Tensor) -> System:
         with self.free.at(tau):
             return self.system()
@@ -70,6 +71,7 @@ class Objective:
         return self.log_prior(tau) + log_likelihood(self._system_at(tau), self.criterion)
 
     @differentiating
+    @full_precision
     def value_and_gradient(self, tau: Tensor) -> tuple[Tensor, Tensor]:
         tau = tau.detach().clone().requires_grad_()
         value = self(tau)
@@ -78,6 +80,7 @@ class Objective:
         return value.detach(), torch.autograd.grad(value, tau, materialize_grads=True)[0]
 
     @differentiating
+    @full_precision
     def hessian(self, tau: Tensor) -> Tensor:
         if not len(tau):
             return tau.new_zeros(0, 0)
@@ -91,6 +94,7 @@ class Objective:
 
     @differentiating
     @torch.no_grad()
+    @full_precision
     def values(self, taus: Tensor) -> Tensor:
         """The objective at each row of ``taus``; -inf where the model is undefined."""
         size = max(1, BATCH_ENTRIES // self.rows**2) if self.systems else 1

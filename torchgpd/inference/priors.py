@@ -1,12 +1,16 @@
 """GPyTorch priors, read as densities on the coordinates ``τ``."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import gpytorch
 import torch
 from gpytorch.priors import Prior
+from gpytorch.priors.utils import BUFFERED_PREFIX
 from torch import Tensor
 from torch.autograd import grad
+from torch.distributions import Distribution, Transform
+from torch.distributions.constraints import Constraint
 
 from torchgpd.backend import InfeasibleError, has_values
 from torchgpd.kernels.hyperparameters import Hyperparameters
@@ -29,6 +33,7 @@ class Priors:
         with self.free.at(tau, stored=True):
             values = [closure(module) for _, module, _, closure, _ in self._named]
         for (name, _, prior, *_), value in zip(self._named, values):
+            _bring_along(prior, value.device)
             slope, variable = torch.zeros_like(tau), prior.transform(value)
             if variable.requires_grad:
                 (slope,) = grad(variable.sum(), tau, create_graph=True, materialize_grads=True)
@@ -81,7 +86,31 @@ class Priors:
         return covered, lower, upper
 
 
-def _support(prior: Prior) -> torch.distributions.constraints.Constraint | None:
+@torch.inference_mode(False)
+def _bring_along(prior: Prior, device: torch.device) -> None:
+    """Finish what ``Module.to`` and ``load_state_dict`` began: they see only a prior's buffers."""
+    for name, buffer in prior.named_buffers(recurse=False):
+        if name.startswith(BUFFERED_PREFIX):
+            setattr(prior.base_dist, name.removeprefix(BUFFERED_PREFIX), buffer)
+    _move_attributes(prior, device, seen=set())
+
+
+def _move_attributes(thing: Any, device: torch.device, seen: set[int]) -> None:
+    if id(thing) in seen:
+        return
+    seen.add(id(thing))
+    parts: Any = ()
+    if isinstance(thing, Distribution | Transform | Constraint):
+        parts = vars(thing)
+        parts |= {key: v.to(device) for key, v in parts.items() if isinstance(v, Tensor)}
+        parts = parts.values()
+    elif isinstance(thing, dict | list | tuple):
+        parts = thing.values() if isinstance(thing, dict) else thing
+    for part in parts:
+        _move_attributes(part, device, seen)
+
+
+def _support(prior: Prior) -> Constraint | None:
     try:
         return prior.support
     except NotImplementedError:

@@ -1,6 +1,5 @@
 """Declaring a constrained hyperparameter, in GPyTorch's convention of a raw tensor behind it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +9,8 @@ from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from torchgpd.backend import has_values, torch_private
+from torchgpd.backend import torch_private
+from torchgpd.kernels.host_values import on_host, was_read
 
 # The weak prior's standard deviation on a log lengthscale, as chosen with scripts/calibration.py,
 # and on most other logarithms.
@@ -40,7 +40,7 @@ class Natural:
             allowed = constraint or "finite"
             raise ValueError(f"{self.name} = {value} is outside its range, {allowed}")
         module.initialize(**{f"raw_{self.name}": stored})
-        if module.__dict__.get("_host_values", {}).pop(self.name, None):
+        if was_read(module, self.name):
             fixed_at_two(module, self.name)
 
 
@@ -113,15 +113,6 @@ def fixed_at_two(module: gpytorch.Module, name: str) -> tuple[bool, ...]:
         return (Natural(name).get(module) == 2).reshape(-1, raw.shape[-1]).all(0)
 
     return on_host(module, name, raw, read)
-
-
-def on_host(module: nn.Module, key: str, source: Tensor, read: Callable[[], Tensor]) -> Any:
-    """Values that decide a kernel's structure, remembered so that a GPU is not asked each time."""
-    remembered = module.__dict__.setdefault("_host_values", {})
-    current = key in remembered and remembered[key][0] == torch_private.edit_count(source)
-    if key not in remembered or (has_values(source) and (source.is_cpu or not current)):
-        remembered[key] = torch_private.edit_count(source), tuple(read().tolist())
-    return remembered[key][1]
 
 
 @dataclass(frozen=True)

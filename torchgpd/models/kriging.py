@@ -15,7 +15,14 @@ from torchgpd.analysis.checks import doubts, intervals_miss, no_better_than_the_
 from torchgpd.analysis.consistency import failure_to_interpolate, suspect_gradients
 from torchgpd.analysis.cross_validation import cross_validate
 from torchgpd.analysis.predictor import name_runs
-from torchgpd.backend import differentiating, silenced, standard_normal, warn, write_atomically
+from torchgpd.backend import (
+    differentiating,
+    full_precision,
+    silenced,
+    standard_normal,
+    warn,
+    write_atomically,
+)
 from torchgpd.inference import FitReport, Laplace, amplitude, forget_fit, free_values
 from torchgpd.kernels import MaternKernel
 from torchgpd.likelihoods import ProfileLikelihood
@@ -105,6 +112,7 @@ class Kriging:
         self.metadata = {}
         self.run_names = row_names(X)
 
+    @full_precision
     def fit(self, starts: int = 4, progress: bool | None = None, check: bool = True) -> "Kriging":
         """Find the hyperparameters, and return the model.
 
@@ -256,6 +264,7 @@ class Kriging:
         mixture = self.solved.able_to(Ability.LEAVE_ONE_OUT).leave_one_out()
         return Prediction([mixture].__iter__, d=self.data.x.shape[1], gradient=bool(self.data.dims))
 
+    @full_precision
     def sample(self, Xs: Any, n: int = 1, seed: int | None = None) -> Tensor:
         """``(n, m)`` joint normal draws of the process at ``(m, d)`` points."""
         x = self._points(Xs)
@@ -277,6 +286,7 @@ class Kriging:
         new = self._on(data, self.kernel, solver)
         new.likelihood.levels.load_state_dict(self.likelihood.levels.state_dict(), strict=False)
         new.solved.warm, new.solved.first_values = self.solved.warm, self.solved.first_values
+        new.solved.alone = self.solved.alone
         new.metadata = copy.deepcopy(self.metadata)
         return new
 

@@ -7,7 +7,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 from torch.autograd import grad
 
-from torchgpd.backend import expand_batch, row_tiles
+from torchgpd.backend import expand_batch, full_precision, row_tiles
 from torchgpd.functions import Columns, Formula, Inputs, Layout, covariance_matrix
 
 
@@ -58,10 +58,12 @@ class JointCovarianceOperator(LinearOperator):
         formula = self.formula.scaled(slice(size, size + 1))
         return type(self)(self.z1, self.z2, theta, formula=formula, dims=self.blocks.dims)
 
+    @full_precision
     def to_dense(self) -> Tensor:
         """The whole matrix, ``(..., n(d+1), m(d+1))``."""
         return covariance_matrix(self.formula, Inputs(self.z1, self.z2, self.theta), self.blocks)
 
+    @full_precision
     def _matmul(self, rhs: Tensor) -> Tensor:
         if rhs.ndim == 1:
             return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
@@ -71,6 +73,7 @@ class JointCovarianceOperator(LinearOperator):
         vectors = rhs.unflatten(-2, (-1, self.blocks.width))
         return self.formula.matmul(Inputs(*inputs), self.blocks, vectors).flatten(-3, -2)
 
+    @full_precision
     def _bilinear_derivative(self, left: Tensor, right: Tensor) -> tuple[Tensor | None, ...]:
         if left.ndim == 1:
             left, right = left.unsqueeze(-1), right.unsqueeze(-1)

@@ -7,7 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchgpd.backend import cholesky, expand_batch, inverse, is_tracked, torch_private
+from torchgpd.backend import (
+    cholesky,
+    expand_batch,
+    full_precision,
+    inverse,
+    is_tracked,
+    torch_private,
+)
 
 
 class System(NamedTuple):
@@ -52,6 +59,7 @@ class Criterion:
 class Factor:
     """``R = L Lᵀ`` and ``L⁻¹ F = Q T``, with what follows from them at little cost."""
 
+    @full_precision
     def __init__(self, system: System, criterion: Criterion) -> None:
         self.criterion = criterion
         matrix, noise, targets = system
@@ -83,6 +91,7 @@ class Factor:
         both = torch.linalg.solve_triangular(self.root.mT, both, upper=True)
         return both[..., :1], both[..., 1:]
 
+    @full_precision
     def pullback(self, weight: Tensor, overwrite: bool, precision: Tensor | None = None) -> System:
         """``weight`` times the log-likelihood's gradient, given ``R⁻¹`` as ``precision`` if known.
 
@@ -94,10 +103,12 @@ class Factor:
             low_rank = torch.cat([low_rank, g], -1)
         half = weight[..., None, None] / 2
         matrix = inverse(self.root, overwrite) if precision is None else precision
-        if matrix.ndim == 2 and matrix.is_cpu and not is_tracked(matrix, half, a) and overwrite:
-            matrix.addmm_(half * low_rank, low_rank.mT, beta=-float(half))
-        else:
+        if matrix.ndim > 2 or is_tracked(matrix, half, a) or not overwrite:
             matrix = half * (low_rank @ low_rank.mT - matrix)
+        elif matrix.is_cpu:
+            matrix.addmm_(half * low_rank, low_rank.mT, beta=-float(half))
+        else:  # A second pass, in place of a wait to read the number.
+            matrix.addmm_(low_rank, low_rank.mT, beta=-1).mul_(half)
         diagonal = matrix.diagonal(0, -2, -1).mul_(1 + self.criterion.nugget)
         return System(matrix, diagonal.clone(), (-2 * half * a / sigma2).squeeze(-1))
 

@@ -18,15 +18,17 @@ _FEW_ROWS = 100
 
 def as_points(name: str, values: Any, like: Tensor | None = None) -> Tensor:
     """Finite ``(n, d)`` points, with as many inputs as ``like``. A vector is one input."""
-    x = as_numbers(name, values, like)
+    x = as_numbers(name, values)  # Checked where they are, which may spare a wait for a GPU.
+    x = x if like is None else x.to(like.dtype)
     given = tuple(x.shape)
     x = x.unsqueeze(-1) if x.ndim == 1 else x
     if x.ndim != 2 or not x.shape[1] or (like is not None and x.shape[1] != like.shape[1]):
         width = "d" if like is None else like.shape[1]
         raise ValueError(f"{name} must have shape (n, {width}), a row for each point; got {given}.")
-    refuse(name, x.isnan(), "NaN (or NaT), and an input cannot be missing")
-    refuse(name, x.isinf(), "infinite")
-    return x
+    if has_values(x) and not x.isfinite().all():
+        refuse(name, x.isnan(), "NaN (or NaT), and an input cannot be missing")
+        refuse(name, x.isinf(), "infinite")
+    return x if like is None else x.to(like.device)
 
 
 def _column_block(name: str, values: Any, x: Tensor, width: int, spread: bool = False) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchgpd.backend import differentiating, safe_nugget
+from torchgpd.backend import differentiating, full_precision, safe_nugget
 from torchgpd.kernels import tree
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.process.factor import Criterion, Factor, System
@@ -80,6 +80,7 @@ class Problem(gpytorch.Module):
         elif not self.criterion.profiled:
             self.levels.add("process_variance", self.spread)
 
+    @full_precision
     def _observe(self, data: Observations) -> None:
         options, levels = self.options, self.levels
         self.data, self.trend = data, make_trend(options.trend, data.x)
@@ -136,6 +137,7 @@ class Problem(gpytorch.Module):
         kernels = (part for part in self.kernel.modules() if isinstance(part, Kernel))
         return not any(map(tree.is_foreign, kernels))
 
+    @full_precision
     def system(self, process: Process | None = None) -> System:
         """The covariance and targets under ``process``, or differentiably in the parameters."""
         if process is None:

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchgpd.backend import as_tensor, has_values
+from torchgpd.backend import as_tensor, full_precision, has_values
 from torchgpd.functions import Orders, directional
 from torchgpd.kernels.parameters import input_ranges
 from torchgpd.process.sites import Rows
@@ -88,6 +88,7 @@ class Polynomial(Trend):
         terms = a[..., first] * b[..., second] + b[..., first] * a[..., second]
         return terms.expand(*x.shape[:-1], -1)
 
+    @full_precision
     def coefficients(self, beta: Tensor) -> Tensor:
         if self.degree < 1:
             return beta

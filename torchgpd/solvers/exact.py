@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgpd.backend import capacity, cholesky, inverse, whiten
+from torchgpd.backend import capacity, cholesky, full_precision, inverse, whiten
 from torchgpd.process import Observations, Problem, Process, Rows, Sites, covariance_with
 from torchgpd.solvers.prediction import Mixture
 from torchgpd.solvers.protocol import Ability, Posterior, Solver, SolveReport
@@ -53,10 +53,12 @@ class Exact(Solver):
             raise MemoryError(
                 f"An exact model of {len(data):,} observations needs {need:.1f} GB "
                 f"({_MATRICES} matrices of {matrix / 1e9:.1f} GB), and {device} has "
-                f'{room / 1e9:.1f} GB. Use solver="iterative", or fewer runs.'
+                f'{room / 1e9:.1f} GB free. Use solver="iterative", or fewer runs.'
             )
 
-    def solve(self, problem: Problem, start: Tensor | None, progress: bool | None) -> Posterior:
+    def solve(
+        self, problem: Problem, start: Tensor | None, progress: bool | None, alone: bool
+    ) -> Posterior:
         return ExactPosterior(problem, problem.snapshot())
 
 
@@ -74,6 +76,7 @@ class ExactPosterior:
         self.sigma2, self.cost = self.factor.sigma2, self.factor.residual.numel()
         self.updates: tuple[_Update, ...] = ()
 
+    @full_precision
     def project(self, rows: Rows) -> Projection:
         factor, basis = self.factor, self.trend.rows(rows)
         white = whiten(factor.root, covariance_with(rows, self.process.kernel, self.data.groups))
@@ -87,17 +90,20 @@ class ExactPosterior:
             found = Projection(rows, mean, trend, (*found.explained, white))
         return found
 
+    @full_precision
     def _covariance(self, a: Projection, b: Projection, prior: Tensor) -> Tensor:
         total = prior + a.trend @ b.trend.mT
         for left, right in zip(a.explained, b.explained):
             total = total - left @ right.mT
         return total
 
+    @full_precision
     def _joint(self, sites: Sites) -> tuple[Projection, Tensor, Tensor]:
         """The projection, and the posterior covariance and prior variances over σ²."""
         found, prior = self.project(sites), sites.covariance(self.process.kernel, sites)
         return found, self._covariance(found, found, prior), prior.diagonal(0, -2, -1)
 
+    @full_precision
     def marginals(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Each functional's mean and variance."""
         found = self.project(rows)
@@ -113,6 +119,7 @@ class ExactPosterior:
         covariance = covariance + short.detach().clamp_min(0).diag_embed()
         return found.mean, covariance * self.sigma2[..., None, None]
 
+    @full_precision
     def leave_one_out(self) -> Mixture:
         """Each point's observations given all other points; NaN where nothing was observed."""
         data = self.data

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgpd.backend import Ranks, cholesky, progress_bar, warn, whiten
+from torchgpd.backend import Ranks, cholesky, full_precision, progress_bar, warn, whiten
 from torchgpd.process import Problem, Rows, Sites, shuffled
 from torchgpd.solvers.neighbours import Neighbourhoods
 from torchgpd.solvers.protocol import Posterior, Solver, SolveReport
@@ -36,8 +36,10 @@ class Iterative(Solver):
         if not (0 < self.tolerance < 1 and self.max_iterations >= 1 and self.fit_rows >= 1):
             raise ValueError(f"The tolerance must be in (0, 1) and the counts positive: {self}")
 
-    def solve(self, problem: Problem, start: Tensor | None, progress: bool | None) -> Posterior:
-        return IterativePosterior(problem, self, start, progress)
+    def solve(
+        self, problem: Problem, start: Tensor | None, progress: bool | None, alone: bool
+    ) -> Posterior:
+        return IterativePosterior(problem, self, start, progress, alone)
 
     def subset(self, likelihood: Problem) -> Problem:
         """The part of the data that the hyperparameters are fitted on: a fixed random sample."""
@@ -59,15 +61,21 @@ class IterativePosterior:
     """Means are exact up to the residual. Variances are upper bounds, from nearby points."""
 
     @torch.no_grad()
+    @full_precision
     def __init__(
-        self, problem: Problem, settings: Iterative, start: Tensor | None, progress: bool | None
+        self,
+        problem: Problem,
+        settings: Iterative,
+        start: Tensor | None,
+        progress: bool | None,
+        alone: bool,
     ) -> None:
         process = problem.snapshot()
         data, criterion, kernel = problem.data, problem.criterion, process.kernel
         if not kernel.formula.self_contained:
             raise TypeError("The iterative solver needs a kernel made of torchgpd's kernels alone.")
         self.process, self.trend, self.sites = process, problem.trend, Sites(data.x, data.dims)
-        self._ranks = Ranks(data.x.device)
+        self._ranks = Ranks(data.x.device, alone)
 
         # Every point gets all its rows; those that were not observed stay at zero.
         seen = ~data.table[:, [0, *(1 + dim for dim in data.dims)]].isnan()
@@ -123,15 +131,19 @@ class IterativePosterior:
                 search = precondition(residual)
                 energy, before = (residual * search).sum(0), energy
                 direction = search.addcmul_(direction, energy / before.clamp_min(tiny))
+                # A GPU sums in no fixed order, and all shares must be of one vector's product.
+                direction = self._ranks.agreed(direction)
                 moved = product(direction)
                 length = energy / (direction * moved).sum(0).clamp_min(tiny)
                 self.solution.addcmul_(direction, length)
                 residual.addcmul_(moved, -length)
                 steps += 1
                 bar.update()
+        self.solution = self._ranks.agreed(self.solution)
         reached = size(rhs - product(self.solution))
         return SolveReport(reached <= settings.tolerance, reached, steps)
 
+    @full_precision
     def marginals(self, rows: Rows) -> tuple[Tensor, Tensor]:
         if not isinstance(rows, Sites):
             raise ValueError('Second derivatives need solver="exact".')

@@ -72,6 +72,11 @@ class Solver:
     def share(self, likelihood: Problem) -> None:
         """Make all processes that solve together hold the same hyperparameters."""
 
-    def solve(self, problem: Problem, start: Tensor | None, progress: bool | None) -> Posterior:
-        """The posterior at the current hyperparameters; ``start`` is a saved ``solution``."""
+    def solve(
+        self, problem: Problem, start: Tensor | None, progress: bool | None, alone: bool
+    ) -> Posterior:
+        """The posterior at the current hyperparameters.
+
+        ``start`` is a saved ``solution``. With ``alone``, no other process takes part.
+        """
         raise NotImplementedError

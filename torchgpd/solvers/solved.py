@@ -1,57 +1,20 @@
 """A problem with its solver, and what the two give at the current hyperparameters."""
 
 import copy
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchgpd.backend import differentiating, torch_private, warn
+from torchgpd.backend import differentiating, full_precision, warn
 from torchgpd.inference import FitReport, Laplace, Objective, climb, maximise_posterior
 from torchgpd.process import Problem
+from torchgpd.solvers.cache import Cache
 from torchgpd.solvers.error_bars import given_noise, smoothed_error_bars
 from torchgpd.solvers.exact import Exact, ExactPosterior
 from torchgpd.solvers.iterative import Iterative
 from torchgpd.solvers.members import Members, Request
 from torchgpd.solvers.protocol import Ability, Posterior, Solver
-
-T = TypeVar("T")
-
-
-class Cache:
-    """Compares values, as an edit through ``.data`` leaves no other trace. It is not copied."""
-
-    def __init__(self, module: nn.Module) -> None:
-        self._module = module
-        self._state: Any = None
-        self._results: dict[Hashable, Any] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Cache, (self._module,)
-
-    def _current(self) -> dict[Hashable, Any]:
-        tensors, plain = [], []
-        for part in self._module.modules():
-            parameters, buffers, _ = torch_private.registries(part)
-            tensors += [t for t in (*parameters.values(), *buffers.values()) if t is not None]
-            plain += [id(part), *(v for v in vars(part).values() if type(v) in (int, float, str))]
-        plain += [(tensor.requires_grad, tensor.dtype, tensor.device) for tensor in tensors]
-        old = self._state
-        if not (old and old[0] == plain and all(map(torch.equal, old[1], tensors))):
-            self._state, self._results = (plain, [t.detach().clone() for t in tensors]), {}
-        return self._results
-
-    def get(self, key: Hashable, make: Callable[[], T]) -> T:
-        results = self._current()
-        if key not in results:
-            with torch.inference_mode(False):
-                results[key] = make()
-        return results[key]
-
-    def peek(self, key: Hashable) -> Any:
-        return self._current().get(key)
 
 
 class SolvedProblem:
@@ -59,7 +22,11 @@ class SolvedProblem:
 
     :ivar warm: Whether the hyperparameters come from a fit, and so are a good start for the next.
     :ivar first_values: The kernel's parameters before any fit, if they are known.
+    :ivar alone: Whether a solve leaves the other ranks out. They can be counted on only in a fit,
+        and in the first solve of a model that they have all just made.
     """
+
+    alone = False
 
     def __init__(self, problem: Problem, choice: str | Iterative) -> None:
         self.problem, self.choice, self.warm = problem, choice, False
@@ -69,7 +36,10 @@ class SolvedProblem:
         self.cache = Cache(problem)
 
     @differentiating
+    @full_precision
     def fit(self, starts: int, progress: bool | None) -> FitReport:
+        self.alone = False
+        self.cache.clear()  # Or a rank that kept its posterior would leave the others waiting.
         part = self.solver.subset(self.problem)
         report = maximise_posterior(part, starts, self.warm, progress)
         self.solver.share(part)
@@ -85,7 +55,11 @@ class SolvedProblem:
         self.warm = True
 
     def posterior(self, start: Tensor | None = None, progress: bool | None = None) -> Posterior:
-        return self.cache.get("posterior", lambda: self.solver.solve(self.problem, start, progress))
+        def solve() -> Posterior:
+            alone, self.alone = self.alone, True
+            return self.solver.solve(self.problem, start, progress, alone)
+
+        return self.cache.get("posterior", solve)
 
     def able_to(self, ability: Ability) -> ExactPosterior:
         """The posterior, for a use that not every solver offers."""
@@ -96,12 +70,14 @@ class SolvedProblem:
     def laplace(self) -> Laplace:
         return self.cache.get("laplace", self._laplace)
 
+    @full_precision
     def _laplace(self) -> Laplace:
         # A copy, as the result evaluates it later, when this problem may have changed.
         objective = Objective.of(copy.deepcopy(self.solver.subset(self.problem)))
         tau = objective.current()
         return Laplace(objective, tau if self.cache.peek("at mode") else climb(objective, tau).tau)
 
+    @full_precision
     def members(self, draws: int, weights: str, seed: int) -> Members:
         """The posteriors at ``draws`` draws of the hyperparameters; for 0, at the current ones."""
         if not draws:

@@ -9,6 +9,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
+from torchgpd.backend import full_precision
 from torchgpd.kernels import tree
 from torchgpd.process import Basis, Problem, Sites
 from torchgpd.solvers import Iterative, SolvedProblem
@@ -84,6 +85,7 @@ class Archive:
         """Give a rebuilt problem its variances and its solution, and check its kernel and trend."""
         solved.problem.levels.load_state_dict(self._section("levels."), strict=False)
         _check_probe(solved.problem, self.tensors["probe"])
+        solved.alone = True  # A rank may open a file without the others.
         solved.warm = self.description["state"]["warm"]
         solved.cache.get("at mode", lambda: self.description["state"]["at_mode"])
         if "solution" in self.tensors:
@@ -94,6 +96,7 @@ class Archive:
 
 
 @torch.no_grad()
+@full_precision
 def _probe(problem: Problem) -> Tensor:
     """The kernel and the trend at a few points, by which a stand-in for either is recognised."""
     x = problem.data.x

@@ -1,0 +1,101 @@
+"""How often the host waits for the device, and how much memory the device needs."""
+
+import pytest
+import torch
+
+from tests import reference
+from torchgpd import Kriging
+from torchgpd import kernels as K
+from torchgpd.backend import tiles
+from torchgpd.inference import Objective
+
+pytestmark = pytest.mark.usefixtures("early_tiling")
+
+
+def model_on(device, n, d, gradients=True, **options):
+    x, y, dy = reference.runs(n, d)
+    return Kriging(x.to(device), y, dy if gradients else None, **options)
+
+
+def step_of(model):
+    objective = Objective.of(model.likelihood)
+    tau = objective.current()
+    return lambda: objective.value_and_gradient(tau)
+
+
+def additive():
+    return K.RBFKernel(active_dims=[0]) + K.MaternKernel(active_dims=[1])
+
+
+@pytest.mark.parametrize("kernel", [lambda: None, additive], ids=["default", "active_dims"])
+@pytest.mark.parametrize("n", [10, 150])
+def test_a_likelihood_step_waits_once(n, kernel, accelerator, measuring):
+    step = step_of(model_on(accelerator, n, 2, kernel=kernel()))
+    step()
+    with measuring() as usage:
+        step()
+    assert len(usage.waits) == 1, usage.waits
+
+
+@pytest.mark.parametrize("kernel", [lambda: None, additive], ids=["default", "active_dims"])
+def test_a_prediction_waits_twice(kernel, accelerator, measuring):
+    model, x = model_on(accelerator, 10, 2, kernel=kernel(), trend="linear"), torch.rand(5, 2)
+    model.solved.warm = True  # As after a fit.
+    model.predict(x)
+    for points in (x.to(accelerator), x, x.tolist()):
+        with measuring() as usage:
+            model.predict(points, gradient=True, noise=True)
+        assert len(usage.waits) <= 2, usage.waits
+
+
+def test_a_kernel_does_not_wait(accelerator, measuring):
+    kernel = K.GradientKernel(additive()).to(accelerator)
+    x = torch.rand(50, 2, device=accelerator)
+    kernel(x).to_dense()
+    with measuring() as usage:
+        kernel(x).to_dense().sum().backward()
+    assert not usage.waits
+
+
+@pytest.fixture
+def small_tiles(monkeypatch):
+    """A matrix of 900 rows is tiled as one of 3600 is."""
+    monkeypatch.setattr(tiles, "LEAST_ACCELERATOR_TILE", 2**15, raising=False)
+
+
+SHAPES = {
+    "values": (900, 3, False, lambda: None),
+    "values in one input": (900, 1, False, lambda: None),
+    "gradients": (100, 8, True, lambda: None),
+    "gradients in one input": (450, 1, True, lambda: None),
+    "a sum": (300, 2, True, lambda: K.RBFKernel() + K.ScaleKernel(K.MaternKernel())),
+    "a product": (300, 2, True, lambda: K.RBFKernel() * K.MaternKernel()),
+    "a product on values": (900, 2, False, lambda: K.RBFKernel() * K.MaternKernel()),
+}
+MATRIX = 8 * 900**2
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_likelihood_step_holds_three_matrices(shape, accelerator, measuring, small_tiles):
+    n, d, gradients, kernel = SHAPES[shape]
+    step = step_of(model_on(accelerator, n, d, gradients, kernel=kernel()))
+    with measuring() as usage:
+        step()
+    assert 2 <= usage.peak / MATRIX <= 3
+
+
+def test_a_prediction_holds_tiles(accelerator, measuring, small_tiles):
+    model, x = model_on(accelerator, 100, 8), torch.rand(1000, 8, device=accelerator)
+    with measuring() as solving:
+        model.predict(x[:1])
+    with measuring() as predicting:
+        model.predict(x, gradient=True)  # Its covariance with the data would be ten matrices.
+    assert solving.peak / MATRIX <= 3 and predicting.peak / MATRIX <= 3
+
+
+def test_the_guard_counts_memory_that_is_taken(accelerator, measuring, monkeypatch):
+    monkeypatch.setattr("tests.devices.standin.backend.MEMORY", 4 * MATRIX)
+    model_on(accelerator, 100, 8)
+    taken = torch.empty(2, 900, 900, device=accelerator)
+    with pytest.raises(MemoryError, match="900 observations.*free"):
+        model_on(taken.device, 100, 8)
