@@ -40,12 +40,29 @@ def test_a_likelihood_step_waits_once(n, kernel, accelerator, measuring):
 @pytest.mark.parametrize("kernel", [lambda: None, additive], ids=["default", "active_dims"])
 def test_a_prediction_waits_twice(kernel, accelerator, measuring):
     model, x = model_on(accelerator, 10, 2, kernel=kernel(), trend="linear"), torch.rand(5, 2)
-    model.solved.warm = True  # As after a fit.
     model.predict(x)
     for points in (x.to(accelerator), x, x.tolist()):
         with measuring() as usage:
             model.predict(points, gradient=True, noise=True)
         assert len(usage.waits) <= 2, usage.waits
+
+
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [
+        ({"dy": reference.runs(10)[2].index_fill(1, torch.tensor(0), torch.nan)}, 2),
+        ({"y_var": 1e-3}, 2),
+        ({"solver": "iterative"}, 3),  # It checks the factorisation of the neighbours' matrix.
+    ],
+    ids=["some partials", "error bars", "iterative"],
+)
+def test_other_predictions_wait_no_more_than_they_must(options, most, accelerator, measuring):
+    x, y, _ = reference.runs(10)
+    model = Kriging(x.to(accelerator), y, **options)
+    model.predict(x, noise=True)
+    with measuring() as usage:
+        model.predict(x, gradient=True, noise=True)
+    assert len(usage.waits) <= most, usage.waits
 
 
 def test_a_kernel_does_not_wait(accelerator, measuring):

@@ -11,23 +11,15 @@ import torch
 from tests.devices import standin
 
 ROOT = Path(__file__).parents[2]
-OWN, ORACLES = "tests/devices", "tests/kernels"
-# Three processes, which a parallel run can share out.
-PARTS = {
-    "devices": [OWN],
-    "kernels": [ORACLES],
-    "others": ["tests", f"--ignore={OWN}", f"--ignore={ORACLES}"],
-}
 
 
-@pytest.mark.parametrize("part", PARTS)
-def test_the_device_tests_pass_on_the_standin(part):
+def test_the_device_tests_pass_on_the_standin():
     if obstacle := standin.obstacle():
         pytest.skip(obstacle)
     environment = {key: value for key, value in os.environ.items() if "PYTEST" not in key}
     options = ["--device", standin.NAME, "-q", "--tb=short", "-p", "no:cacheprovider"]
     run = subprocess.run(
-        [sys.executable, "-m", "pytest", *options, *PARTS[part]],
+        [sys.executable, "-m", "pytest", *options],
         cwd=ROOT,
         env=environment | {"OMP_NUM_THREADS": "1"},
         capture_output=True,

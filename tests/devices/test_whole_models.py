@@ -81,6 +81,7 @@ def test_the_command_line(accelerator, tmp_path, capsys):
     table, out = tmp_path / "runs.csv", tmp_path / "out"
     np.savetxt(table, torch.column_stack([X, Y]), delimiter=",", header="a,b,y", comments="")
     fit = ["fit", str(table), "--target", "y", "--out", str(out), "--holdout", "0.2"]
+    fit += ["--folds", "2"]
     found = []
     for name in (accelerator.type, "cpu"):
         assert main([*fit, "--device", name]) == 0

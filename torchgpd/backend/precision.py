@@ -14,7 +14,7 @@ import torch
 from torchgpd.backend import torch_private
 
 Function = TypeVar("Function", bound=Callable)
-_BACKENDS: tuple[Any, ...] = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+_BACKENDS: tuple[Any, ...] = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
 _FULL = "ieee", "none"
 
 

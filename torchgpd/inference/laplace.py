@@ -40,6 +40,7 @@ class Laplace:
     (['lengthscale'], torch.Size([100, 1]))
     """
 
+    @full_precision
     def __init__(self, objective: Objective, mode: Tensor) -> None:
         self._objective, space = objective, objective.space
         self.names, self.mode = list(objective.free.names), mode

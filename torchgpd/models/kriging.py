@@ -247,9 +247,11 @@ class Kriging:
         :param noise: Predict a new measurement, not the process. True adds the estimated noise, or
             a smooth fit to the error bars. Or give the variances, or a function of the points.
         """
-        x = self._points(Xs)
-        request = self.solved.request(x, gradient=gradient, hessian=hessian, noise=noise)
-        return self.solved.members(draws, weights, seed).predict(x, request)
+        with self.solved.cache.held():
+            x = self._points(Xs)
+            request = self.solved.request(x, gradient=gradient, hessian=hessian, noise=noise)
+            members = self.solved.members(draws, weights, seed)
+        return members.predict(x, request)
 
     def laplace(self) -> Laplace:
         """The hyperparameters' posterior, at the fitted values or else at the nearest mode."""

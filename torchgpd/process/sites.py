@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgpd.functions import Columns, Orders
+from torchgpd.functions import Columns, Orders, take
 from torchgpd.kernels.bound import BoundKernel, unit_orders
 
 
@@ -41,7 +41,7 @@ class Sites:
         if self.dims in ((), dims):
             return self
         index = torch.arange(self.x.shape[-2] * (1 + len(dims)), device=self.x.device)
-        index = index.view(-1, 1 + len(dims))[:, [0, *(1 + dims.index(j) for j in self.dims)]]
+        index = take(index.view(-1, 1 + len(dims)), (0, *(1 + dims.index(j) for j in self.dims)))
         return Sites(self.x, dims, self.select(index.flatten(), 0))
 
 

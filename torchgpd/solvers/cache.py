@@ -1,6 +1,7 @@
 """Results that last until a module's hyperparameters change."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -19,12 +20,15 @@ class Cache:
         self._module = module
         self._state: Any = None
         self._results: dict[Hashable, Any] = {}
+        self._held = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cache, (self._module,)
 
     def _current(self) -> dict[Hashable, Any]:
         """The results that still hold. The host waits once for a GPU to compare."""
+        if self._held:
+            return self._results
         tensors, plain = [], []
         for part in self._module.modules():
             parameters, buffers, _ = torch_private.registries(part)
@@ -36,6 +40,16 @@ class Cache:
             self.clear()
             self._state = plain, values
         return self._results
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """For work that changes no hyperparameter, so that one comparison serves all of it."""
+        self._current()
+        self._held = True
+        try:
+            yield
+        finally:
+            self._held = False
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
         results = self._current()

@@ -19,6 +19,7 @@ class Neighbourhoods:
 
     def __init__(self, kernel: BoundKernel, sites: Sites, seen: Tensor, added: Tensor) -> None:
         self.kernel, self.sites, self.seen, self.added = kernel, sites, seen, added
+        self._all_seen = bool(seen.all())
         variances = Sites(sites.x).variances(kernel)
         self._scale = variances.clamp_min(torch.finfo(added.dtype).tiny).rsqrt()
 
@@ -30,12 +31,13 @@ class Neighbourhoods:
         n, t = self.seen.shape
         return min(n, max(4, min(rows // t, rows // 8)))
 
-    def _root(self, members: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+    def _root(self, members: Tensor, present: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The factor for each row of ``members``, with an identity where its mask is off."""
         sites = Sites(self.sites.x[members], self.sites.dims)
-        mask = (self.seen[members] & present.unsqueeze(-1)).flatten(-2)
+        seen = self.seen[members]
+        mask = (seen if present is None else seen & present.unsqueeze(-1)).flatten(-2)
         matrix = sites.covariance(self.kernel, sites)
-        if not mask.all():
+        if not self._all_seen or not (present is None or present.all()):
             matrix = matrix * (mask.unsqueeze(-1) & mask.unsqueeze(-2))
         return cholesky(matrix, torch.where(mask, self.added[members].flatten(-2), 1)), mask
 
@@ -56,7 +58,7 @@ class Neighbourhoods:
         return torch.cat(parts)
 
     def _explained(self, rows: Sites, members: Tensor) -> Tensor:
-        root, mask = self._root(members, torch.ones_like(members, dtype=torch.bool))
+        root, mask = self._root(members)
         cross = rows.covariance(self.kernel, Sites(self.sites.x[members], self.sites.dims))
         return whiten(root, cross * mask.unsqueeze(-2)).square().sum(-1)
 

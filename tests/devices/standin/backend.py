@@ -61,30 +61,32 @@ class Forwarded:
         return [i for i, a in arguments if str(a.type) == "Tensor" and not a.kwarg_only]
 
     def __call__(self, *args, **kwargs):
-        tensors, views = [], {}
-
-        def lower(value):
-            if isinstance(value, torch.Tensor):
-                tensors.append(value)
-                if storage.on_device(value):
-                    return views.setdefault(id(value), storage.host_view(value))
-            elif type(value) in (list, tuple):
-                return [lower(item) for item in value]
-            return storage.HOST if isinstance(value, torch.device) else value
-
-        host_args, host_kwargs = lower(args), {key: lower(v) for key, v in kwargs.items()}
+        pairs = []
+        host_args = _lower(args, pairs)
+        host_kwargs = {key: _lower(value, pairs) for key, value in kwargs.items()}
         written = [args[i] if i < len(args) else kwargs[key] for i, key in self.outputs]
-        rules.enforce(self.name, args, kwargs, tensors, written)
-        # A number that PyTorch had wrapped as a tensor arrives bare, and needs another overload.
-        bare = any(not isinstance(args[i], torch.Tensor) for i in self.tensor_places)
-        operator = self.operator.overloadpacket if bare else self.operator
+        rules.enforce(self.name, args, kwargs, [t for t, view in pairs if t is view], written)
+        operator = self.operator
+        for place in self.tensor_places:
+            # A number that PyTorch had wrapped as a tensor arrives bare: another overload's job.
+            if isinstance(args[place], int | float):
+                operator = self.operator.overloadpacket
         result = rules.compute(self.name, operator, host_args, host_kwargs)
-        originals = {id(views[id(t)]): t for t in tensors if id(t) in views}
-        for tensor in filter(storage.on_device, written):
-            storage.follow(tensor, views[id(tensor)])
-        tensors.clear()  # `lower` refers to itself, so they would live until a collection.
-        views.clear()
+        originals = {id(view): t for t, view in pairs if any(t is target for target in written)}
+        for tensor, view in pairs:
+            if id(view) in originals:
+                storage.follow(tensor, view)
         return _lift(result, originals)
+
+
+def _lower(value, pairs):
+    """``value`` on the host. ``pairs`` gets each tensor in it, with what stands for it there."""
+    if isinstance(value, torch.Tensor):
+        pairs.append((value, value if value.is_cpu else storage.host_view(value)))
+        return pairs[-1][1]
+    if type(value) in (list, tuple):
+        return [_lower(item, pairs) for item in value]
+    return storage.HOST if type(value) is torch.device else value
 
 
 def _lift(result, originals):

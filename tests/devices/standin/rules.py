@@ -27,12 +27,10 @@ class ContextLost(BaseException):
     """A failed assertion on a GPU ends its context, so no ``except Exception`` may recover."""
 
 
-def enforce(name, args, kwargs, tensors, written):
+def enforce(name, args, kwargs, host_tensors, written):
     """Raise as CUDA would, and count the waits."""
     indices = [index for index in args[1] if index is not None] if name in _INDEXING else []
-    for tensor in tensors:
-        if on_device(tensor):
-            continue
+    for tensor in host_tensors:
         if any(tensor is index for index in indices):
             meter.count_wait("an index on the host")
         elif tensor.ndim or any(tensor is target for target in written):

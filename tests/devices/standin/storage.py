@@ -1,7 +1,5 @@
 """Two views of the same bytes: a tensor on the device, and one on the host."""
 
-import weakref
-
 import torch
 
 from tests.devices.standin import NAME, meter
@@ -14,7 +12,7 @@ _SET = torch.ops.aten.set_.source_Storage_storage_offset
 
 
 def on_device(value):
-    return isinstance(value, torch.Tensor) and not value.is_cpu and value.device == DEVICE
+    return isinstance(value, torch.Tensor) and not value.is_cpu
 
 
 def layout(tensor):
@@ -22,14 +20,25 @@ def layout(tensor):
 
 
 def place(tensor, storage, *where):
-    return _SET.redispatch(CPU_KERNELS, tensor, storage, *where)
+    return _SET._handle.redispatch_boxed(CPU_KERNELS, tensor, storage, *where)
+
+
+class Block:
+    """The host memory behind a storage, counted for as long as that storage keeps it."""
+
+    def __init__(self, host):
+        self.host, self.size = host, host.nbytes()
+        meter.count_bytes(self.size)
+
+    def __del__(self, count_bytes=meter.count_bytes):
+        count_bytes(-self.size)
 
 
 def host_view(tensor):
-    view = torch.empty(0, dtype=tensor.dtype, device=HOST)
     if tensor._is_zerotensor():
-        return view.new_zeros(tensor.shape)
-    view.set_(tensor.untyped_storage().owner, *layout(tensor))
+        return torch.zeros(tensor.shape, dtype=tensor.dtype, device=HOST)
+    owner = tensor.untyped_storage().block.host
+    view = torch.empty(0, dtype=tensor.dtype, device=HOST).set_(owner, *layout(tensor))
     if tensor.is_neg():
         torch._C._set_neg(view, True)
     return view
@@ -50,9 +59,7 @@ def follow(tensor, host):
 
 
 def _device_storage(owner):
-    size = owner.nbytes()
-    storage = torch._C._construct_storage_from_data_pointer(owner.data_ptr(), DEVICE, size)
-    storage.owner = owner
-    meter.count_bytes(size)
-    weakref.finalize(storage, meter.count_bytes, -size)
+    block = Block(owner)
+    storage = torch._C._construct_storage_from_data_pointer(owner.data_ptr(), DEVICE, block.size)
+    storage.block = block
     return storage
