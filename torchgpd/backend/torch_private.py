@@ -1,7 +1,8 @@
 """Every use of PyTorch's private names. Check this file first when PyTorch changes."""
 
 import copy
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
@@ -31,6 +32,17 @@ def has_values(tensor: Tensor) -> bool:
 
 def forward_mode_enabled() -> AbstractContextManager:
     return forward_ad._set_fwd_grad_enabled(True)
+
+
+@contextmanager
+def untraced() -> Iterator[None]:
+    """Hides work from ``torch.jit.trace``, to which its results are then constants."""
+    state = torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
 
 
 def mark_dynamic(tensor: Tensor, axis: int) -> None:

@@ -51,6 +51,7 @@ class Cache:
         finally:
             self._held = False
 
+    @torch_private.untraced()
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
         results = self._current()
         if key not in results:

@@ -29,7 +29,7 @@ def _smooth(data: Observations, column: int) -> Noise:
     logs = data.known_table[:, column].log()
     if len(logs) < 4 or logs.std() < 1e-6:
         level = logs.exp().mean().nan_to_num()
-        return lambda x: level.expand(len(x))
+        return lambda x: level.expand(x.shape[0])
     kernel = MaternKernel(ard_num_dims=data.x.shape[1]).to(logs)
     options = Options(restricted=True, noise="estimate", prior="weak")
     problem = Problem(kernel, Observations.of(data.x, logs), options)
@@ -50,4 +50,4 @@ def given_noise(values: Any, x: Tensor) -> Tensor:
         shape = tuple(variance.shape)
         raise ValueError(f"noise must give a variance for each of {len(x)} points, not {shape}.")
     refuse("noise", ~(variance.isfinite() & (variance >= 0)), "not a finite variance")
-    return variance.reshape(-1, 1).expand(len(x), 1)
+    return variance.reshape(-1, 1).expand(x.shape[0], 1)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
-from torchgpd.backend import is_tracked, progress_bar, row_tiles, transforms_active
+from torchgpd.backend import is_tracked, progress_bar, row_tiles, torch_private, transforms_active
 from torchgpd.inference import Draws
 from torchgpd.process import HessianSites, Problem, Sites
 from torchgpd.solvers.exact import ExactPosterior
@@ -39,7 +39,8 @@ class Request:
 
     def answer(self, posterior: Posterior, x: Tensor) -> Tensor:
         """``(2, members, m, width)``: means, then variances."""
-        (m, d), t = x.shape, 1 + x.shape[1] * self.gradient
+        m, d = x.shape[0], int(x.shape[1])  # In a trace, only the number of points may change.
+        t = 1 + d * self.gradient
         mean, variance = posterior.marginals(Sites(x, tuple(range(t - 1))))
         mean, variance = mean.reshape(-1, m, t), variance.reshape(-1, m, t)
         if self.estimated_noise:
@@ -67,6 +68,7 @@ class Members:
         return cls(lambda: [posterior], weights, problem.criterion.degrees_of_freedom)
 
     @classmethod
+    @torch_private.untraced()
     def at_draws(cls, problem: Problem, draws: Draws) -> "Members":
         used = draws.weights > _NEGLIGIBLE / len(draws.weights)
         taus, weights = draws.tau[used], draws.weights[used]
@@ -77,7 +79,10 @@ class Members:
         def posteriors() -> Iterator[Posterior]:
             with progress_bar("Averaging", progress=None, total=len(groups)) as bar:
                 for tau in groups:
-                    yield ExactPosterior(problem, problem.snapshot(tau))
+                    with torch_private.untraced():
+                        posterior = ExactPosterior(problem, problem.snapshot(tau))
+                    yield posterior
+                    del posterior  # Before the next batch is factorised.
                     bar.update()
 
         batches = cache(lambda: list(posteriors())) if len(groups) == 1 else posteriors
@@ -86,16 +91,19 @@ class Members:
 
     def predict(self, x: Tensor, request: Request) -> Prediction:
         """It works on a block of ``x`` at a time, with one batch of posteriors alive."""
-        size = max(1, KEPT_ENTRIES // (len(self.weights) * request.width(x.shape[1])))
+        d = int(x.shape[1])
+        size = max(1, KEPT_ENTRIES // (len(self.weights) * request.width(d)))
         blocks = [slice(start, start + size) for start in range(0, max(1, len(x)), size)]
+        if torch.jit.is_tracing():  # Fixed blocks would drop the rows beyond the example's.
+            blocks = [slice(None)]
         mixture = partial(self._mixture, x.clone(), request)
         mixtures: Callable[[], Iterable[Mixture]] = partial(map, mixture, blocks)
         if len(blocks) == 1 or len(self.weights) == 1:
             mixtures = list(mixtures()).__iter__
-        return Prediction(mixtures, x.shape[1], request.gradient, self.effective_size)
+        return Prediction(mixtures, d, request.gradient, self.effective_size)
 
     def _mixture(self, x: Tensor, request: Request, block: slice) -> Mixture:
-        width, known = request.width(x.shape[1]), request.known_noise
+        width, known = request.width(int(x.shape[1])), request.known_noise
         if not len(x):
             nothing = x.new_zeros(1, 0, width)
             return Mixture(nothing, nothing, x.new_ones(1), self.degrees_of_freedom)
@@ -107,6 +115,10 @@ class Members:
 
 
 def _in_chunks(posterior: Posterior, request: Request, x: Tensor) -> Tensor:
+    if torch.jit.is_tracing():
+        if not isinstance(posterior, ExactPosterior):  # Its work depends on the points' values.
+            raise ValueError('torch.jit.trace needs solver="exact".')
+        return request.answer(posterior, x)
     row_size = posterior.cost * max(request.width(x.shape[1]), x.shape[1] // 2)
     chunks = list(row_tiles(len(x), row_size, x.device, stretch=24))
     answer: Callable[[Tensor], Tensor] = partial(request.answer, posterior)

@@ -43,6 +43,8 @@ class Mixture:
         each = self.means + float(inverse_cdf(probability)) * self.variances.sqrt()
         if len(self.weights) == 1:
             return each[0]
+        if torch.jit.is_tracing():  # SciPy finds the root, which a trace would take for a constant.
+            raise ValueError("torch.jit.trace cannot record an interval over draws.")
         means, scales, ends = (as_array(x.flatten(1)) for x in (self.means, self._scales(), each))
         weights, low, width = as_array(self.weights), ends.min(0), np.ptp(ends, axis=0)
 
