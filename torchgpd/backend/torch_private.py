@@ -13,6 +13,7 @@ from torch.autograd import forward_ad
 is_transformed = torch._C._functorch.is_functorch_wrapped_tensor
 autocast_enabled = torch._C._is_any_autocast_enabled
 without_autocast = torch._C._DisableAutocast
+outside_transforms = torch._C._DisableFuncTorch
 
 
 def transforms_active() -> bool:
@@ -47,6 +48,11 @@ def untraced() -> Iterator[None]:
 
 def mark_dynamic(tensor: Tensor, axis: int) -> None:
     torch._dynamo.mark_dynamic(tensor, axis)
+
+
+def constant_floats() -> AbstractContextManager:
+    """Compiles a graph for each value of a float, where older versions would make it a symbol."""
+    return torch._dynamo.config.patch(specialize_float=True)
 
 
 def edit_count(tensor: Tensor) -> int:

@@ -30,6 +30,6 @@ class CompiledProfile:
             return self.profile(s, order, *shape)
         flat, *scalars = (part.reshape(-1).detach() for part in (s, *shape))
         torch_private.mark_dynamic(flat, 0)
-        with torch.no_grad():
+        with torch.no_grad(), torch_private.constant_floats():
             values = self._compiled(flat, order, *scalars)
         return values.view(torch.broadcast_shapes(s.shape, *(part.shape for part in shape)))

@@ -40,7 +40,8 @@ def on_host(module: nn.Module, key: str, source: Tensor, read: Callable[[], Tens
     last = readings.get(key)
     if last and (not has_values(source) or last.is_current(source)):
         return last.values
-    reading = readings[key] = _Reading(tuple(read().tolist()))
+    with torch_private.outside_transforms():  # Older versions cannot read a value inside one.
+        reading = readings[key] = _Reading(tuple(read().tolist()))
     if not (source.is_cpu or source.is_inference() or _is_parameter(module, key)):
         reading.source, reading.stamp = source, _stamp(source)
     return reading.values
