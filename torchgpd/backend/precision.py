@@ -14,11 +14,15 @@ import torch
 from torchgpd.backend import torch_private
 
 Function = TypeVar("Function", bound=Callable)
-_BACKENDS: tuple[Any, ...] = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+# Before PyTorch 2.9 there is one setting for all back ends.
+_MKLDNN: Any = getattr(torch.backends.mkldnn, "matmul", None)
+_BACKENDS: tuple[Any, ...] = (torch.backends.cuda.matmul, _MKLDNN) if _MKLDNN else ()
 _FULL = "ieee", "none"
 
 
 def _is_reduced() -> bool:
+    if not _BACKENDS:
+        return torch.get_float32_matmul_precision() != "highest"
     return any(backend.fp32_precision not in _FULL for backend in _BACKENDS)
 
 

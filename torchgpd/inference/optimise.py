@@ -85,7 +85,8 @@ class _Climb:
 
     def approaches(self, maximum: Maximum) -> bool:
         gap = (self.tau(self.step) - maximum.tau) / self.objective.space.width
-        return maximum.value - 3 < self.value < maximum.value and bool(gap.abs().max() < 0.15)
+        just_below = maximum.value - 3 - 0.05 * self.objective.rows < self.value < maximum.value
+        return just_below and bool(gap.abs().max() < 0.2)
 
     def run(self, tolerance: float, known: Sequence[Maximum]) -> bool:
         """Climb on from the best point so far. False if the iterations run out."""
