@@ -137,3 +137,18 @@ def failure_to_interpolate(
         f"{float(misses[row]):.2g}. Points that close disagree, or the kernel does not suit "
         'the data; use noise="estimate".'
     )
+
+
+def unseen_gradients(data: Observations) -> str | None:
+    """Whether much of the gradients lies in directions to which the kernel is blind."""
+    if data.axes is None:
+        return None
+    slopes = data.table[:, 1:].nan_to_num() / data.axes.units
+    seen = (data.axes.rows @ slopes.unsqueeze(-1)).square().sum()
+    share = float(1 - seen / slopes.square().sum())
+    if not share > 0.25:
+        return None
+    return (
+        f"{share:.0%} of the gradients' squared size lies in directions that the feature map cannot "
+        "see, and is ignored. Unless that is noise, the map lacks a feature."
+    )

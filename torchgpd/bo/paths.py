@@ -11,7 +11,7 @@ from torchgpd.bo.belief import Belief
 from torchgpd.bo.spectrum import Features, apply
 from torchgpd.bo.transforms import Transforms
 from torchgpd.process import Sites
-from torchgpd.solvers.exact import Projection
+from torchgpd.solvers import Projection
 
 
 class KrigingPaths(SamplePath):

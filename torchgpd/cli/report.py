@@ -11,7 +11,9 @@ from torchgpd.tables import csv_text
 def summary(model: Kriging, checks: list[Scores], passed_over: list[str]) -> list[str]:
     data = model.data
     values = int(data.observed[:, 0].sum())
-    counts = f"{_counted(values, 'value')} and {_counted(len(data) - values, 'partial')}"
+    counts = (
+        f"{_counted(values, 'value')} and {_counted(int(data.observed[:, 1:].sum()), 'partial')}"
+    )
     bars = "" if data.y_var is None else ", with error bars"
     lines = [f"{model.target} from {', '.join(model.inputs)}"]
     lines.append(f"{len(data.x)} runs: {counts}{bars}")

@@ -102,7 +102,8 @@ class Study:
         options = {name: getattr(settings, name) for name in passed_on}
         options["prior"] = None if settings.prior == "none" else "weak"
         if settings.kernel is not None:
-            options["kernel"] = build_kernel(settings.kernel, inputs, data.x.cpu())
+            dy = data.table[:, 1:].cpu() if data.dims else None
+            options["kernel"] = build_kernel(settings.kernel, inputs, data.x.cpu(), dy)
         try:
             model = Kriging(**data.arguments(), **options)
         except ContradictionError as error:

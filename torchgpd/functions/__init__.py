@@ -8,6 +8,8 @@ from torchgpd.functions.formula import Constant, Formula, Orders, Product, Sum, 
 from torchgpd.functions.fusion import CompiledProfile
 from torchgpd.functions.gibbs import Gibbs
 from torchgpd.functions.jet import Layout
+from torchgpd.functions.mapped import Mapped
+from torchgpd.functions.periodic import Periodic
 from torchgpd.functions.power import RoughPowers
 from torchgpd.functions.radial import Radial
 from torchgpd.functions.separable import product

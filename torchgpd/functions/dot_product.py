@@ -19,6 +19,7 @@ class DotProduct(Formula):
     weights: slice
     offset: slice | None = None
     shape: tuple[slice, ...] = ()
+    smoothness = math.inf
 
     def _weighted(self, z: Tensor, theta: Tensor) -> Tensor:
         return take(z, self.columns) * theta[..., self.weights]

@@ -53,6 +53,18 @@ class Formula(ABC):
     def check_orders(self, orders: Orders) -> None:  # noqa: B027
         """Raise if the process lacks this derivative."""
 
+    @property
+    def smoothness(self) -> float:
+        """An order up to which every derivative is sure to exist."""
+        return 0
+
+    def derivative_from_blocks(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
+        """:meth:`derivative`, of the first order at most in each argument."""
+        first, second = ([i for i, order in enumerate(orders) if order] for orders in (a, b))
+        dims = tuple(sorted({*first, *second}))
+        row, column = (1 + dims.index(side[0]) if side else 0 for side in (first, second))
+        return self.blocks(inputs, Layout(dims, bool(first), bool(second)))[..., row, :, column]
+
     def scaled(self, slot: slice) -> "Formula":
         """This formula times the parameter in ``slot``."""
         return Product((Constant(slot), self))
@@ -127,6 +139,7 @@ class ValuesOnly(Formula):
 @dataclass(frozen=True)
 class Constant(ValuesOnly):
     slot: slice
+    smoothness = math.inf
 
     @property
     def rank(self) -> float:
@@ -146,6 +159,10 @@ class Combination(Formula):
     @property
     def self_contained(self) -> bool:  # type: ignore[override]
         return all(part.self_contained for part in self.parts)
+
+    @property
+    def smoothness(self) -> float:
+        return min(part.smoothness for part in self.parts)
 
     def check_orders(self, orders: Orders) -> None:
         for part in self.parts:

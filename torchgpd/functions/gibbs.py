@@ -1,14 +1,13 @@
 """The Gibbs kernel, whose lengthscales ``l(x)`` and their slopes arrive as extra columns."""
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass, replace
-from functools import partial, reduce
 
 import torch
 from torch import Tensor
 
 from torchgpd.functions.columns import Columns, Inputs, differences, take
-from torchgpd.functions.elementwise import closed_form, directional
+from torchgpd.functions.elementwise import closed_form
 from torchgpd.functions.formula import Formula, Orders
 from torchgpd.functions.jet import Jet, Layout
 
@@ -39,7 +38,7 @@ class Gibbs(Formula):
     columns: Columns
     lengths: Columns
     slopes: Columns
-    warp: Callable[[Tensor], Tensor]
+    smoothness = math.inf
 
     def _arguments(self, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
         delta = differences(*inputs.points(self.columns))
@@ -82,30 +81,7 @@ class Gibbs(Formula):
         return jet.relabelled(self.columns, layout.dims)
 
     def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
-        # The inputs to differentiate in, each as often as its order.
-        first = [i for i, column in enumerate(self.columns) for _ in range(a[column])]
-        second = [i for i, column in enumerate(self.columns) for _ in range(b[column])]
-        if len(first + second) < sum(a + b):
-            return inputs.zeros()
-        if len(first) <= 1 and len(second) <= 1:
-            layout = Layout.of(self.columns if first else (), self.columns if second else ())
-            row, column = (1 + side[0] if side else 0 for side in (first, second))
-            return self.blocks(inputs, layout)[..., row, :, column]
-
-        def kernel(x1: Tensor, x2: Tensor) -> Tensor:
-            l1, l2 = self.warp(x1).unsqueeze(-2), self.warp(x2).unsqueeze(-3)
-            return LogFactor.value(differences(x1, x2), l1, l2).sum(-1).exp()
-
-        def differentiated_in_x2(x1: Tensor) -> Tensor:
-            return _repeated(partial(kernel, x1), second)(take(inputs.z2, self.columns))
-
-        matrix = _repeated(differentiated_in_x2, first)(take(inputs.z1, self.columns))
-        return matrix + inputs.zeros()
-
-
-def _repeated(function: Callable, columns: list[int]) -> Callable:
-    """The derivative of ``function`` in each of ``columns`` in turn."""
-    return reduce(directional, columns, function)
+        return self.derivative_from_blocks(inputs, a, b)
 
 
 def _paired(inputs: Inputs, columns: Columns) -> tuple[Tensor, Tensor]:

@@ -1,12 +1,13 @@
 """A kernel's value and first derivatives at each pair of points, and their algebra."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import torch
 from torch import Tensor
 
 from torchgpd.functions.columns import Columns, rearrange
+from torchgpd.functions.pulled_back import PulledBack
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Jet:
-    """``k``, ``∂k/∂x``, ``∂k/∂x'`` and ``∂²k/∂x∂x'ᵀ = diag(diagonal) + Σ u vᵀ``.
+    """``k``, ``∂k/∂x``, ``∂k/∂x'`` and ``∂²k/∂x∂x'ᵀ = diag(diagonal) + Σ u vᵀ + Σ pulled``.
 
     The value is ``(..., n, m)``; the others broadcast to ``(..., n, m, d)``, and None means zero.
     Sums and products keep this form, so no step but :meth:`dense` costs ``d²`` a pair.
@@ -48,6 +49,7 @@ class Jet:
     right: Tensor | None = None
     diagonal: Tensor | None = None
     outer: tuple[tuple[Tensor, Tensor], ...] = ()
+    pulled: tuple[PulledBack, ...] = ()
 
     @property
     def _parts(self) -> tuple[Tensor | None, ...]:
@@ -56,33 +58,38 @@ class Jet:
     def __add__(self, other: "Jet") -> "Jet":
         value = self.value + other.value
         left, right, diagonal = map(_add, self._parts, other._parts)
-        return Jet(value, left, right, diagonal, self.outer + other.outer)
+        return Jet(
+            value, left, right, diagonal, self.outer + other.outer, self.pulled + other.pulled
+        )
 
     def __mul__(self, other: "Jet") -> "Jet":
         total = self._times(other.value) + other._times(self.value)
         crossed = (self.left, other.right), (other.left, self.right)
         mixed = tuple((u, v) for u, v in crossed if u is not None and v is not None)
-        value = self.value * other.value
-        return Jet(value, total.left, total.right, total.diagonal, total.outer + mixed)
+        return replace(total, value=self.value * other.value, outer=total.outer + mixed)
 
     def _times(self, factor: Tensor) -> "Jet":
         """The derivatives multiplied by a factor that is held constant."""
         factor = factor.unsqueeze(-1)
         left, right, diagonal = (None if part is None else part * factor for part in self._parts)
-        return Jet(self.value, left, right, diagonal, tuple((u * factor, v) for u, v in self.outer))
+        outer = tuple((u * factor, v) for u, v in self.outer)
+        pulled = tuple(term.times(factor) for term in self.pulled)
+        return Jet(self.value, left, right, diagonal, outer, pulled)
 
     def relabelled(self, have: Columns, want: Columns) -> "Jet":
         """Turn derivatives in the inputs ``have`` into derivatives in the inputs ``want``."""
-        diagonal, outer = self.diagonal, self.outer
+        diagonal, outer, pulled = self.diagonal, self.outer, self.pulled
         if len(have) == 1:  # Nothing is off the diagonal, which keeps a product's rank low.
-            diagonal, outer = self._cross_diagonal(), ()
+            diagonal, outer, pulled = self._cross_diagonal(), (), ()
         parts = self.left, self.right, diagonal
         left, right, diagonal = (None if p is None else rearrange(p, have, want) for p in parts)
         outer = tuple((rearrange(u, have, want), rearrange(v, have, want)) for u, v in outer)
-        return Jet(self.value, left, right, diagonal, outer)
+        pulled = tuple(term.relabelled(have, want) for term in pulled)
+        return Jet(self.value, left, right, diagonal, outer, pulled)
 
     def _cross_diagonal(self) -> Tensor | None:
-        return reduce(_add, (u * v for u, v in self.outer), self.diagonal)
+        terms = [u * v for u, v in self.outer] + [term.block_diagonals() for term in self.pulled]
+        return reduce(_add, terms, self.diagonal)
 
     def _full(self, part: Tensor | None, d: int) -> Tensor:
         shape = (*self.value.shape, d)
@@ -106,8 +113,11 @@ class Jet:
         return torch.cat([top.unsqueeze(-3), lower], -3)
 
     def _cross_blocks(self, d: int) -> Tensor:
-        identity = torch.eye(d, dtype=self.value.dtype, device=self.value.device).unsqueeze(-2)
-        blocks = self._full(self.diagonal, d).unsqueeze(-3) * identity
+        terms = [term.dense() for term in self.pulled]
+        if self.diagonal is not None or not terms:
+            identity = torch.eye(d, dtype=self.value.dtype, device=self.value.device).unsqueeze(-2)
+            terms.append(self._full(self.diagonal, d).unsqueeze(-3) * identity)
+        blocks = reduce(torch.add, terms)
         if len(self.outer) == 1:
             ((u, v),) = self.outer
             return torch.addcmul(blocks, u.mT.unsqueeze(-1), v.unsqueeze(-3))
@@ -132,6 +142,8 @@ class Jet:
         if layout.cross and self.outer:
             u, v = self._stacked_outer(len(layout.dims))
             total = total + (u * (pairs[..., 1:, 1:] @ v)).sum()
+        for term in self.pulled:
+            total = total + term.contract(blocks[..., 1:, :, 1:])
         return total
 
     def matmul(self, vectors: Tensor, layout: Layout) -> Tensor:
@@ -150,6 +162,8 @@ class Jet:
             for u, v in self.outer:
                 inner = torch.einsum("...nmb,...mbt->...nmt", self._full(v, d), partials)
                 lower = lower + self._full(u, d).mT @ inner
+            for term in self.pulled:
+                lower = lower + term.matmul(partials)
         return torch.cat([top.unsqueeze(-2), lower], -2)
 
 

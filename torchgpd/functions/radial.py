@@ -35,6 +35,10 @@ class Radial(Formula):
         amplitude = None if self.amplitude is None else inputs.theta[..., self.amplitude]
         return radial_fused.RadialTerm(x1, x2, weights, self.profile, shape, amplitude)
 
+    @property
+    def smoothness(self) -> float:
+        return self.profile.smoothness
+
     def check_orders(self, orders: Orders) -> None:
         order, limit = sum(orders[column] for column in self.columns), self.profile.smoothness
         if order > limit:

@@ -3,7 +3,7 @@
 from gpytorch import kernels as stock
 from torch import Tensor, nn
 
-from torchgpd.kernels import LinearKernel, tree
+from torchgpd.kernels import Amplitude, LinearKernel, LinearMap, MappedKernel, tree
 from torchgpd.kernels.parameters import (
     SearchRange,
     input_ranges,
@@ -26,6 +26,13 @@ def kernel_ranges(kernel: stock.Kernel, x: Tensor, variance: Tensor | float) -> 
         own = getattr(type(part), "search_ranges", _stock_ranges)(part, seen)
         if isinstance(part, stock.ScaleKernel):
             own["outputscale"] = SearchRange(1.0)
+        if classes := getattr(part, "classes", None):
+            own |= {name: own[name].of_classes(classes) for name in part.per_input}
+        if isinstance(part, MappedKernel):
+            found |= kernel_ranges(part.base_kernel, part.features(seen), variance=1.0)
+            if isinstance(part.feature_map, LinearMap | Amplitude):
+                ranges = part.feature_map.search_ranges(seen)
+                found |= {(part.feature_map, name): where for name, where in ranges.items()}
         found |= {(part, f"raw_{name}"): where for name, where in own.items()}
         if isinstance(warping := getattr(part, "warping", None), Warping):
             found |= {(warping, f"raw_{n}"): t for n, t in warping.search_ranges(seen).items()}

@@ -34,7 +34,7 @@ class SearchSpace:
                 torch.as_tensor(part, dtype=now.dtype, device=now.device).flatten()
                 for part in (wanted.value, wanted.length_power, wanted.width, wanted.spread)
             )
-            self.described[place] = True
+            self.described[place] = not wanted.keeps_start
             self.cycles += zip(range(place.start, place.stop), wanted.cycles)
             if entry.positive and not wanted.is_location:
                 self.centre[place], self.length_power[place] = value.log(), power
@@ -43,7 +43,8 @@ class SearchSpace:
             elif not entry.positive:
                 self.unit[place] = spread if wanted.is_location else value
                 self.centre[place], self.width[place] = value, 2 * self.unit[place]
-                lower[place], upper[place] = (value + s * self.unit[place] for s in (-4, 4))
+                if not wanted.keeps_start:
+                    lower[place], upper[place] = (value + s * self.unit[place] for s in (-4, 4))
             else:
                 self.described[place] = False
         self.has_prior, low, high = Priors(free).reach()

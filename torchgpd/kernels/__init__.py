@@ -11,7 +11,10 @@ from torchgpd.kernels.gradient import (
     PolynomialKernelGrad,
     RBFKernelGrad,
 )
+from torchgpd.kernels.mapped import MappedKernel
+from torchgpd.kernels.maps import Amplitude, LinearMap
 from torchgpd.kernels.matern import ExponentialKernel, MaternKernel
+from torchgpd.kernels.periodic import PeriodicKernel
 from torchgpd.kernels.power_exponential import PowerExponentialKernel
 from torchgpd.kernels.radial import RadialKernel
 from torchgpd.kernels.rational_quadratic import RQKernel
@@ -20,6 +23,7 @@ from torchgpd.kernels.warpings import ConstantWarping, InverseGaussianWarping, T
 
 __all__ = [
     "AdditiveKernel",
+    "Amplitude",
     "ConstantKernel",
     "ConstantWarping",
     "ExponentialKernel",
@@ -28,8 +32,11 @@ __all__ = [
     "GradientKernel",
     "InverseGaussianWarping",
     "LinearKernel",
+    "LinearMap",
+    "MappedKernel",
     "Matern52KernelGrad",
     "MaternKernel",
+    "PeriodicKernel",
     "PolynomialKernel",
     "PolynomialKernelGrad",
     "PowerExponentialKernel",

@@ -4,9 +4,9 @@ import copy
 import functools
 import importlib
 import operator
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import torch
 from gpytorch import kernels as stock
@@ -15,18 +15,24 @@ from torch import Tensor, nn
 
 from torchgpd.backend import differentiating
 from torchgpd.functions import Columns, Formula, Orders, Tangents
-from torchgpd.kernels import low_rank, tree
+from torchgpd.kernels import low_rank, symmetry, tree
 from torchgpd.kernels.bound import BoundKernel, Builder
 from torchgpd.kernels.drop_in import NAMESAKES
+from torchgpd.kernels.host_values import on_host
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.kernels.keywords import check_keywords
-from torchgpd.kernels.parameters import Natural, SearchRange, lengthscale_ranges, on_host
+from torchgpd.kernels.parameters import Natural, SearchRange, lengthscale_ranges
 
 Order = int | Sequence[int]
 
 
 class Kernel(stock.Kernel):
     """A kernel that states a formula, from which its matrices and derivatives all follow."""
+
+    # The hyperparameters that have a value for each input. If they are equal, the order of the
+    # inputs does not matter; None means that it may matter all the same.
+    per_input: tuple[str, ...] | None = None
+    classes: tuple[int, ...] | None = None
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         # A namesake's constructor would declare the hyperparameters again, so start after it.
@@ -46,6 +52,19 @@ class Kernel(stock.Kernel):
     def search_ranges(self, x: Tensor) -> dict[str, SearchRange]:
         """Where a fit looks for each hyperparameter, given the ``(n, d)`` training inputs."""
         return lengthscale_ranges(self, x)
+
+    def tie(self, classes: Sequence[Hashable]) -> Self:
+        """Share a lengthscale among the inputs of each class, and return the kernel.
+
+        ``classes`` has a label for each of the ``ard_num_dims`` inputs. Each per-input
+        hyperparameter then has a value for each label, in the order in which they first appear.
+
+        Example:
+            >>> RBFKernel(ard_num_dims=3).tie(["space", "space", "time"]).lengthscale.shape
+            torch.Size([1, 2])
+        """
+        symmetry.tie(self, classes)
+        return self
 
     def _set_lengthscale(self, value: Any) -> None:
         if not self.has_lengthscale:

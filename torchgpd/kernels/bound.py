@@ -8,13 +8,29 @@ from typing import Any
 
 import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchgpd.backend import expand_batch
-from torchgpd.functions import Columns, Formula, Inputs, Layout, Orders, covariance_matrix, take
+from torchgpd.backend import expand_batch, torch_private
+from torchgpd.functions import (
+    Columns,
+    Formula,
+    Inputs,
+    Layout,
+    Orders,
+    covariance_matrix,
+    directional,
+    take,
+)
 from torchgpd.operators import JointCovarianceOperator
 
 Feature = Callable[[Tensor], Tensor]
+
+
+def lift(x: Tensor, features: Sequence[Feature]) -> Tensor:
+    """The points, with each feature's columns after their own."""
+    if not features:
+        return x
+    return torch.cat(expand_batch(x, *(feature(x) for feature in features)), -1)
 
 
 @dataclass(frozen=True)
@@ -24,16 +40,12 @@ class BoundKernel:
     formula: Formula
     theta: Tensor
     features: tuple[Feature, ...] = ()
+    learnt_features: bool = False  # Whether they depend on hyperparameters that theta lacks.
 
     def _inputs(self, x1: Tensor, x2: Tensor, dims: Columns = ()) -> Inputs:
         self.check_partials(dims, x1.shape[-1])
-        z1 = self._lift(x1)
-        return Inputs(z1, z1 if x2 is x1 else self._lift(x2), self.theta)
-
-    def _lift(self, x: Tensor) -> Tensor:
-        if not self.features:
-            return x
-        return torch.cat(expand_batch(x, *(feature(x) for feature in self.features)), -1)
+        z1 = lift(x1, self.features)
+        return Inputs(z1, z1 if x2 is x1 else lift(x2, self.features), self.theta)
 
     def check_partials(self, dims: Columns, width: int) -> None:
         """Raise unless the process has a first derivative in each of ``dims``."""
@@ -61,6 +73,13 @@ class BoundKernel:
     def derivative(self, x1: Tensor, x2: Tensor, a: Orders, b: Orders) -> Tensor:
         self.formula.check_orders(a)
         self.formula.check_orders(b)
+        # Features bring their first derivatives along; autograd supplies any beyond those.
+        if self.features and sum(a) > 1:
+            column, lower = _lowered(a)
+            return directional(lambda x: self.derivative(x, x2, lower, b), column)(x1)
+        if self.features and sum(b) > 1:
+            column, lower = _lowered(b)
+            return directional(lambda x: self.derivative(x1, x, a, lower), column)(x2)
         return self.formula.derivative(self._inputs(x1, x2), a, b)
 
     def scaled(self, variance: Tensor) -> "BoundKernel":
@@ -75,12 +94,24 @@ class BoundKernel:
             raise TypeError("An ensemble needs a kernel made of torchgpd's kernels alone.")
         each = zip(*(member.features for member in members))
         features = tuple(partial(_stacked_feature, feature) for feature in each)
-        return BoundKernel(members[0].formula, torch.stack([m.theta for m in members]), features)
+        theta = torch.stack([member.theta for member in members])
+        return replace(members[0], theta=theta, features=features)
+
+
+def _lowered(orders: Orders) -> tuple[int, Orders]:
+    """A column that is differentiated in, and the orders with one less of it."""
+    column = next(i for i, order in enumerate(orders) if order)
+    return column, tuple(order - (i == column) for i, order in enumerate(orders))
 
 
 def _stacked_feature(members: Sequence[Feature], x: Tensor) -> Tensor:
     x = x.expand(*x.shape[:-3], len(members), -1, -1)
     return torch.stack([member(part) for member, part in zip(members, x.unbind(-3))], -3)
+
+
+def is_learnt(module: Any) -> bool:
+    parameters = module.parameters() if isinstance(module, nn.Module) else ()
+    return any(raw.requires_grad or torch_private.is_transformed(raw) for raw in parameters)
 
 
 def unit_orders(width: int, *dims: int) -> Orders:
@@ -102,18 +133,30 @@ class Builder:
 
     def __post_init__(self) -> None:
         self._parameters: list[Tensor] = []
-        self._features: list[Feature] = []
-        self._size, self._width = 0, int(self.x.shape[-1])
+        self._kept: list[Any] = []
+        self.features: list[Feature] = []
+        self.width = int(self.x.shape[-1])
+
+    def points(self) -> Tensor:
+        """Points on which a kernel may try the user's code."""
+        return self.x
+
+    def nested(self, count: int, points: Callable[[], Tensor]) -> "Builder":
+        """For a kernel on ``count`` features, which ``points`` gives. It fills the same ``theta``."""
+        inner = replace(self, x=self.x.new_empty(0, count), single_input=False)
+        vars(inner).update(_parameters=self._parameters, _kept=self._kept, points=points)
+        return inner
 
     def slot(self, values: Tensor) -> slice:
         """Store a ``(..., 1, k)`` parameter, and return its place in ``theta``."""
+        start = sum(int(stored.shape[-1]) for stored in self._parameters)
         self._parameters.append(values.to(self.x))
-        start = self._size
-        self._size += int(values.shape[-1])  # While tracing, a size is a tensor.
-        return slice(start, self._size)
+        return slice(start, start + int(values.shape[-1]))  # While tracing, a size is a tensor.
 
     def per_input(self, values: Tensor, columns: Columns, owner: object) -> Tensor:
         """``values`` with one entry for each column, in the inputs' dtype."""
+        if (classes := getattr(owner, "classes", None)) and values.shape[-1] == max(classes) + 1:
+            values = take(values, classes)
         if self.single_input and values.shape[-1] == self.x.shape[-1]:
             values = take(values, columns)
         if values.shape[-1] not in (1, len(columns)):
@@ -124,15 +167,19 @@ class Builder:
 
     def feature(self, function: Feature, count: int) -> Columns:
         """Append ``count`` columns to each point, and return their numbers."""
-        self._features.append(function)
-        self._width += count
-        return tuple(range(self._width - count, self._width))
+        self.features.append(function)
+        self.width += count
+        return tuple(range(self.width - count, self.width))
 
     def keep(self, module: Any) -> Any:
         """A module that the formula will call later: in a snapshot, a frozen copy of it."""
+        if not isinstance(module, nn.Module):
+            return module
+        self._kept.append(module)
         return copy.deepcopy(module).requires_grad_(False) if self.snapshot else module
 
     def finish(self, formula: Formula) -> BoundKernel:
         parameters = self._parameters or [self.x.new_zeros(1, 1)]
         theta = parameters[0] if len(parameters) == 1 else torch.cat(expand_batch(*parameters), -1)
-        return BoundKernel(formula, theta.detach() if self.snapshot else theta, (*self._features,))
+        theta = theta.detach() if self.snapshot else theta
+        return BoundKernel(formula, theta, (*self.features,), any(map(is_learnt, self._kept)))

@@ -1,4 +1,4 @@
-"""The names under which configs and model files know kernels, warpings and priors."""
+"""The names under which configs and model files know kernels, warpings, maps and priors."""
 
 from typing import Any
 
@@ -8,7 +8,10 @@ from torchgpd.kernels.composites import AdditiveKernel, ProductKernel, ScaleKern
 from torchgpd.kernels.dot_product import ConstantKernel, LinearKernel, PolynomialKernel
 from torchgpd.kernels.gamma_exponential import GammaExponentialKernel
 from torchgpd.kernels.gibbs import GibbsKernel
+from torchgpd.kernels.mapped import MappedKernel
+from torchgpd.kernels.maps import Amplitude, LinearMap
 from torchgpd.kernels.matern import ExponentialKernel, MaternKernel
+from torchgpd.kernels.periodic import PeriodicKernel
 from torchgpd.kernels.power_exponential import PowerExponentialKernel
 from torchgpd.kernels.rational_quadratic import RQKernel
 from torchgpd.kernels.rbf import RBFKernel
@@ -25,6 +28,8 @@ KERNELS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "constant": (ConstantKernel, ()),
     "linear": (LinearKernel, ("ard_num_dims",)),
     "polynomial": (PolynomialKernel, ("ard_num_dims", "power", "learn_power")),
+    "periodic": (PeriodicKernel, ("ard_num_dims",)),
+    "mapped": (MappedKernel, ("permutations",)),
     "gibbs": (GibbsKernel, ()),
     "scale": (ScaleKernel, ()),
     "sum": (AdditiveKernel, ()),
@@ -35,6 +40,7 @@ WARPINGS: dict[str, Any] = {
     "inverse_gaussian": InverseGaussianWarping,
     "tanh": TanhWarping,
 }
+MAPS: dict[str, Any] = {"linear": LinearMap, "amplitude": Amplitude}
 PRIORS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "normal": (priors.NormalPrior, ("loc", "scale")),
     "lognormal": (priors.LogNormalPrior, ("loc", "scale")),

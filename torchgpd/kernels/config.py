@@ -10,7 +10,9 @@ from gpytorch.constraints import GreaterThan, Interval, LessThan
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchgpd.kernels.catalogue import KERNELS, PRIORS, WARPINGS
+from torchgpd.kernels.catalogue import KERNELS, MAPS, PRIORS, WARPINGS
+from torchgpd.kernels.mapped import MappedKernel
+from torchgpd.kernels.maps import Amplitude, LinearMap
 from torchgpd.kernels.parameters import Natural, input_ranges
 from torchgpd.tables import check_keys, choice
 from torchgpd.tables.table import name_key
@@ -19,10 +21,11 @@ from torchgpd.tables.text import suggestion
 _COMMON = ("type", "fixed", "priors", "bounds")
 # The key under which a kernel of each composite type holds its parts.
 _PARTS = {"sum": "terms", "product": "factors", "scale": "base", "gibbs": "warping"}
+_PARTS |= {"mapped": "base"}
 _NOT_FROM_CONFIGS = ("kwargs", "options", "ard_num_dims", "batch_shape", "active_dims")
 
 
-def build_kernel(table: Any, names: list[str], x: Tensor) -> Kernel:
+def build_kernel(table: Any, names: list[str], x: Tensor, dy: Tensor | None = None) -> Kernel:
     """The float64 kernel that a config's ``[kernel]`` table describes.
 
     Args:
@@ -30,7 +33,8 @@ def build_kernel(table: Any, names: list[str], x: Tensor) -> Kernel:
             arguments it may hold ``inputs``, ``ard``, starting values, ``bounds``, ``priors`` and
             ``fixed``; a composite holds its ``terms``, ``factors``, ``base`` or ``warping``.
         names: The names of the ``d`` inputs.
-        x: The training inputs, ``(n, d)``. A warping starts from their scales.
+        x: The training inputs, ``(n, d)``. A warping or a map starts from their scales.
+        dy: Their gradients, if there are any. A learnt linear map starts from their directions.
 
     Example:
         >>> table = {"type": "matern", "nu": 1.5, "inputs": ["span"]}
@@ -42,27 +46,35 @@ def build_kernel(table: Any, names: list[str], x: Tensor) -> Kernel:
     name = choice(table.get("type", "matern"), KERNELS, "kernel type")
     kind, attributes = KERNELS[name]
     columns = [_column(wanted, names) for wanted in _as_list(table.get("inputs", names))]
+    seen, slopes = x[:, columns], None if dy is None else dy[:, columns]
     keys = [] if name in _PARTS else _argument_names(kind)
     arguments = {key: table[key] for key in keys if key in table}
     keys.append("inputs")
     if "ard_num_dims" in attributes:
-        keys.append("ard")
+        keys += ["ard", "tied"]
         if _flag(table.get("ard", True), "ard"):
             arguments["ard_num_dims"] = len(columns)
     if name == "polynomial":
         arguments.setdefault("power", 2)
-    if name in _PARTS:
+    if name == "mapped":
+        keys += ["base", "map", "permutations"]
+        kind = partial(_mapped, table, seen, slopes)
+    elif name in _PARTS:
         keys.append(_PARTS[name])
-        parts = _parts(name, table, [names[c] for c in columns], x[:, columns])
+        parts = _parts(name, table, [names[c] for c in columns], seen, slopes)
         kind = partial(kind, *parts)
     kernel = _construct(kind, arguments, where=f"the {name} kernel")
+    if "tied" in table and "tied" in keys:
+        kernel.tie(_classes(table["tied"], [names[c] for c in columns]))
     if "inputs" in table:
         kernel.active_dims = torch.tensor(columns)
     _configure(kernel, table, keys, where=f"the {name} kernel")
     return kernel
 
 
-def _parts(name: str, table: dict[str, Any], names: list[str], x: Tensor) -> list[Any]:
+def _parts(
+    name: str, table: dict[str, Any], names: list[str], x: Tensor, dy: Tensor | None
+) -> list[Any]:
     """The warping or the kernels inside a kernel of this type."""
     key = _PARTS[name]
     if name == "gibbs":
@@ -70,10 +82,43 @@ def _parts(name: str, table: dict[str, Any], names: list[str], x: Tensor) -> lis
     check_keys(table, [*_COMMON, "inputs", key, "outputscale"], f"the {name} kernel")
     if not table.get(key):
         raise ValueError(f"A {name} kernel needs the key {key}.")
-    parts = [build_kernel(inner, names, x) for inner in _as_list(table[key])]
+    parts = [build_kernel(inner, names, x, dy) for inner in _as_list(table[key])]
     if name == "scale" and "inputs" in table:
         raise ValueError("A scale kernel takes the inputs of its base; name them there.")
     return parts
+
+
+def _classes(groups: Any, names: list[str]) -> list[int]:
+    """A class for each input, from lists of the inputs that share one."""
+    classes = list(range(len(names)))
+    for group in _as_list(groups):
+        if not isinstance(group, list):
+            raise ValueError(f'tied must hold lists of inputs, as [["x", "y"]], not {group!r}.')
+        joined = {classes[_column(name, names)] for name in group}
+        classes = [min(joined) if label in joined else label for label in classes]
+    return classes
+
+
+def _mapped(table: dict[str, Any], x: Tensor, dy: Tensor | None) -> Kernel:
+    settings = _as_table(table.get("map", "linear"), "map")
+    name = choice(settings.get("type", "linear"), MAPS, "map type")
+    own = ("matrix", "rank") if name == "linear" else ("growth",)
+    check_keys(settings, ["type", "learn", *own], f"the {name} map")
+    learn = _flag(settings.get("learn", "matrix" not in settings), "learn")
+    if name == "amplitude":
+        if "base" in table or "permutations" in table:
+            raise ValueError("An amplitude has no base; make it one of the factors of a product.")
+        return Amplitude(x, settings.get("growth", 0.0), learn).as_kernel()
+    if "matrix" in settings and "rank" in settings:
+        raise ValueError("A linear map takes a matrix or a rank, not both.")
+    if "matrix" in settings:
+        linear = LinearMap(settings["matrix"], learn)
+    else:
+        linear = LinearMap.for_data(x, dy, settings.get("rank"), learn)
+    features = linear(x).detach()
+    names = [f"feature{j}" for j in range(features.shape[1])]
+    base = build_kernel(table.get("base", "matern"), names, features)
+    return MappedKernel(base, linear, table.get("permutations"))
 
 
 def _warping(table: Any, x: Tensor) -> torch.nn.Module:

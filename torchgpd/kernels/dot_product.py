@@ -38,6 +38,7 @@ class ConstantKernel(Kernel, stock.ConstantKernel, metaclass=DropIn):
         3.0
     """
 
+    per_input = ()
     constant = natural("constant")
 
     def __init__(
@@ -70,6 +71,7 @@ class LinearKernel(Kernel, stock.LinearKernel, metaclass=DropIn):
         19.0
     """
 
+    per_input = ("variance",)
     variance = natural("variance")
 
     @spelled_out()
@@ -137,6 +139,7 @@ class PolynomialKernel(Kernel, stock.PolynomialKernel, metaclass=DropIn):
         36.0
     """
 
+    per_input = ("weights",)
     offset = natural("offset")
     weights = natural("weights")
 

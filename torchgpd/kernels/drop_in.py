@@ -12,6 +12,7 @@ NAMESAKES = frozenset(
         stock.LinearKernel,
         stock.Matern52KernelGrad,
         stock.MaternKernel,
+        stock.PeriodicKernel,
         stock.PolynomialKernel,
         stock.PolynomialKernelGrad,
         stock.RBFKernel,

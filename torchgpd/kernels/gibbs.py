@@ -47,7 +47,7 @@ class GibbsKernel(Kernel):
         lengths = builder.feature(field.lengths, d)
         count = d if isinstance(self.warping, Warping) else d * d
         slopes = builder.feature(field.slopes, count) if builder.derivatives else ()
-        return Gibbs(columns, lengths, slopes, field.warp)
+        return Gibbs(columns, lengths, slopes)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from torchgpd.kernels.base import Kernel
 from torchgpd.kernels.bound import Builder
 from torchgpd.kernels.dot_product import PolynomialKernel
 from torchgpd.kernels.keywords import KernelOptions, RadialOptions, check_wrapper_ard, spelled_out
+from torchgpd.kernels.mapped import MappedKernel
 from torchgpd.kernels.matern import MaternKernel
 from torchgpd.kernels.rbf import RBFKernel
 
@@ -75,7 +76,7 @@ class GradientKernel(Kernel):
 
 def _refuse_if_rough(kernel: stock.Kernel) -> None:
     """Fails when the kernel is made, and not only when its lazy matrix is first evaluated."""
-    if tree.is_foreign(kernel) or not isinstance(kernel, tree.COMPOSITES):
+    if tree.is_foreign(kernel) or not isinstance(kernel, (*tree.COMPOSITES, MappedKernel)):
         columns = tuple(range(kernel.ard_num_dims or 1))
         like = next(kernel.parameters(), torch.empty(0))
         builder = Builder(like.new_empty(0, len(columns)))

@@ -1,5 +1,6 @@
 """Declaring a constrained hyperparameter, in GPyTorch's convention of a raw tensor behind it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,6 +33,13 @@ class Natural:
         raw = getattr(module, f"raw_{self.name}")
         # Straight to the parameter's dtype: by way of float32, 0.3 would lose nine digits.
         natural = torch.as_tensor(value, dtype=raw.dtype, device=raw.device).detach()
+        classes = getattr(module, "classes", None)
+        if classes and natural.shape[-1:] == (len(classes),) and self.name in module.per_input:
+            each, natural = natural, natural[..., [classes.index(c) for c in range(raw.shape[-1])]]
+            if not torch.allclose(natural[..., list(classes)], each):
+                raise ValueError(
+                    f"{self.name} is tied in the classes {classes}, but differs in one."
+                )
         if natural.numel() == raw.numel():
             natural = natural.reshape(raw.shape)
         constraint = getattr(module, f"raw_{self.name}_constraint", None)
@@ -138,11 +146,24 @@ class SearchRange:
     spread: Tensor | float = 0.0
     limits: tuple[float, float] = (1e-8, 1e8)
     width: Tensor | float = WIDTH
+    keeps_start: bool = False  # Whether every climb starts from the value as it is.
     cycles: tuple[Cycle, ...] = ()  # One for each entry, if the hyperparameter sets a period.
 
     @property
     def is_location(self) -> bool:
         return isinstance(self.spread, Tensor)
+
+    def of_classes(self, classes: Sequence[int]) -> "SearchRange":
+        """For one value a class, given this range for one value an input."""
+        first = [classes.index(label) for label in range(max(classes) + 1)]
+        value = self.value
+        if isinstance(value, Tensor) and value.numel() == len(classes):
+            members = value.new_tensor(
+                [[label == c for c in range(len(first))] for label in classes]
+            )
+            value = (value.log() @ members / members.sum(0)).exp()
+        cycles = self.cycles if len(self.cycles) <= 1 else tuple(self.cycles[i] for i in first)
+        return replace(self, value=value, cycles=cycles)
 
     def times(self, factor: Tensor | float) -> "SearchRange":
         return replace(self, value=self.value * factor)
@@ -173,7 +194,9 @@ def period_range(x: Tensor, count: int, factor: float = 1.0, power: float = 1.0)
     """For ``count`` hyperparameters that are ``factor * period ** power``."""
     period = input_ranges(x) / 4
     period = period.mean() if count == 1 else period
-    cycles = tuple(Cycle(columns, factor, power) for columns in x.chunk(count, -1))
+    cycles = tuple(
+        Cycle(columns, factor, power) for columns in ([x] if count == 1 else x.split(1, -1))
+    )
     return SearchRange(factor * period**power, limits=(1e-4, 1e4), cycles=cycles)
 
 

@@ -30,6 +30,7 @@ class RadialKernel(Kernel):
     """
 
     has_lengthscale = True
+    per_input = ("lengthscale",)
     smoothness: Any = 0
     shape_parameters: tuple[str, ...] = ()
     _profile_is_compiled = False

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchgpd.functions import Columns, Formula, Inputs, Orders, Sum, ValuesOnly, product
 from torchgpd.kernels.bound import BoundKernel, Builder
-from torchgpd.kernels.parameters import on_host
+from torchgpd.kernels.host_values import on_host
 
 COMPOSITES = stock.ScaleKernel, stock.AdditiveKernel, stock.ProductKernel
 _FORMULA_FORWARDS: set[Callable[..., Any]] = {kind.forward for kind in COMPOSITES}
@@ -72,6 +72,7 @@ def amplitudes(kernel: stock.Kernel) -> list[tuple[stock.Kernel, str]]:
     if isinstance(kernel, stock.ProductKernel):
         return next(filter(None, map(amplitudes, kernel.kernels)), [])
     wraps = isinstance(kernel, stock.ScaleKernel) or getattr(kernel, "wraps_base_kernel", False)
+    wraps = wraps or hasattr(kernel, "feature_map")
     return amplitudes(kernel.base_kernel) if wraps else []
 
 

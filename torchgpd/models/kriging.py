@@ -2,7 +2,7 @@
 
 import copy
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -12,7 +12,11 @@ from torch import Tensor, nn
 
 from torchgpd.analysis import Scores, scales
 from torchgpd.analysis.checks import doubts, intervals_miss, no_better_than_the_mean
-from torchgpd.analysis.consistency import failure_to_interpolate, suspect_gradients
+from torchgpd.analysis.consistency import (
+    failure_to_interpolate,
+    suspect_gradients,
+    unseen_gradients,
+)
 from torchgpd.analysis.cross_validation import cross_validate
 from torchgpd.analysis.predictor import name_runs
 from torchgpd.backend import (
@@ -129,6 +133,7 @@ class Kriging:
             raise ValueError(f"starts must not be negative, but is {starts}.")
         if check:
             warn(suspect_gradients(self.data, self.metadata.get("inputs")))
+            warn(unseen_gradients(self.data))
             warn(scales.shared_lengthscale(self.kernel, self.data.x, self.inputs))
         amplitude.normalise(self.kernel, self._frozen, self.data.x)
         if not self.solved.warm:
@@ -337,8 +342,8 @@ class Kriging:
 
     def __repr__(self) -> str:
         n, d = self.data.x.shape
-        values = int(self.data.observed[:, 0].sum())
-        size = f"{n} runs in {d} input{'s' * (d > 1)}, {len(self.data) - values} partials"
+        partials = int(self.data.observed[:, 1:].sum())
+        size = f"{n} runs in {d} input{'s' * (d > 1)}, {partials} partials"
         state = "fitted" if self.solved.warm else "not fitted"
         trend = getattr(self.likelihood.options.trend, "__name__", self.likelihood.options.trend)
         return (
@@ -364,10 +369,12 @@ class Kriging:
         warping: nn.Module | Sequence[nn.Module] | None = None,
         trend: Basis | None = None,
         device: torch.device | str = "cpu",
+        feature_map: Callable | Sequence[Callable] | None = None,
     ) -> "Kriging":
-        """Open a saved model. If it had your own kernel, warping or trend, pass one like it."""
+        """Open a saved model. For a kernel, warping, map or trend of your own, pass one like it."""
         archive = Archive(path)
-        model = cls(**archive.arguments(trend, device), kernel=archive.kernel(kernel, warping))
+        kernel = archive.kernel(kernel, warping=warping, feature_map=feature_map)
+        model = cls(**archive.arguments(trend, device), kernel=kernel)
         archive.restore(model.solved)
         report = archive.description["report"]
         model.report = report and FitReport(**report)

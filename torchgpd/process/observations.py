@@ -1,6 +1,6 @@
 """A table of runs, checked, and laid out as the rows of a covariance matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from torchgpd.backend import has_values, refuse
 from torchgpd.functions import Columns
 from torchgpd.kernels.parameters import input_ranges
 from torchgpd.process.conversion import as_numbers
-from torchgpd.process.sites import Sites
+from torchgpd.process.sites import Axes, Sites
 
 _FEW_ROWS = 100
 
@@ -59,6 +59,7 @@ class Observations:
     :ivar x: ``(n, d)`` points.
     :ivar table: ``(n, 1 + d)``: each value and its partials, with NaN where not observed.
     :ivar y_var, dy_var: ``(n, 1)`` and ``(n, d)`` known noise variances, or None.
+    :ivar axes: Those along which a model reads the partials, if its kernel is blind to others.
 
     >>> data = Observations.of([[0.0], [1.0]], [1.0, 2.0], dy=[[0.5], [torch.nan]])
     >>> len(data), data.dims
@@ -70,6 +71,7 @@ class Observations:
     y_var: Tensor | None = None
     dy_var: Tensor | None = None
     has_dy: bool = False
+    axes: Axes | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.table, Tensor) or self.table.ndim != 2:
@@ -148,6 +150,18 @@ class Observations:
         return tuple(self.observed[:, 1:].any(0).nonzero().flatten().tolist())
 
     @cached_property
+    def used(self) -> Tensor:
+        """As ``observed``, less the axes that are left out."""
+        if self.axes is None:
+            return self.observed
+        return torch.cat([self.observed[:, :1], self.axes.rows.any(-1).cpu()], 1)
+
+    @property
+    def sites(self) -> Sites:
+        """Every point's value and its partials in ``dims``, observed or not."""
+        return Sites(self.x, self.dims, axes=self.axes)
+
+    @cached_property
     def _layout(self) -> tuple[tuple[Sites, ...], Tensor, Tensor]:
         # Points without partials form a group of their own, if that spares building many rows.
         sloped = self.observed[:, 1:].any(1)
@@ -159,9 +173,9 @@ class Observations:
             if members.any():
                 index = members.nonzero().flatten()
                 columns = torch.tensor([0, *(1 + dim for dim in dims)], device="cpu")
-                seen = self.observed[index][:, columns]
+                seen = self.used[index][:, columns]
                 kept = None if seen.all() else seen.flatten().nonzero()[:, 0].to(device)
-                groups.append(Sites(self.x[index.to(device)], dims, kept))
+                groups.append(replace(self.sites.at(index.to(device)), dims=dims, kept=kept))
                 points.append(index[seen.nonzero()[:, 0]])
                 kinds.append(columns[seen.nonzero()[:, 1]])
         return tuple(groups), torch.cat(points).to(device), torch.cat(kinds).to(device)
@@ -182,7 +196,11 @@ class Observations:
 
     @cached_property
     def targets(self) -> Tensor:
-        return self.table[self.points, self.kinds]
+        table = self.table
+        if self.axes:
+            turned = self.axes.forward @ table[:, 1:, None].nan_to_num()
+            table = torch.cat([table[:, :1], turned.squeeze(-1)], 1)
+        return table[self.points, self.kinds]
 
     @cached_property
     def known_table(self) -> Tensor:

@@ -15,6 +15,7 @@ from torchgpd.backend import differentiating, full_precision, safe_nugget
 from torchgpd.kernels import tree
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.process.factor import Criterion, Factor, System
+from torchgpd.process.information import without_blind_directions
 from torchgpd.process.observations import Observations
 from torchgpd.process.sites import joined
 from torchgpd.process.trends import Basis, least_squares, make_trend
@@ -83,9 +84,10 @@ class Problem(gpytorch.Module):
     @full_precision
     def _observe(self, data: Observations) -> None:
         options, levels = self.options, self.levels
-        self.data, self.trend = data, make_trend(options.trend, data.x)
+        self.trend = make_trend(options.trend, data.x)
         tree.bind(self.kernel, data.x).check_partials(data.dims, data.x.shape[1])
         data.refuse_contradictions(levels.has("noise_ratio"), levels.has("gradient_noise_ratio"))
+        self.data = data = without_blind_directions(data, self.kernel, self.trend)
 
         # An ordinary fit is taken out first, so that a large offset costs no digits later.
         basis = joined([self.trend.rows(group) for group in data.groups], -2)
@@ -167,7 +169,7 @@ class Problem(gpytorch.Module):
         first = at(torch.atleast_2d(tau)[0])
         if tau.ndim == 1:
             return first
-        if first.kernel.features or not first.kernel.formula.self_contained or not len(free):
+        if first.kernel.learnt_features or not first.kernel.formula.self_contained or not len(free):
             return Process.stack([first, *map(at, tau[1:])])
         theta, noise = torch.func.vmap(numbers)(tau)
         return Process(replace(first.kernel, theta=theta), noise)

@@ -12,12 +12,51 @@ from torchgpd.kernels.bound import BoundKernel, unit_orders
 
 
 @dataclass(frozen=True)
+class Axes:
+    """Other axes for each point's partials: ``(..., n, d, d)`` rows, orthonormal in ``units``.
+
+    A row of zeros is an axis that is left out.
+    """
+
+    rows: Tensor
+    units: Tensor
+
+    def __getitem__(self, points: Tensor) -> "Axes":
+        return Axes(self.rows[points], self.units[points])
+
+    @property
+    def forward(self) -> Tensor:
+        """From partials to the components along these axes."""
+        return self.rows * self.units.unsqueeze(-1) / self.units.unsqueeze(-2)
+
+    @property
+    def backward(self) -> Tensor:
+        """From those components to the partials."""
+        return self.rows.mT * self.units.unsqueeze(-1) / self.units.unsqueeze(-2)
+
+
+def with_values(turn: Tensor, dims: Columns) -> Tensor:
+    """``(..., d, d)`` matrices on partials, as ones on a value and the partials in ``dims``."""
+    turn = torch.nn.functional.pad(take(take(turn, dims).mT, dims).mT, (1, 0, 1, 0))
+    turn[..., 0, 0] = 1
+    return turn
+
+
+@dataclass(frozen=True)
 class Sites:
-    """The value and the partials in ``dims`` at each point, point-major; only ``kept`` if given."""
+    """The value and the partials in ``dims`` at each point, point-major; only ``kept`` if given.
+
+    With ``axes``, the partials are along those.
+    """
 
     x: Tensor
     dims: Columns = ()
     kept: Tensor | None = None
+    axes: Axes | None = None
+
+    def at(self, points: Tensor) -> "Sites":
+        """All the rows of these points, which may have batch dimensions."""
+        return Sites(self.x[points], self.dims, axes=self.axes and self.axes[points])
 
     @property
     def orders(self) -> list[Orders]:
@@ -25,9 +64,24 @@ class Sites:
         return [unit_orders(d), *(unit_orders(d, dim) for dim in self.dims)]
 
     def select(self, rows: Tensor, axis: int) -> Tensor:
+        """These sites' part of all the points' plain rows, which lie along the axis -1 or -2."""
+        if self.axes and self.dims:
+            rows = self.turned(rows) if axis == -2 else self.turned(rows.mT).mT
         return rows if self.kept is None else rows.index_select(axis, self.kept)
 
+    def turned(self, rows: Tensor, transposed: bool = False) -> Tensor:
+        """``(..., n (1 + dims), k)`` rows, along the axes."""
+        if not (self.axes and self.dims):
+            return rows
+        turn = with_values(self.axes.forward, self.dims)
+        blocks = rows.unflatten(-2, (-1, 1 + len(self.dims)))
+        return ((turn.mT if transposed else turn) @ blocks).flatten(-3, -2)
+
     def variances(self, kernel: BoundKernel) -> Tensor:
+        if self.axes and self.dims:
+            alone = self.at(torch.arange(len(self.x), device=self.x.device).unsqueeze(-1))
+            variances = alone.covariance(kernel, alone).diagonal(0, -2, -1).flatten(-2)
+            return variances if self.kept is None else variances[self.kept]
         return self.select(kernel.diagonal(self.x, self.x, self.dims), -1)
 
     def covariance(self, kernel: BoundKernel, other: "Sites") -> Tensor:
@@ -42,7 +96,8 @@ class Sites:
             return self
         index = torch.arange(self.x.shape[-2] * (1 + len(dims)), device=self.x.device)
         index = take(index.view(-1, 1 + len(dims)), (0, *(1 + dims.index(j) for j in self.dims)))
-        return Sites(self.x, dims, self.select(index.flatten(), 0))
+        index = index.flatten()
+        return Sites(self.x, dims, index if self.kept is None else index[self.kept], self.axes)
 
 
 @dataclass(frozen=True)
@@ -60,9 +115,8 @@ class HessianSites:
         return rows
 
     def variances(self, kernel: BoundKernel) -> Tensor:
-        x = self.x.unflatten(
-            0, (self.x.shape[0], *[1] * (kernel.theta.ndim - 1))
-        )  # Each point on its own.
+        alone = self.x.shape[0], *[1] * (kernel.theta.ndim - 1)  # Each point is a batch member.
+        x = self.x.unflatten(0, alone)
         each = [kernel.derivative(x, x, a, a)[..., 0, 0].movedim(0, -1) for a in self.orders]
         return torch.stack(each, -1).flatten(-2)
 

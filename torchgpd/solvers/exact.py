@@ -8,7 +8,15 @@ import torch
 from torch import Tensor
 
 from torchgpd.backend import capacity, cholesky, full_precision, inverse, whiten
-from torchgpd.process import Observations, Problem, Process, Rows, Sites, covariance_with
+from torchgpd.process import (
+    Observations,
+    Problem,
+    Process,
+    Rows,
+    Sites,
+    covariance_with,
+    with_values,
+)
 from torchgpd.solvers.prediction import Mixture
 from torchgpd.solvers.protocol import Ability, Posterior, Solver, SolveReport
 
@@ -139,9 +147,16 @@ class ExactPosterior:
             row = int(needed.nonzero()[0])
             raise ValueError(f"Row {row} cannot be left out: the others do not settle the trend.")
         residual = torch.cholesky_solve(a[rows] * seen.unsqueeze(-1), root).squeeze(-1)
-        variance = torch.cholesky_inverse(root).diagonal(0, 1, 2) * self.sigma2
-        mean = data.table[:, : rows.shape[1]] - residual
-        variance = variance.masked_fill(~seen, torch.nan)
+        covariance, table = torch.cholesky_inverse(root), data.table[:, : rows.shape[1]]
+        mean = table - residual
+        if data.axes:  # Along the axes that were left out, the prediction is zero.
+            every = tuple(range(data.x.shape[1]))
+            forward, back = (with_values(m, every) for m in (data.axes.forward, data.axes.backward))
+            turned = forward @ table.nan_to_num().unsqueeze(-1) - residual.unsqueeze(-1)
+            mean, covariance = (back @ turned).squeeze(-1) + 0 * table, back @ covariance @ back.mT
+        variance = (covariance.diagonal(0, 1, 2) * self.sigma2).masked_fill(
+            table.isnan(), torch.nan
+        )
         return Mixture(mean[None], variance[None], a.new_ones(1), self.criterion.degrees_of_freedom)
 
     def conditioned(self, sites: Sites, targets: Tensor, noise: Tensor) -> "ExactPosterior":

@@ -74,11 +74,11 @@ class IterativePosterior:
         data, criterion, kernel = problem.data, problem.criterion, process.kernel
         if not kernel.formula.self_contained:
             raise TypeError("The iterative solver needs a kernel made of torchgpd's kernels alone.")
-        self.process, self.trend, self.sites = process, problem.trend, Sites(data.x, data.dims)
+        self.process, self.trend, self.sites = process, problem.trend, data.sites
         self._ranks = Ranks(data.x.device, alone)
 
         # Every point gets all its rows; those that were not observed stay at zero.
-        seen = ~data.table[:, [0, *(1 + dim for dim in data.dims)]].isnan()
+        seen = data.used[:, [0, *(1 + dim for dim in data.dims)]].to(data.x.device)
         slots = data.kinds.new_tensor([0, *data.observed[:, 1:].any(0).cumsum(0).tolist()])
         place = data.points * seen.shape[1] + slots[data.kinds]
         known = torch.cat([criterion.basis, problem.residuals.unsqueeze(-1)], -1)
@@ -93,7 +93,8 @@ class IterativePosterior:
         operator, mask = kernel.operator(data.x, data.x, data.dims), seen.view(-1, 1)
 
         def product(vectors: Tensor) -> Tensor:
-            full = self._ranks.matmul(operator, vectors, seen.shape[1])
+            plain = self.sites.turned(vectors, transposed=True)
+            full = self.sites.turned(self._ranks.matmul(operator, plain, seen.shape[1]))
             return full.addcmul_(added.unsqueeze(-1), vectors).mul_(mask)
 
         scale = torch.where(mask, diagonal.unsqueeze(-1).rsqrt(), 0)

@@ -33,7 +33,7 @@ class Neighbourhoods:
 
     def _root(self, members: Tensor, present: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The factor for each row of ``members``, with an identity where its mask is off."""
-        sites = Sites(self.sites.x[members], self.sites.dims)
+        sites = self.sites.at(members)
         seen = self.seen[members]
         mask = (seen if present is None else seen & present.unsqueeze(-1)).flatten(-2)
         matrix = sites.covariance(self.kernel, sites)
@@ -59,7 +59,7 @@ class Neighbourhoods:
 
     def _explained(self, rows: Sites, members: Tensor) -> Tensor:
         root, mask = self._root(members)
-        cross = rows.covariance(self.kernel, Sites(self.sites.x[members], self.sites.dims))
+        cross = rows.covariance(self.kernel, self.sites.at(members))
         return whiten(root, cross * mask.unsqueeze(-2)).square().sum(-1)
 
     def vecchia(self) -> "Vecchia":

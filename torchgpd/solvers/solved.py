@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgpd.backend import differentiating, full_precision, warn
 from torchgpd.inference import FitReport, Laplace, Objective, climb, maximise_posterior
+from torchgpd.kernels import jacobians
 from torchgpd.process import Problem
 from torchgpd.solvers.cache import Cache
 from torchgpd.solvers.error_bars import given_noise, smoothed_error_bars
@@ -37,6 +38,7 @@ class SolvedProblem:
 
     @differentiating
     @full_precision
+    @jacobians.remembering()
     def fit(self, starts: int, progress: bool | None) -> FitReport:
         self.alone = False
         self.cache.clear()  # Or a rank that kept its posterior would leave the others waiting.

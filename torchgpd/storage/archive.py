@@ -1,13 +1,12 @@
 """What a saved model holds, and how its problem is put together again."""
 
 import copy
-from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, cast
 
 import torch
 from gpytorch.kernels import Kernel
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchgpd.backend import full_precision
 from torchgpd.kernels import tree
@@ -58,15 +57,15 @@ class Archive:
         data = {name: self.tensors.get(name) for name in ("y", "dy", "y_var", "dy_var")}
         return {"X": x.to(device), "dtype": x.dtype} | data | options
 
-    def kernel(self, own: Kernel | None, warping: nn.Module | Sequence[nn.Module] | None) -> Kernel:
-        """The saved kernel. ``own`` and ``warping`` stand in for code of the user's."""
-        warpings = [warping] if isinstance(warping, nn.Module) else warping or []
-        kernel, warpings = copy.deepcopy((own, warpings))
+    def kernel(self, own: Kernel | None, **parts: Any) -> Kernel:
+        """The saved kernel. ``own`` and ``parts``, each one or a list, are code of the user's."""
+        kernel, parts = copy.deepcopy((own, parts))
+        given = {name: iter([p] if callable(p) else p or []) for name, p in parts.items()}
         if kernel is None:
             with torch.device("cpu"):
-                kernel = structure.build(self.description["kernel"], iter(warpings))
+                kernel = structure.build(self.description["kernel"], given)
         kernel.to(self.tensors["X"].dtype)
-        differs = "The kernel or warping differs from the saved one"
+        differs = "The kernel, warping or map differs from the saved one"
         try:
             missing, unexpected = kernel.load_state_dict(self._section("kernel."), strict=False)
         except RuntimeError as error:
@@ -108,7 +107,7 @@ def _probe(problem: Problem) -> Tensor:
 def _check_probe(problem: Problem, saved: Tensor) -> None:
     found, count = _probe(problem).cpu(), len(saved)
     tolerance = torch.finfo(saved.dtype).eps ** 0.45
-    for what, columns in (("kernel or warping", slice(count)), ("trend", slice(count, None))):
+    for what, columns in (("kernel, warping or map", slice(count)), ("trend", slice(count, None))):
         a, b = found[:, columns], saved[:, columns]
         if a.shape != b.shape or ((a - b).abs() > tolerance * b.abs().amax(0)).any():
             fault = "gives other values than the one the model was saved with"

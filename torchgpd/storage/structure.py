@@ -1,6 +1,6 @@
 """A kernel's structure as JSON. Only the classes named here are ever built from a file."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from gpytorch import kernels as stock
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import Tensor, nn
 
-from torchgpd.kernels.catalogue import KERNELS, PRIORS, WARPINGS
+from torchgpd.kernels.catalogue import KERNELS, MAPS, PRIORS, WARPINGS
 from torchgpd.kernels.parameters import Natural, reflect, unchanged
 
 _CONSTRAINTS: dict[str, tuple[Any, tuple[str, ...]]] = {
@@ -35,7 +35,7 @@ class _UsersOwn(Exception):
 
 
 def describe(kernel: stock.Kernel) -> Structure:
-    """The structure. A kernel or warping that only its author can make is marked ``own``."""
+    """The structure. A kernel, warping or map that only its author can make is marked ``own``."""
     try:
         return _describe_kernel(kernel, set())
     except _UsersOwn:
@@ -53,8 +53,12 @@ def _describe_kernel(kernel: stock.Kernel, done: set[nn.Module]) -> Structure:
     found["parameters"] = _describe_parameters(kernel, done)
     if kernel.active_dims is not None:
         found["active_dims"] = kernel.active_dims.flatten().tolist()
-    parts = [kernel.base_kernel] if name == "scale" else getattr(kernel, "kernels", [])
+    parts = [kernel.base_kernel] if name in ("scale", "mapped") else getattr(kernel, "kernels", [])
     found["parts"] = [_describe_kernel(part, done) for part in parts]
+    if classes := getattr(kernel, "classes", None):
+        found["classes"] = classes
+    if name == "mapped":
+        found["map"] = _describe_map(kernel.feature_map)
     if name == "gibbs":
         kind = next((key for key, cls in WARPINGS.items() if type(kernel.warping) is cls), None)
         found["warping"] = {"own": type(kernel.warping).__name__}
@@ -62,6 +66,13 @@ def _describe_kernel(kernel: stock.Kernel, done: set[nn.Module]) -> Structure:
             parameters = _describe_parameters(kernel.warping, done)
             found["warping"] = {"type": kind, "parameters": parameters}
     return found
+
+
+def _describe_map(feature_map: Any) -> Structure:
+    for name, kind in MAPS.items():
+        if type(feature_map) is kind:
+            return {"type": name, "shape": list(next(feature_map.parameters()).shape)}
+    return {"own": getattr(feature_map, "__name__", type(feature_map).__name__)}
 
 
 def _describe_parameters(module: Any, done: set[nn.Module]) -> Structure:
@@ -85,9 +96,8 @@ def _describe_parameters(module: Any, done: set[nn.Module]) -> Structure:
 
 def _transform_name(transform: Any) -> str:
     for name, (known, _) in _TRANSFORMS.items():
-        if known is transform or (
-            type(known) is type(transform) and repr(known) == repr(transform)
-        ):
+        same_layer = type(known) is type(transform) and repr(known) == repr(transform)
+        if known is transform or same_layer:
             return name
     raise _UsersOwn
 
@@ -109,22 +119,37 @@ def _build_object(found: Structure, table: dict[str, Any], **options: Any) -> An
     return thing
 
 
-def build(found: Structure, warpings: Iterator[nn.Module]) -> stock.Kernel:
-    """The kernel, with placeholder values. ``warpings`` stand in for the user's own, in order."""
+def build(found: Structure, own: Mapping[str, Iterator[Any]]) -> stock.Kernel:
+    """The kernel, with placeholder values. ``own`` has the user's warpings and maps, in order."""
     if "own" in found:
         raise MissingObjectError("kernel", found["own"])
-    parts: list[Any] = [build(part, warpings) for part in found["parts"]]
+    parts: list[Any] = [build(part, own) for part in found["parts"]]
     if (warping := found.get("warping")) and "own" in warping:
-        parts = [next(warpings, None)]
-        if parts[0] is None:
-            raise MissingObjectError("warping", warping["own"])
+        parts = [_users_own("warping", warping, own)]
     elif warping:
         parts = [_build_parameters(WARPINGS[warping["type"]](), warping["parameters"])]
+    if shaped := found.get("map"):
+        # Either map takes its sizes from a matrix as wide as its parameter.
+        zeros = torch.atleast_2d(torch.zeros(shaped.get("shape", 1)))
+        is_own = "own" in shaped
+        parts.append(
+            _users_own("feature_map", shaped, own) if is_own else MAPS[shaped["type"]](zeros)
+        )
+    if found["type"] not in KERNELS:
+        raise ValueError(f"The file has a {found['type']} kernel, which needs a newer torchgpd.")
     kind, keys = KERNELS[found["type"]]
     kernel = kind(*parts, **{key: found["arguments"][key] for key in keys})
+    if "classes" in found:
+        kernel.tie(found["classes"])
     if "active_dims" in found:
         kernel.active_dims = torch.tensor(found["active_dims"], device="cpu")
     return _build_parameters(kernel, found["parameters"])
+
+
+def _users_own(argument: str, found: Structure, own: Mapping[str, Iterator[Any]]) -> Any:
+    if (given := next(own[argument], None)) is None:
+        raise MissingObjectError(argument, found["own"])
+    return given
 
 
 def _build_parameters(module: Any, found: Structure) -> Any:

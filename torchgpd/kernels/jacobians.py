@@ -1,0 +1,163 @@
+"""A user's feature map: checking it, and taking its Jacobians."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgpd.backend import has_values, messages, transforms_active
+from torchgpd.kernels.bound import is_learnt
+from torchgpd.kernels.parameters import input_ranges
+
+Map = Callable[[Tensor], Tensor]
+# From a map and (n, d) points to the (n, p) features and their (n, p, d) Jacobians.
+Method = Callable[[Map, Tensor], tuple[Tensor, Tensor]]
+_PROBES = 6
+
+
+def evaluate(feature_map: Map, x: Tensor) -> Tensor:
+    """``(n, p)`` features of ``(n, d)`` points."""
+    features = feature_map(x)
+    if not isinstance(features, Tensor):
+        given = type(features).__name__
+        raise TypeError(f"The feature map must return a torch tensor, not {given}.")
+    if features.ndim != 2 or features.shape[0] != x.shape[0] or not features.shape[1]:
+        raise ValueError(
+            f"The feature map turned points of shape {tuple(x.shape)} into shape "
+            f"{tuple(features.shape)}. It must give (..., p) features for (..., d) points, with "
+            "that last axis even if p is 1."
+        )
+    return features.to(x.dtype)
+
+
+def forward_mode(feature_map: Map, x: Tensor) -> tuple[Tensor, Tensor]:
+    x = x.contiguous()
+
+    def along(direction: Tensor) -> Any:
+        return torch.func.jvp(partial(evaluate, feature_map), (x,), (direction.expand_as(x),))
+
+    directions = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+    return torch.func.vmap(along, out_dims=(None, -1))(directions)
+
+
+def reverse_mode(feature_map: Map, x: Tensor) -> tuple[Tensor, Tensor]:
+    features, pullback = torch.func.vjp(partial(evaluate, feature_map), x)[:2]
+    each = torch.eye(features.shape[-1], dtype=x.dtype, device=x.device)
+    rows = torch.func.vmap(lambda row: pullback(row.expand_as(features))[0], out_dims=-2)(each)
+    return features, rows
+
+
+def plain_autograd(feature_map: Map, x: Tensor) -> tuple[Tensor, Tensor]:
+    """A backward pass for each feature, for operations that ``torch.func`` does not know."""
+    tracked = torch.is_grad_enabled() and (x.requires_grad or is_learnt(feature_map))
+    with torch.inference_mode(False), torch.enable_grad():
+        x = x.view_as(x) if x.requires_grad else x.clone().requires_grad_()
+        features = evaluate(feature_map, x) + 0 * x[:, :1]
+        backward = partial(torch.autograd.grad, retain_graph=True, create_graph=tracked)
+        rows = torch.stack([backward(column.sum(), x)[0] for column in features.mT], -2)
+    return (features, rows) if tracked else (features.detach(), rows.detach())
+
+
+def _probes(x: Tensor) -> Tensor:
+    points = x.detach().flatten(0, -2)
+    points = points[:: max(1, len(points) // _PROBES)][:_PROBES]
+    return torch.cat([points, points + 1e-3 * (1 + points.abs())]) if len(points) == 1 else points
+
+
+@torch.no_grad()
+def count_features(feature_map: Map, x: Tensor) -> int:
+    """``p``, once the map is seen to treat each of some points of ``x`` on its own."""
+    points = _probes(x)
+    try:
+        together = evaluate(feature_map, points)
+    except RuntimeError as error:
+        given = f"{points.dtype} points of shape {tuple(points.shape)}"
+        raise ValueError(f"The feature map failed on {given}: {error}") from error
+    if not has_values(together) or not len(points):
+        return together.shape[-1]
+    require_finite(together, "a feature")
+    allowed = torch.finfo(x.dtype).eps ** 0.4 * together.abs().amax(0)
+    rows = torch.arange(len(points), device=x.device)
+    for chosen in (rows.flip(0), rows[:1].repeat(2), rows[-1:].repeat(3)):
+        apart = evaluate(feature_map, points[chosen])
+        same_width = apart.shape[1] == together.shape[1]
+        if not same_width or not ((apart - together[chosen]).abs() <= allowed).all():
+            raise ValueError(
+                "The feature map is not point by point: a point's features change with the other "
+                "points, or from call to call. Put batch normalisation and dropout in eval mode, "
+                "and take any mean or scale from fixed numbers."
+            )
+    return together.shape[-1]
+
+
+@torch.no_grad()
+def choose_method(feature_map: Map, x: Tensor, count: int) -> Method:
+    """The cheapest method that works on this map, once its Jacobian is seen to be right."""
+    points = _probes(x)
+    methods: list[Method] = [forward_mode, reverse_mode]
+    if count < x.shape[-1]:
+        methods.reverse()
+    if not has_values(points) or not len(points) or transforms_active():
+        return methods[0]
+    try:
+        expected = plain_autograd(feature_map, points)[1]
+    except RuntimeError as error:
+        need = "The feature map must be made of differentiable torch operations"
+        raise TypeError(f"{need}: {error}") from error
+    require_finite(expected, "a derivative")
+    _check_against_differences(feature_map, points, expected)
+    for method in methods:
+        with contextlib.suppress(RuntimeError), warnings.catch_warnings(action="ignore"):
+            error = method(feature_map, points)[1] - expected
+            if error.norm() <= torch.finfo(x.dtype).eps ** 0.5 * expected.norm():
+                return method
+    return plain_autograd
+
+
+def _check_against_differences(feature_map: Map, points: Tensor, jacobians: Tensor) -> None:
+    """A detached step gives a Jacobian that is wrong without any error."""
+    eps, order = torch.finfo(points.dtype).eps, torch.arange(points.shape[1], device=points.device)
+    step = eps ** (1 / 3) * input_ranges(points) * (1.5 + order.sin())
+    above, below = points + step, points - step
+    high, low = evaluate(feature_map, above), evaluate(feature_map, below)
+    expected = (jacobians @ (above - below).unsqueeze(-1)).squeeze(-1)
+    size = (jacobians.abs() @ (2 * step.unsqueeze(-1))).squeeze(-1)
+    wrong = (high - low - expected).abs() > 0.1 * size + 1e4 * eps * high.abs().amax()
+    if wrong.double().mean(0).max() > 0.9:  # At all the points, as one may lie on a kink.
+        raise ValueError(
+            "The feature map's derivatives from autograd are not those of its values. Is part of "
+            "it detached, or computed outside torch?"
+        )
+
+
+def require_finite(values: Tensor, what: str) -> None:
+    messages.require(values.isfinite(), f"The feature map gave {what} that is NaN or infinite.")
+
+
+_REMEMBERED: ContextVar[dict[Any, Any] | None] = ContextVar("remembered", default=None)
+
+
+@contextmanager
+def remembering() -> Iterator[None]:
+    """Inside, a fixed map's result for one tensor of points is computed once."""
+    token = _REMEMBERED.set({} if _REMEMBERED.get() is None else _REMEMBERED.get())
+    try:
+        yield
+    finally:
+        _REMEMBERED.reset(token)
+
+
+def remembered(key: Hashable, x: Tensor, compute: Callable[[], Tensor]) -> Tensor:
+    results = _REMEMBERED.get()
+    if results is None or x.requires_grad or not has_values(x):
+        return compute()
+    key = key, x.data_ptr(), x.shape, x.stride()
+    if key not in results:
+        results[key] = x, compute()  # Holding x keeps its address from being used again.
+    return results[key][1]

@@ -1,0 +1,106 @@
+"""Groups of reorderings of the features, and kernels that such a group leaves unchanged."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch import kernels as stock
+from torch import Tensor, nn
+
+from torchgpd.backend import warn
+from torchgpd.functions import take
+from torchgpd.kernels import tree
+
+Group = tuple[tuple[int, ...], ...]
+
+
+def as_group(permutations: Any) -> Group:
+    """The ``(s, p)`` rows, once they are seen to be a group."""
+    try:
+        table = np.asarray(permutations.cpu() if isinstance(permutations, Tensor) else permutations)
+    except ValueError:
+        table = np.zeros(0)
+    if table.ndim != 2 or not table.size or table.dtype.kind not in "iu":
+        raise ValueError("permutations must be an (s, p) table of whole numbers, a row for each.")
+    identity = np.arange(table.shape[1])
+    if len(wrong := np.flatnonzero((np.sort(table) != identity).any(1))):
+        raise ValueError(f"permutations[{wrong[0]}] is not a permutation of 0 to {identity[-1]}.")
+    rows = tuple(map(tuple, table.tolist()))
+    members, fault = set(rows), "The permutations are not a group"
+    if len(members) < len(rows):
+        raise ValueError(f"{fault}: one of them is listed twice.")
+    if tuple(identity.tolist()) not in members:
+        raise ValueError(f"{fault}: they lack the identity.")
+    for i, row in enumerate(table):
+        for j, product in enumerate(row[table].tolist()):
+            if tuple(product) not in members:
+                raise ValueError(f"{fault}: they lack the composition of rows {i} and {j}.")
+    return rows
+
+
+def make_invariant(kernel: stock.Kernel, group: Group) -> None:
+    """Tie the kernel's per-feature hyperparameters within the group's classes, or raise.
+
+    Only if ``k(P u, P v) = k(u, v)`` is the mean of ``k(u, P v)`` a valid covariance.
+    """
+    orbits = np.min(group, axis=0)  # Each feature's class, by its first member.
+    every = tree.active_columns(kernel, tuple(range(len(orbits))))
+    for part, columns in tree.walk(kernel, every):
+        name = type(part).__name__
+        if tree.children(part, columns) and not tree.is_foreign(part):
+            continue
+        if tree.is_foreign(part) or getattr(part, "per_input", None) is None:
+            raise ValueError(
+                f"{name} cannot be averaged over permutations, as they may change it. Use radial, "
+                "periodic, linear, polynomial or constant kernels, their sums and products."
+            )
+        if np.isin(orbits, orbits[list(columns)]).sum() != len(columns):
+            raise ValueError(
+                f"{name}'s active_dims split a class of features that the permutations exchange."
+            )
+        if (part.ard_num_dims or 1) > 1:
+            part.tie(_merged(orbits[list(columns)].tolist(), part.classes))
+
+
+def _merged(classes: list[int], others: Sequence[int] | None) -> list[int]:
+    """The finest classes that keep together whatever either of the two does."""
+    for label in set(others or ()):
+        joined = {own for own, other in zip(classes, others or ()) if other == label}
+        classes = [min(joined) if own in joined else own for own in classes]
+    return classes
+
+
+def tie(kernel: stock.Kernel, classes: Sequence[Hashable]) -> None:
+    """Leave the kernel with one value of each per-input hyperparameter for each class."""
+    name = type(kernel).__name__
+    if not kernel.per_input:
+        raise ValueError(f"{name} has no hyperparameter that can be tied in classes.")
+    labels = np.asarray(classes.cpu() if isinstance(classes, Tensor) else classes).tolist()
+    if np.ndim(labels) != 1 or len(labels) != kernel.ard_num_dims:
+        given = f"ard_num_dims={kernel.ard_num_dims}"
+        raise ValueError(f"Give a class for each input of the kernel; this {name} has {given}.")
+    distinct = list(dict.fromkeys(labels))
+    numbers = tuple(map(distinct.index, labels))
+    if numbers == (kernel.classes or tuple(range(len(numbers)))):
+        return
+    for key in kernel.per_input:
+        _check_shared_settings(kernel, key)
+    for key in kernel.per_input:
+        raw = getattr(kernel, f"raw_{key}")
+        each = take(raw.detach(), kernel.classes) if kernel.classes else raw.detach()
+        members = each.new_tensor(np.equal.outer(numbers, range(len(distinct))))
+        tied = each @ members / members.sum(0)
+        if not torch.allclose(take(tied, numbers), each):
+            warn(f"{name}'s {key} differed within a class; each class now has its mean.")
+        setattr(kernel, f"raw_{key}", nn.Parameter(tied, raw.requires_grad))
+    kernel.classes = numbers
+
+
+def _check_shared_settings(kernel: stock.Kernel, key: str) -> None:
+    prior = getattr(kernel, f"{key}_prior", None)
+    sizes = [bound.numel() for bound in getattr(kernel, f"raw_{key}_constraint")]
+    if max(sizes) > 1 or (
+        prior is not None and (prior.batch_shape + prior.event_shape).numel() > 1
+    ):
+        raise ValueError(f"{key} cannot be tied in classes with a prior or a bound for each input.")
