@@ -59,7 +59,7 @@ def test_a_prediction_waits_twice(kernel, accelerator, measuring):
 def test_other_predictions_wait_no_more_than_they_must(options, most, accelerator, measuring):
     x, y, _ = reference.runs(10)
     model = Kriging(x.to(accelerator), y, **options)
-    model.predict(x, noise=True)
+    model.predict(x, gradient=True, noise=True)
     with measuring() as usage:
         model.predict(x, gradient=True, noise=True)
     assert len(usage.waits) <= most, usage.waits
