@@ -3,12 +3,13 @@
 import argparse
 
 import torch
-from support import bench_bo, bench_fits, bench_kernels, bench_likelihoods, report
+from support import bench_bo, bench_fits, bench_kernels, bench_likelihoods, bench_mapped, report
 
 ANY_PRECISION = {
     "plain": bench_kernels.plain,
     "joint": bench_kernels.joint,
     "product": bench_kernels.product,
+    "mapped": bench_mapped.mapped,
     "step": bench_likelihoods.step,
     "memory": bench_likelihoods.memory,
     "hessian": bench_likelihoods.hessian,
@@ -20,6 +21,7 @@ DOUBLE_ONLY = {
     "ensemble": bench_bo.ensemble,
     "compiled": bench_kernels.compiled,
 }
+PEAKS = {"step": bench_likelihoods.matrices_at_peak, "mapped": bench_mapped.matrices_at_peak}
 
 
 def main() -> None:
@@ -29,13 +31,13 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--peak", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--peak", choices=PEAKS, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
     torch.manual_seed(0)
     like = torch.empty(0, dtype=getattr(torch, arguments.dtype), device=arguments.device)
     if arguments.peak:
-        print(bench_likelihoods.matrices_at_peak(like))
+        print(PEAKS[arguments.peak](like))
         return
     print(
         f"torch {torch.__version__}, {like.device}, {arguments.dtype}, {arguments.threads} threads"

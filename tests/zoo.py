@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import mpmath as mp
 import pytest
@@ -19,6 +20,7 @@ class Case:
     make: Callable
     formula: Callable
     smoothness: float = math.inf
+    own_code: Callable = dict  # What loading it must be given.
 
 
 def setting(kernel, **values):
@@ -96,6 +98,52 @@ def polynomial(power, offset, **kwargs):
     return setting(kernel, offset=offset, weights=LENGTHS)
 
 
+def three_features(x):
+    first, second = x.unbind(-1)
+    return torch.stack([first.sin(), second.sin(), first * second], -1)
+
+
+def on_three_features(base):
+    def features(x):
+        return mp.sin(x[0]), mp.sin(x[1]), x[0] * x[1]
+
+    return lambda x, y: base(features(x), features(y))
+
+
+def on_mixed(base):
+    def features(x):
+        return mp.exp(0.3 * x[0] + 0.1 * x[1]), mp.exp(-0.2 * x[0] + 0.4 * x[1])
+
+    return lambda x, y: base(features(x), features(y))
+
+
+def swapped_in_turn(base):
+    return lambda u, v: (base(u, v) + base(u, (v[1], v[0], *v[2:]))) / 2
+
+
+def mapped(feature_map, *permutations):
+    base = K.MaternKernel(3.5, ard_num_dims=3).tie("aab")
+    return K.MappedKernel(setting(base, lengthscale=LENGTHS), feature_map, permutations or None)
+
+
+def mapped_twice():
+    inner = mapped(three_features, (0, 1, 2), (1, 0, 2)) * one_input(K.RBFKernel, 1, 0.9)
+    return K.MappedKernel(inner, MixingWarping()) + one_input(K.RBFKernel, 0, 0.8)
+
+
+def periodic(x, y, lengths=LENGTHS, periods=(0.9, 2.1)):
+    terms = zip(x, y, lengths, periods)
+    return mp.exp(-2 * sum(mp.sin(mp.pi * (a - b) / p) ** 2 / length for a, b, length, p in terms))
+
+
+def amplitude(x):
+    return mp.exp(0.4 * (x[0] - 1) - 0.3 * x[1])
+
+
+TIED = matern(3, (0.7, 0.7, 1.3))
+OWN = partial(dict, feature_map=three_features)
+SYMMETRIC = on_three_features(swapped_in_turn(TIED))
+
 CASES = {
     "rbf": Case(radial(K.RBFKernel), rbf),
     "rbf_isotropic": Case(
@@ -139,6 +187,7 @@ CASES = {
     "gibbs_module": Case(
         lambda: K.GibbsKernel(MixingWarping()),
         gibbs(lambda x: [mp.exp(0.3 * x[0] + 0.1 * x[1]), mp.exp(-0.2 * x[0] + 0.4 * x[1])]),
+        own_code=lambda: {"warping": MixingWarping()},
     ),
     "scaled": Case(
         lambda: setting(K.ScaleKernel(radial(K.MaternKernel)()), outputscale=2.5),
@@ -165,6 +214,35 @@ CASES = {
             )
         ),
         3,
+    ),
+    "periodic": Case(radial(K.PeriodicKernel, shape={"period_length": (0.9, 2.1)}), periodic),
+    "mapped": Case(lambda: mapped(three_features), on_three_features(TIED), 3, OWN),
+    "mapped_symmetric": Case(
+        lambda: mapped(three_features, (0, 1, 2), (1, 0, 2)), SYMMETRIC, 3, OWN
+    ),
+    "mapped_module": Case(
+        lambda: K.MappedKernel(radial(K.RBFKernel)(), MixingWarping()),
+        on_mixed(rbf),
+        own_code=lambda: {"feature_map": MixingWarping()},
+    ),
+    "mapped_twice": Case(
+        mapped_twice,
+        lambda x, y: (
+            on_mixed(lambda u, v: SYMMETRIC(u, v) * rbf(u[1:], v[1:], [0.9]))(x, y)
+            + rbf(x, y, [0.8])
+        ),
+        3,
+        own_code=lambda: {"kernel": mapped_twice()},
+    ),
+    "mapped_linear": Case(
+        lambda: K.MappedKernel(
+            setting(K.RBFKernel(), lengthscale=0.8), K.LinearMap([[0.6, -1.1]], learn=True)
+        ),
+        lambda x, y: rbf([0.6 * x[0] - 1.1 * x[1]], [0.6 * y[0] - 1.1 * y[1]], [0.8]),
+    ),
+    "mapped_amplitude": Case(
+        lambda: K.Amplitude([[0.0, -1.0], [2.0, 1.0]], (0.4, -0.3)).times(radial(K.RBFKernel)()),
+        lambda x, y: amplitude(x) * amplitude(y) * rbf(x, y),
     ),
 }
 

@@ -48,7 +48,7 @@ def matrices_at_peak(like: Tensor) -> float:
 
 def memory(like: Tensor) -> None:
     flags = "--device", like.device, "--dtype", str(like.dtype).removeprefix("torch.")
-    count = float(timing.in_fresh_process("--peak", *flags))
+    count = float(timing.in_fresh_process("--peak", "step", *flags))
     work = "Peak memory of that step, N = 5995"
     report.row([work, "one N × N matrix", "", "", f"{count:.2f} of them"])
 

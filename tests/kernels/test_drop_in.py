@@ -27,6 +27,7 @@ SHARED = {
     "matern1.5": lambda m, **k: m.MaternKernel(1.5, lengthscale_constraint=Interval(0.1, 3), **k),
     "matern2.5": lambda m, **k: m.MaternKernel(ard_num_dims=2, active_dims=(2, 0), **k),
     "rq": lambda m, **k: m.RQKernel(ard_num_dims=3, **k),
+    "periodic": lambda m, **k: m.PeriodicKernel(ard_num_dims=3, **k),
     "constant": lambda m, **k: m.ConstantKernel(**k),
     "linear": lambda m, **k: m.LinearKernel(ard_num_dims=3, **k),
     "polynomial": lambda m, **k: m.PolynomialKernel(3, **k),

@@ -157,15 +157,19 @@ def test_parameter_derivatives_match_finite_differences(case):
     for name, found in natural.items():
         path, _, index = name.partition("[")
         owner, _, key = path.rpartition(".")
-        if key == "matrix":
-            continue
-        module, i = kernel.get_submodule(owner), int(index[:-1] or 0)
+        module, place = kernel.get_submodule(owner), [int(j or 0) for j in index[:-1].split(",")]
         value, sides = getattr(module, key).detach().clone(), []
+        i = place[0] if len(place) == 1 else place[0] * value.shape[1] + place[1]
+        unconstrained = key in ("matrix", "growth")
         for step in (1e-6, -1e-6, 0):
-            setattr(module, key, value.flatten() + step * torch.eye(value.numel())[i])
+            moved = value.flatten() + step * torch.eye(value.numel())[i]
+            setattr(
+                module, key, torch.nn.Parameter(moved.view_as(value)) if unconstrained else moved
+            )
             sides.append(kernel.derivative(X1, X2, a, b))
         assert_close(found, (sides[0] - sides[1]) / 2e-6, rtol=1e-6, atol=1e-7)
-        assert_close(logarithmic[name], found * (1 if key == "location" else value.flatten()[i]))
+        positive = not unconstrained and key != "location"
+        assert_close(logarithmic[name], found * (value.flatten()[i] if positive else 1))
 
 
 @every_kernel

@@ -51,10 +51,10 @@ def test_values(case, n):
 @every_smooth_kernel
 def test_joint_covariances(case):
     kernel = K.GradientKernel(case.make())
-    if case is not CASES["gibbs_module"]:
+    if not case.own_code():
         check(kernel, 4)
         return
-    with pytest.raises(TypeError, match="derivatives of a custom warping"):
+    with pytest.raises(TypeError, match="derivatives of a custom (warping|feature map)"):
         check(kernel, 4)
 
 

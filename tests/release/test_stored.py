@@ -1,4 +1,4 @@
-"""Files that release 0.1.0 wrote still open, and mean the same. They are never rewritten."""
+"""Files that a release wrote still open, and mean the same. They are never rewritten."""
 
 import io
 import json
@@ -30,6 +30,15 @@ def test_format_1_still_opens(name):
     model = Kriging.load(FIXTURES / f"format1_{name}.safetensors")
     found = model.predict(recorded["points"], gradient=True, noise=True)
     for key, expected in recorded[name].items():
+        assert_close(getattr(found, key), torch.tensor(expected), rtol=1e-5, atol=1e-8)
+
+
+def test_format_2_still_opens():
+    """It has a learnt linear map with permutations, an amplitude, a period and tied classes."""
+    recorded = json.loads((FIXTURES / "format2.json").read_text())
+    model = Kriging.load(FIXTURES / "format2_mapped.safetensors")
+    found = model.predict(recorded.pop("points"), gradient=True, noise=True)
+    for key, expected in recorded.items():
         assert_close(getattr(found, key), torch.tensor(expected), rtol=1e-5, atol=1e-8)
 
 

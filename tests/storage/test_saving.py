@@ -31,7 +31,7 @@ def test_every_kernel_comes_back_the_same(case, tmp_path):
     model = Kriging(x, y, dy if case.smoothness else None, case.make())
     model.save(tmp_path / "model")
     torch.set_default_dtype(torch.float32)
-    assert_same(Kriging.load(tmp_path / "model", warping=MixingWarping()), model)
+    assert_same(Kriging.load(tmp_path / "model", **case.own_code()), model)
 
 
 def test_priors_constraints_ties_and_options_come_back(tmp_path):
@@ -85,7 +85,7 @@ def test_damage_and_newer_formats_are_named(tmp_path):
         (whole[:-8], "damaged or truncated"),
         (whole[:-3] + b"\x01" + whole[-2:], "checksum"),
         (whole.replace(b"reml", b"rexl"), "checksum"),
-        (whole.replace(b'format\\": 1', b'format\\": 2'), "format version 2.*Upgrade"),
+        (whole.replace(b'format\\": 1', b'format\\": 9'), "format version 9.*Upgrade"),
         (safetensors.torch.save({"a": torch.ones(1)}), "not a torchgpd model"),
     ]:
         path.write_bytes(content)

@@ -149,6 +149,6 @@ def unseen_gradients(data: Observations) -> str | None:
     if not share > 0.25:
         return None
     return (
-        f"{share:.0%} of the gradients' squared size lies in directions that the feature map cannot "
-        "see, and is ignored. Unless that is noise, the map lacks a feature."
+        f"{share:.0%} of the gradients' squared size lies in directions that the feature map "
+        "cannot see, and is ignored. Unless that is noise, the map lacks a feature."
     )

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgpd.backend import expand_batch, is_batched_gradient, transforms_active
+from torchgpd.backend import expand_batch, full_precision, is_batched_gradient, transforms_active
 from torchgpd.functions.columns import Inputs
 from torchgpd.functions.distance import FEW_DIFFERENCES
 from torchgpd.functions.formula import Formula
@@ -24,6 +24,7 @@ class Covariance(torch.autograd.Function):
         return _as_matrix(formula.build(Inputs(*inputs), layout)).detach()
 
     @staticmethod
+    @full_precision
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         inputs, layout, needs = Inputs(*ctx.saved_tensors), ctx.layout, ctx.needs_input_grad[2:]
         if torch.is_grad_enabled() or is_batched_gradient(gradient):
@@ -55,6 +56,7 @@ def _as_matrix(blocks: Tensor) -> Tensor:
     return blocks.flatten(-2).flatten(-3, -2)
 
 
+@full_precision
 def covariance_matrix(formula: Formula, inputs: Inputs, layout: Layout) -> Tensor:
     """The point-major ``(..., n height, m width)`` covariance matrix."""
     inputs = Inputs(*expand_batch(*inputs))

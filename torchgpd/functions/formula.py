@@ -93,7 +93,7 @@ class Formula(ABC):
         z1, z2, _ = inputs
         out = large_empty(z1, *z1.shape[:-1], layout.height, z2.shape[-2], layout.width)
         for rows in _tiles(inputs, layout.height * layout.width):
-            out[..., rows, :, :, :] = self.blocks(inputs.tile(rows), layout)
+            self._jet(inputs.tile(rows), layout).write(out[..., rows, :, :, :], layout)
         return out
 
     def pullback(self, gradient: Tensor, inputs: Inputs, layout: Layout, needs: Needs) -> Inputs:

@@ -112,6 +112,17 @@ class Jet:
             lower = torch.cat([lower, self._cross_blocks(d)], -1)
         return torch.cat([top.unsqueeze(-3), lower], -3)
 
+    def write(self, out: Tensor, layout: Layout) -> None:
+        """:meth:`dense`, outside autograd and without joining the parts first."""
+        d = len(layout.dims)
+        out[..., 0, :, 0] = self.value
+        if layout.right:
+            out[..., 0, :, 1:] = self._full(self.right, d)
+        if layout.left:
+            out[..., 1:, :, 0] = self._full(self.left, d).mT
+        if layout.cross:
+            out[..., 1:, :, 1:] = self._cross_blocks(d)
+
     def _cross_blocks(self, d: int) -> Tensor:
         terms = [term.dense() for term in self.pulled]
         if self.diagonal is not None or not terms:
@@ -139,7 +150,10 @@ class Jet:
             total = total + (pairs[..., 0, 1:] * self.right).sum()
         if layout.cross and self.diagonal is not None:
             total = total + (pairs[..., 1:, 1:].diagonal(0, -2, -1) * self.diagonal).sum()
-        if layout.cross and self.outer:
+        if layout.cross and len(self.outer) == 1:  # Tiny matrix products would be slower.
+            u, v = (self._full(side, len(layout.dims)) for side in self.outer[0])
+            total = total + (u.mT * (blocks[..., 1:, :, 1:] * v.unsqueeze(-3)).sum(-1)).sum()
+        elif layout.cross and self.outer:
             u, v = self._stacked_outer(len(layout.dims))
             total = total + (u * (pairs[..., 1:, 1:] @ v)).sum()
         for term in self.pulled:

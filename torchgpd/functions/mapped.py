@@ -21,9 +21,9 @@ from torchgpd.functions.pulled_back import PulledBack
 class Mapped(Formula):
     """``base`` reads the columns ``inner``, of which the first ``count`` are the features.
 
-    ``jacobian`` holds the ``count × d`` partials in the inputs ``columns``. ``reorder(tensor, axis)``
-    gives each of ``s`` reorderings of the features, and the formula is then the mean over those of
-    the second point.
+    ``jacobian`` holds the ``count × d`` partials in the inputs ``columns``.
+    ``reorder(tensor, axis)`` gives each of ``s`` reorderings of the features, and the formula is
+    then the mean over those of the second point.
     """
 
     base: Formula

@@ -35,7 +35,9 @@ class PulledBack:
     def _right_factor(self) -> Tensor:
         """``Σ diag(c) J'``, as ``(..., n, p, m, d)``."""
         if self.right.shape[-3] == 1:
-            return self.diagonal[..., 0, :].mT.unsqueeze(-1) * self.right.movedim(-4, -2)
+            # The product inherits its factors' memory order, and would have to be copied.
+            diagonal, right = self.diagonal[..., 0, :].mT, self.right.movedim(-4, -2)
+            return diagonal.contiguous().unsqueeze(-1) * right.contiguous()
         return torch.einsum("...nmsq,...msqb->...nqmb", self.diagonal, self.right)
 
     def dense(self) -> Tensor:
@@ -50,7 +52,11 @@ class PulledBack:
     def contract(self, blocks: Tensor) -> Tensor:
         """``Σ blocks ∘ self.dense()``."""
         seen = (self.left @ blocks.flatten(-2)).unflatten(-1, blocks.shape[-2:])
-        return (self.diagonal * torch.einsum("...nqmb,...msqb->...nmsq", seen, self.right)).sum()
+        if self.right.shape[-3] == 1:
+            weights = seen.mul(self.right.movedim(-4, -2).contiguous()).sum(-1).mT.unsqueeze(-2)
+        else:
+            weights = torch.einsum("...nqmb,...msqb->...nmsq", seen, self.right)
+        return (self.diagonal * weights).sum()
 
     def matmul(self, partials: Tensor) -> Tensor:
         """The product with ``(..., m, d, t)`` vectors, as ``(..., n, d, t)``."""

@@ -140,6 +140,8 @@ class Kernel(stock.Kernel):
         """
         if x2 is x1:
             x2 = None  # So that they stay one tensor when active_dims are selected.
+        if self.active_dims is not None:  # On a GPU, an index out of range would end the process.
+            tree.active_columns(self, tuple(range(_points(x1).shape[-1])))
         if diag and self.batch_shape:
             # GPyTorch would take an (n, n) result for n unbatched points to be a full matrix.
             x1 = _points(x1)

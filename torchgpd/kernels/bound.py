@@ -10,7 +10,7 @@ import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor, nn
 
-from torchgpd.backend import expand_batch, torch_private
+from torchgpd.backend import expand_batch, torch_private, transforms_active
 from torchgpd.functions import (
     Columns,
     Formula,
@@ -142,7 +142,7 @@ class Builder:
         return self.x
 
     def nested(self, count: int, points: Callable[[], Tensor]) -> "Builder":
-        """For a kernel on ``count`` features, which ``points`` gives. It fills the same ``theta``."""
+        """For a kernel on the ``count`` features in ``points``. It fills the same ``theta``."""
         inner = replace(self, x=self.x.new_empty(0, count), single_input=False)
         vars(inner).update(_parameters=self._parameters, _kept=self._kept, points=points)
         return inner
@@ -176,7 +176,9 @@ class Builder:
         if not isinstance(module, nn.Module):
             return module
         self._kept.append(module)
-        return copy.deepcopy(module).requires_grad_(False) if self.snapshot else module
+        if not self.snapshot or transforms_active():  # A transform is after theta alone.
+            return module
+        return copy.deepcopy(module).requires_grad_(False)
 
     def finish(self, formula: Formula) -> BoundKernel:
         parameters = self._parameters or [self.x.new_zeros(1, 1)]

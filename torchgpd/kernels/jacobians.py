@@ -36,6 +36,10 @@ def evaluate(feature_map: Map, x: Tensor) -> Tensor:
     return features.to(x.dtype)
 
 
+def closed_form(feature_map: Any, x: Tensor) -> tuple[Tensor, Tensor]:
+    return evaluate(feature_map, x), feature_map.jacobian(x)
+
+
 def forward_mode(feature_map: Map, x: Tensor) -> tuple[Tensor, Tensor]:
     x = x.contiguous()
 
@@ -43,14 +47,15 @@ def forward_mode(feature_map: Map, x: Tensor) -> tuple[Tensor, Tensor]:
         return torch.func.jvp(partial(evaluate, feature_map), (x,), (direction.expand_as(x),))
 
     directions = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-    return torch.func.vmap(along, out_dims=(None, -1))(directions)
+    features, columns = torch.func.vmap(along)(directions)
+    return features[0], columns.movedim(0, -1)
 
 
 def reverse_mode(feature_map: Map, x: Tensor) -> tuple[Tensor, Tensor]:
     features, pullback = torch.func.vjp(partial(evaluate, feature_map), x)[:2]
     each = torch.eye(features.shape[-1], dtype=x.dtype, device=x.device)
-    rows = torch.func.vmap(lambda row: pullback(row.expand_as(features))[0], out_dims=-2)(each)
-    return features, rows
+    rows = torch.func.vmap(lambda row: pullback(row.expand_as(features))[0])(each)
+    return features, rows.movedim(0, -2)
 
 
 def plain_autograd(feature_map: Map, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,24 +105,30 @@ def count_features(feature_map: Map, x: Tensor) -> int:
 def choose_method(feature_map: Map, x: Tensor, count: int) -> Method:
     """The cheapest method that works on this map, once its Jacobian is seen to be right."""
     points = _probes(x)
-    methods: list[Method] = [forward_mode, reverse_mode]
+    methods: list[Method] = [forward_mode, reverse_mode, plain_autograd]
     if count < x.shape[-1]:
-        methods.reverse()
+        methods = [reverse_mode, forward_mode, plain_autograd]
+    if callable(getattr(feature_map, "jacobian", None)):
+        methods = [closed_form]
     if not has_values(points) or not len(points) or transforms_active():
         return methods[0]
+    # A few mixtures of the features stand for them all, which may be thousands.
+    mixtures = torch.arange(3 * count, dtype=x.dtype, device=x.device).view(3, -1).add(1).sin()
     try:
-        expected = plain_autograd(feature_map, points)[1]
+        expected = plain_autograd(lambda x: evaluate(feature_map, x) @ mixtures.mT, points)[1]
     except RuntimeError as error:
         need = "The feature map must be made of differentiable torch operations"
         raise TypeError(f"{need}: {error}") from error
     require_finite(expected, "a derivative")
-    _check_against_differences(feature_map, points, expected)
     for method in methods:
         with contextlib.suppress(RuntimeError), warnings.catch_warnings(action="ignore"):
-            error = method(feature_map, points)[1] - expected
-            if error.norm() <= torch.finfo(x.dtype).eps ** 0.5 * expected.norm():
+            found = method(feature_map, points)[1]
+            allowed = torch.finfo(x.dtype).eps ** 0.5 * found.norm()
+            right_shape = found.shape == (len(points), count, x.shape[-1])
+            if right_shape and (mixtures @ found - expected).norm() <= allowed:
+                _check_against_differences(feature_map, points, found)
                 return method
-    return plain_autograd
+    raise ValueError("The feature map's jacobian(x) is not its (n, p, d) Jacobian.")
 
 
 def _check_against_differences(feature_map: Map, points: Tensor, jacobians: Tensor) -> None:

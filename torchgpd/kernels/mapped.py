@@ -26,7 +26,8 @@ class MappedKernel(Kernel):
     Args:
         base: The kernel on the ``p`` features; it becomes ``base_kernel``.
         feature_map: A torch function or ``nn.Module`` from ``(..., d)`` to ``(..., p)`` that treats
-            each point on its own. A module's parameters are learnt unless they are frozen.
+            each point on its own. A module's parameters are learnt unless they are frozen. Autograd
+            supplies the Jacobians, unless a method ``jacobian(x)`` gives them as ``(n, p, d)``.
         permutations: An ``(s, p)`` group of reorderings of the features, over which the kernel is
             averaged. The base's lengthscales are then tied among the features that it exchanges.
         **kwargs: ``batch_shape`` and ``active_dims``, as for :class:`RBFKernel`. The map sees the
@@ -66,10 +67,11 @@ class MappedKernel(Kernel):
         self._findings: dict[Hashable, Any] = {}
 
     def _found(self, what: str, x: Tensor, find: Callable[[], Any]) -> Any:
-        """What a check of the map found. It is made again if the map is replaced or changes mode."""
+        """What a check of the map found. A new map, or a change of mode, is checked afresh."""
+        if self._findings.get("map") is not self.feature_map:
+            self._findings = {"map": self.feature_map}
         modules = self.feature_map.modules() if isinstance(self.feature_map, nn.Module) else ()
-        state = repr(type(self.feature_map)), tuple(module.training for module in modules)
-        key = what, x.shape[-1], id(self.feature_map), state
+        key = what, x.shape[-1], tuple(module.training for module in modules)
         if key in self._findings:
             return self._findings[key]
         with torch_private.untraced():
@@ -147,8 +149,11 @@ class _Features:
     def _mapped(self, points: Tensor) -> Tensor:
         if self.method is None:
             both = jacobians.evaluate(self.feature_map, points)
-        elif torch.jit.is_tracing():
-            raise TypeError("torch.jit.trace cannot record the derivatives of a feature map.")
+        elif torch.jit.is_tracing() and self.method is not jacobians.closed_form:
+            raise TypeError(
+                "torch.jit.trace cannot record the derivatives of a custom feature map, unless it "
+                "states them in a method jacobian(x)."
+            )
         else:
             features, rows = self.method(self.feature_map, points)
             both = torch.cat([features, rows.flatten(-2)], -1)

@@ -30,6 +30,8 @@ class LinearMap(nn.Module):
         torch.Size([2, 5])
     """
 
+    start: Tensor
+
     def __init__(self, matrix: Any, learn: bool = False) -> None:
         super().__init__()
         matrix = as_tensor("matrix", matrix).detach().clone()
@@ -37,6 +39,7 @@ class LinearMap(nn.Module):
             raise ValueError(f"matrix must have shape (p, d); got {tuple(matrix.shape)}.")
         refuse("matrix", ~matrix.isfinite(), "NaN or infinite")
         self.matrix = nn.Parameter(matrix, requires_grad=learn)
+        self.register_buffer("start", matrix.clone())
 
     @classmethod
     def for_data(
@@ -64,10 +67,17 @@ class LinearMap(nn.Module):
         _check_width(self, x, self.matrix.shape[1])
         return x @ self.matrix.to(x).mT
 
+    def jacobian(self, x: Tensor) -> Tensor:
+        """``(n, p, d)`` at ``(n, d)`` points."""
+        return self.matrix.to(x).expand(x.shape[0], -1, -1)
+
     def search_ranges(self, x: Tensor) -> dict[str, SearchRange]:
         """An entry's natural step changes its feature by that feature's own range."""
         steps = input_ranges(self(x).detach()).unsqueeze(-1) / input_ranges(x)
         return {"matrix": SearchRange(0.0, spread=steps / x.shape[1] ** 0.5, keeps_start=True)}
+
+    def reset_parameters(self) -> None:
+        self.matrix.data.copy_(self.start)
 
 
 class Amplitude(nn.Module):
@@ -104,6 +114,10 @@ class Amplitude(nn.Module):
         _check_width(self, x, len(self.growth))
         u = (x - self.centre.to(x)) / self.half_range.to(x)
         return (u * self.growth.to(x)).sum(-1, keepdim=True).exp()
+
+    def jacobian(self, x: Tensor) -> Tensor:
+        """``(n, 1, d)`` at ``(n, d)`` points."""
+        return (self(x) * (self.growth / self.half_range).to(x)).unsqueeze(-2)
 
     def as_kernel(self) -> MappedKernel:
         """``a(x) a(x')``."""

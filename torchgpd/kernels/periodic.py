@@ -17,7 +17,7 @@ from torchgpd.kernels.parameters import SearchRange, declare, natural, periodic_
 
 
 class PeriodicKernel(Kernel, stock.PeriodicKernel, metaclass=DropIn):
-    r""":math:`k = \exp(-2 \sum_i \sin^2(\pi (x_i - x'_i) / p_i) / \lambda_i)`, with all derivatives.
+    r""":math:`k = \exp(-2 \sum_i \sin^2(\pi (x_i - x'_i) / p_i) / \lambda_i)`.
 
     As in GPyTorch, the ``lengthscale`` :math:`\lambda` is not squared, and has no units.
 

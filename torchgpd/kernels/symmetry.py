@@ -76,17 +76,18 @@ def tie(kernel: stock.Kernel, classes: Sequence[Hashable]) -> None:
     name = type(kernel).__name__
     if not kernel.per_input:
         raise ValueError(f"{name} has no hyperparameter that can be tied in classes.")
-    labels = np.asarray(classes.cpu() if isinstance(classes, Tensor) else classes).tolist()
-    if np.ndim(labels) != 1 or len(labels) != kernel.ard_num_dims:
+    labels = classes.tolist() if isinstance(classes, Tensor) else list(classes)
+    if len(labels) != kernel.ard_num_dims:
         given = f"ard_num_dims={kernel.ard_num_dims}"
         raise ValueError(f"Give a class for each input of the kernel; this {name} has {given}.")
     distinct = list(dict.fromkeys(labels))
     numbers = tuple(map(distinct.index, labels))
     if numbers == (kernel.classes or tuple(range(len(numbers)))):
         return
-    for key in kernel.per_input:
+    keys = [key for key in kernel.per_input if getattr(kernel, f"raw_{key}", None) is not None]
+    for key in keys:
         _check_shared_settings(kernel, key)
-    for key in kernel.per_input:
+    for key in keys:
         raw = getattr(kernel, f"raw_{key}")
         each = take(raw.detach(), kernel.classes) if kernel.classes else raw.detach()
         members = each.new_tensor(np.equal.outer(numbers, range(len(distinct))))

@@ -12,12 +12,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 from gpytorch import kernels as stock
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchgpd.backend import has_values
 from torchgpd.functions import take
 from torchgpd.kernels import MappedKernel, jacobians, tree
-from torchgpd.kernels.bound import is_learnt
 from torchgpd.process.observations import Observations
 from torchgpd.process.sites import Axes, Sites
 from torchgpd.process.trends import Trend
@@ -93,10 +92,11 @@ def _other_weights(kernel: stock.Kernel) -> Iterator[stock.Kernel]:
     while True:
         shaken = copy.deepcopy(kernel)
         maps = [part.feature_map for part in shaken.modules() if isinstance(part, MappedKernel)]
-        weights = [raw for each in filter(is_learnt, maps) for raw in each.parameters()]
+        modules = nn.ModuleList(each for each in maps if isinstance(each, nn.Module))
+        weights = [raw for raw in modules.parameters() if raw.requires_grad]
         if not weights:
             return
-        for raw in filter(lambda raw: raw.requires_grad, weights):
+        for raw in weights:
             size = raw.detach().square().mean().sqrt()
             raw.data += (
                 0.3 * torch.where(size > 0, size, 1) * raw.new_tensor(random.normal(size=raw.shape))

@@ -28,9 +28,11 @@ def encode(solved: SolvedProblem, **entries: Any) -> bytes:
         options["trend"] = {"own": getattr(trend, "__name__", type(trend).__name__)}
     first: dict[int, str] = {}
     parameters = list(kernel.named_parameters(remove_duplicate=False))
+    described = structure.describe(kernel)
     description = {
+        "format": structure.least_format(described),
         "options": options,
-        "kernel": structure.describe(kernel),
+        "kernel": described,
         "frozen": [name for name, raw in parameters if not raw.requires_grad],
         "tied": {n: first[id(raw)] for n, raw in parameters if first.setdefault(id(raw), n) != n},
         "iterative": asdict(cast(Any, solved.solver)) or None,

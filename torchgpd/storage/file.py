@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchgpd import __version__
 
-FORMAT = 1
+FORMAT = 2  # The newest.
 FILE_NAME = "model.safetensors"
 PathLike = str | os.PathLike[str]
 
@@ -33,7 +33,7 @@ def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
 def encode_file(description: dict[str, Any], tensors: dict[str, Tensor]) -> bytes:
     packed = torch.contiguous_format
     tensors = {name: t.detach().cpu().clone(memory_format=packed) for name, t in tensors.items()}
-    text = json.dumps({"format": FORMAT, "written_by": __version__} | description)
+    text = json.dumps({"written_by": __version__} | description)
     header = {"torchgpd": text, "sha256": _checksum(text, tensors)}
     return safetensors.torch.save(tensors, header)
 

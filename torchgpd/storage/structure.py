@@ -42,6 +42,12 @@ def describe(kernel: stock.Kernel) -> Structure:
         return {"own": type(kernel).__name__}
 
 
+def least_format(found: Structure) -> int:
+    """The oldest format that has all of this structure, so that older releases open the file."""
+    needs_second = found.get("type") in ("mapped", "periodic") or "classes" in found
+    return max([1 + needs_second, *map(least_format, found.get("parts", []))])
+
+
 def _describe_kernel(kernel: stock.Kernel, done: set[nn.Module]) -> Structure:
     if type(kernel) not in _NAMES:
         raise _UsersOwn
@@ -135,8 +141,6 @@ def build(found: Structure, own: Mapping[str, Iterator[Any]]) -> stock.Kernel:
         parts.append(
             _users_own("feature_map", shaped, own) if is_own else MAPS[shaped["type"]](zeros)
         )
-    if found["type"] not in KERNELS:
-        raise ValueError(f"The file has a {found['type']} kernel, which needs a newer torchgpd.")
     kind, keys = KERNELS[found["type"]]
     kernel = kind(*parts, **{key: found["arguments"][key] for key in keys})
     if "classes" in found:
