@@ -6,7 +6,6 @@ import torch
 from pytest import approx
 
 from torchgpd import Kriging
-from torchgpd.kernels import PeriodicKernel
 from torchgpd import kernels as K
 from torchgpd.inference.optimise import _is_bundled_with_scipy
 
@@ -44,7 +43,7 @@ def test_a_period_is_found_in_any_units(period, regular):
     y = angle.sin() + 1.2 * (2 * angle).cos() + 0.05 * torch.randn(70)
     periodic = Kriging(x, y, kernel=gpytorch.kernels.PeriodicKernel()).fit().kernel
     assert periodic.period_length.item() == approx(period, rel=0.01)
-    ours = Kriging(x, y, kernel=PeriodicKernel()).fit().kernel
+    ours = Kriging(x, y, kernel=K.PeriodicKernel()).fit().kernel
     assert ours.period_length.item() == approx(period, rel=0.01)
     mixture = Kriging(x, y, kernel=gpytorch.kernels.SpectralMixtureKernel(2)).fit().kernel
     assert sorted((period * mixture.mixture_means).flatten().tolist()) == approx([1, 2], rel=0.02)

@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.zoo import CASES, every_kernel, every_smooth_kernel
+from tests.zoo import every_kernel, every_smooth_kernel
 from torchgpd import kernels as K
 
 pytestmark = [
