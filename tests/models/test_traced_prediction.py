@@ -61,3 +61,15 @@ def test_traced_intervals():
     assert_close(traced(new), model.predict(new, noise=0.1).interval())
     with pytest.raises(ValueError, match="interval over draws"):
         torch.jit.trace(lambda z: model.predict(z, draws=8).interval(), new)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.*")
+@pytest.mark.parametrize("state", ["unfitted", "fitted", "loaded"])
+def test_a_trace_is_the_first_prediction(state, tmp_path):
+    x, y, dy = reference.runs()
+    model = Kriging(x, y, dy) if state == "unfitted" else Kriging(x, y, dy).fit(1)
+    if state == "loaded":
+        model.save(tmp_path)
+        model = Kriging.load(tmp_path)
+    traced = torch.jit.trace(lambda z: model.predict(z).mean, x[:3])
+    assert_close(traced(x / 2), model.predict(x / 2).mean)

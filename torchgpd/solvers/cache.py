@@ -25,6 +25,7 @@ class Cache:
     def __reduce__(self) -> tuple[Any, ...]:
         return Cache, (self._module,)
 
+    @torch_private.untraced()
     def _current(self) -> dict[Hashable, Any]:
         """The results that still hold. The host waits once for a GPU to compare."""
         if self._held:
