@@ -98,3 +98,52 @@ def test_a_model_that_was_never_fitted():
     chosen = K.MaternKernel()
     chosen.lengthscale = 200.0
     assert Kriging(300 * x, y, kernel=chosen).predict(300 * x).mean.allclose(y, atol=0.01)
+
+
+@pytest.mark.parametrize("gradients", [False, True])
+@pytest.mark.parametrize(("offset", "variance"), [(3, 9.0), (3, 1e6), (1000, 1e6)])
+@pytest.mark.parametrize("rows", [[7], range(0, 30, 2)])
+def test_an_honest_error_bar_raises_no_alarm(rows, offset, variance, gradients):
+    x, y, dy = sines()
+    y_var, rows = torch.full_like(y, 1e-4), list(rows)
+    y[rows] += offset * (-1) ** torch.arange(len(rows))
+    y_var[rows] = variance
+    Kriging(x, y, dy if gradients else None, y_var=y_var).fit().cross_validate(starts=1)
+
+
+def test_an_honest_error_bar_on_a_gradient_raises_no_alarm():
+    x, y, dy = sines()
+    dy_var = torch.full_like(dy, 1e-4)
+    dy[7], dy_var[7] = 1000, 1e6
+    Kriging(x, y, dy, dy_var=dy_var).fit()
+    noisy = y + 0.5 * y.std() * torch.randn(30), 3 * (3 * x).cos() + torch.randn(30, 2)
+    Kriging(x, *noisy, dy_var=1.0).fit()
+
+
+@pytest.mark.parametrize("trend", ["constant", "linear"])
+def test_a_vague_run_does_not_hide_a_bad_one(trend):
+    x, y, _ = sines()
+    y_var = torch.full_like(y, 1e-4)
+    y[7] += 3
+    y[3], y_var[3] = 1000, 1e6
+    assert "One run contradicts the rest: row 7 " in said(x, y, y_var=y_var, trend=trend)
+
+
+@pytest.mark.parametrize("trend", ["linear", lambda x: torch.cat([x[:, :1] ** 0, x[:, :1]], 1)])
+def test_a_steep_trend_hides_nothing(trend):
+    x, y, dy = sines()
+    y, dy = y + 1000 * x[:, 0], dy + torch.tensor([1000, 0])
+    Kriging(x, y, dy, trend=trend).fit()
+    bad = torch.arange(30) == 7
+    assert "rest: row 7 (value" in said(x, y + 3 * bad, trend=trend)
+    assert "rest: row 7 (gradient" in said(x, y, dy + 100 * bad[:, None], trend=trend)
+    assert "about the trend" in said(x, y + 3 * (x[:, 1] > 0.5), dy, trend=trend)
+
+
+def test_a_narrow_peak_is_not_called_bad_data():
+    x = torch.linspace(-1, 1, 20)
+    text = said(x, 1 / (1 + 100 * x * x))
+    assert "agree with each other" in text and "row 9 " in text and "row 10 " in text
+    assert "keep them, and add runs" in text and "missing" not in text
+    x = torch.linspace(-1, 1, 21)  # One run on the peak could be either.
+    assert "or a feature narrower than the spacing" in said(x, 1 / (1 + 400 * x * x))

@@ -4,49 +4,61 @@ scripts/warning_sweep.py measures how often they speak, on hard data and on soun
 """
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 import scipy
 import torch
 from torch import Tensor
 
-from torchgpd.analysis.outliers import contradicting_runs
+from torchgpd.analysis.outliers import odd_runs
 from torchgpd.analysis.predictor import Predictor, name_runs
 from torchgpd.analysis.scores import Scores
+from torchgpd.analysis.yardsticks import FEWEST_RUNS, detrended, precise, rounding
 from torchgpd.backend import as_array, inverse, silenced
 from torchgpd.process import Observations, shuffled
 from torchgpd.solvers import ExactPosterior
 
 _USELESS = 0.95  # The normalised error from which a model is no better than the mean.
 _STEEP, _OVERSHOOT = 10.0, 0.5
-_FEWEST_RUNS, _CHEAP_ROWS = 6, 500
+_CHEAP_ROWS = 500
 
 
 def doubts(model: Predictor, posterior: ExactPosterior) -> list[str]:
     """What is wrong with the fit. Where one cause explains the rest, it alone is given."""
     data = model.data
-    if int(data.observed[:, 0].sum()) < _FEWEST_RUNS or not _spread(data) > 0:
+    if int(data.observed[:, 0].sum()) < FEWEST_RUNS or not _spread(data) > 0:
         return []
     try:
         left_out = Scores("leave-one-out", data, model.leave_one_out())
     except ValueError:  # Some run is needed to settle the trend.
         return []
-    if cause := contradicting_runs(model, left_out.prediction):
-        return [cause]
+    fault, feature = odd_runs(model, left_out.prediction)
+    if fault:
+        return [fault, feature] if feature else [fault]
     scores = _honest_scores(model, left_out)
     accuracy = no_better_than_the_mean(scores) or _swings(model, left_out)
     intervals = intervals_miss(scores) or _misses_between_clusters(data, posterior)
-    return [doubt for doubt in (_signal_as_noise(model), accuracy, intervals) if doubt]
+    return [doubt for doubt in (feature, _signal_as_noise(model), accuracy, intervals) if doubt]
 
 
 def _spread(data: Observations) -> Tensor:
-    return data.y[~data.y.isnan()].std(correction=0)
+    return _deviation(precise(data).y)
+
+
+def _deviation(values: Tensor) -> Tensor:
+    return values[~values.isnan()].std(correction=0)
+
+
+def _of_precise_runs(scores: Scores) -> Scores:
+    """No model can predict the noise of a run with a large error bar."""
+    return replace(scores, data=precise(scores.data))
 
 
 def _honest_scores(model: Predictor, left_out: Scores) -> Scores:
     """Leave-one-out flatters a fit with few observations for each hyperparameter."""
     flattery = 1 + 5 * len(model.hyperparameters) / len(model.data)
-    error = left_out.normalised_rmse
+    error = _of_precise_runs(left_out).normalised_rmse
     if len(model.data) <= _CHEAP_ROWS and error < _USELESS < flattery * error:
         with contextlib.suppress(ValueError), silenced():
             return model.cross_validate(starts=1, progress=False)
@@ -54,11 +66,13 @@ def _honest_scores(model: Predictor, left_out: Scores) -> Scores:
 
 
 def no_better_than_the_mean(scores: Scores) -> str | None:
-    if not scores.normalised_rmse >= _USELESS:
+    counted = _of_precise_runs(scores)
+    if not counted.normalised_rmse >= _USELESS:
         return None
+    among = f", on the {counted.runs} most precise runs" * (counted.runs < scores.runs)
     return (
         f"The model predicts no better than the mean: its {scores.name} error is "
-        f"{scores.normalised_rmse:.2f} times the values' standard deviation. Add runs or "
+        f"{counted.normalised_rmse:.2f} times the values' standard deviation{among}. Add runs or "
         "gradients, drop inputs that do not matter, or look for a missing one."
     )
 
@@ -80,8 +94,9 @@ def _swings(model: Predictor, left_out: Scores) -> str | None:
 
     It then shortens the lengthscale of an input in which that run stands apart, and inflates σ².
     """
-    data, spread = model.data, _spread(model.data)
-    doubt = float(left_out.prediction.variance.nanmean().sqrt() / spread)
+    data, spread = precise(model.data), _spread(model.data)
+    variances = left_out.prediction.variance - data.known_table[:, 0]  # The model's own part.
+    doubt = float(variances[~data.y.isnan()].mean().sqrt() / spread)
     slopes = (data.table[:, 1:] * data.spans[1:]).square().nansum(1).sqrt()
     steepest = float(slopes.max() / slopes[slopes > 0].median())
     if doubt > 1:
@@ -110,13 +125,18 @@ def _overshoot(model: Predictor) -> Tensor:
 
 
 def _signal_as_noise(model: Predictor) -> str | None:
-    data, noise = model.data, model.noise_variance
-    share = float(noise[0].sqrt() / _spread(data))
-    if share < 0.03:
+    data, noise = precise(model.data), model.noise_variance
+    share, about = float(noise[0].sqrt() / _spread(data)), ""
+    rest = _deviation(detrended(model.likelihood)[:, 0]).maximum(rounding(data))
+    share_of_rest = float(noise[0].sqrt() / rest)
+    if max(share, share_of_rest) < 0.03:
         return None
-    slopes = (data.table[:, 1:] * data.spans[1:]).square().nanmean()
-    slope_share = float((noise[1] * data.spans[1].square() / slopes).sqrt())
+    slopes = (data.table * data.spans)[:, 1:]
+    slope_noise = ((noise + data.known_table) * data.spans.square())[:, 1:][~slopes.isnan()]
+    slope_share = float((slope_noise.mean() / slopes.square().nanmean()).sqrt())
     if _residual_pattern(model) > 3:
+        if share_of_rest > share:  # A steep trend must not hide a jump.
+            share, about = share_of_rest, " about the trend"
         sign = "neighbouring runs are off in the same direction, as across a jump"
     elif share > 0.35 and slope_share < share / 10:
         sign = "the gradients show none, as if the values jumped"
@@ -126,8 +146,8 @@ def _signal_as_noise(model: Predictor) -> str | None:
         return None
     return (
         f"The estimated noise is large, {noise[0].sqrt():.3g} or {share:.0%} of the values' "
-        f"standard deviation, and {sign}. Intervals without the noise may miss the true values. If "
-        "the runs are exact, fit each regime on its own; if not, give their error bars."
+        f"standard deviation{about}, and {sign}. Intervals without the noise may miss the true "
+        "values. If the runs are exact, fit each regime on its own; if not, give their error bars."
     )
 
 
@@ -173,7 +193,7 @@ def _clusters(x: np.ndarray) -> np.ndarray:
     """Labels from 1. An input with few levels is a design's choice, and makes no clusters."""
     varied = [len(np.unique(column)) > len(x) / 4 for column in x.T]
     points, place = np.unique(x[:, varied], axis=0, return_inverse=True)
-    if not any(varied) or len(points) < _FEWEST_RUNS:
+    if not any(varied) or len(points) < FEWEST_RUNS:
         return np.ones(len(x), dtype=int)
     merges = scipy.cluster.hierarchy.linkage(points, "single")
     gap = max(4 * np.quantile(merges[:, 2], 0.7), 0.3)

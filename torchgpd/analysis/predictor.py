@@ -6,7 +6,7 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from torchgpd.analysis.scores import Scores
-from torchgpd.process import Observations
+from torchgpd.process import Observations, Problem
 from torchgpd.solvers import Prediction
 
 
@@ -17,6 +17,8 @@ class Predictor(Protocol):
 
     @property
     def data(self) -> Observations: ...
+    @property
+    def likelihood(self) -> Problem: ...
     @property
     def inputs(self) -> list[str]: ...
     @property

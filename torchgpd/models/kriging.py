@@ -15,6 +15,7 @@ from torchgpd.analysis.checks import doubts, intervals_miss, no_better_than_the_
 from torchgpd.analysis.consistency import failure_to_interpolate, suspect_gradients
 from torchgpd.analysis.cross_validation import cross_validate
 from torchgpd.analysis.predictor import name_runs
+from torchgpd.analysis.yardsticks import precise
 from torchgpd.backend import (
     differentiating,
     full_precision,
@@ -128,7 +129,7 @@ class Kriging:
         if starts < 0:
             raise ValueError(f"starts must not be negative, but is {starts}.")
         if check:
-            warn(suspect_gradients(self.data, self.metadata.get("inputs")))
+            warn(suspect_gradients(precise(self.data), self.metadata.get("inputs")))
             warn(scales.shared_lengthscale(self.kernel, self.data.x, self.inputs))
         amplitude.normalise(self.kernel, self._frozen, self.data.x)
         if not self.solved.warm:
