@@ -39,7 +39,8 @@ class Mixture:
     def quantile(self, probability: float) -> Tensor:
         cdf, inverse_cdf = special.ndtr, special.ndtri
         if not math.isinf(self.dof):
-            cdf, inverse_cdf = partial(special.stdtr, self.dof), partial(special.stdtrit, self.dof)
+            dof = float(self.dof)  # In a trace, a count taken from a shape is a tensor.
+            cdf, inverse_cdf = partial(special.stdtr, dof), partial(special.stdtrit, dof)
         each = self.means + float(inverse_cdf(probability)) * self.variances.sqrt()
         if len(self.weights) == 1:
             return each[0]
