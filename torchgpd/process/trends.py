@@ -125,6 +125,11 @@ def least_squares(basis: Tensor, targets: Tensor, weights: Tensor, spare: int) -
     norms = weighted.norm(dim=0).clamp_min(torch.finfo(basis.dtype).tiny)
     q, r = torch.linalg.qr(weighted / norms)
     dependent = r.diagonal().abs() < 10 * math.sqrt(rows) * torch.finfo(basis.dtype).eps
+    if dependent[0]:  # With no term before it, it can only be zero throughout.
+        raise ValueError(
+            "The data say nothing of the trend's first term, as of a constant when no value is "
+            'observed. Give one value, or pass trend="zero".'
+        )
     if dependent.any():
         raise ValueError(
             f"The data cannot tell trend term {int(dependent.nonzero()[0])} from those before it, "
