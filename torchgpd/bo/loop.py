@@ -31,10 +31,13 @@ def minimize(
 ) -> Result:
     """Minimise ``f(x) -> (value, gradient)`` in the ``(2, d)`` box, in ``budget`` evaluations.
 
-    ``bounds`` holds the lower limits and then the upper ones, or is SciPy's ``Bounds``. ``x`` is an
-    array for those and for an array, and otherwise a tensor. A value that is NaN or infinite is a
-    failure: it is recorded, and its neighbourhood avoided. A gradient may be None or hold NaN.
-    Whatever is raised, Ctrl-C included, carries the evaluations so far as ``error.history``.
+    ``bounds`` holds the lower limits and then the upper ones, or is SciPy's ``Bounds``. ``f`` gets
+    a float64 ``x`` of shape ``(d,)``: a NumPy array if ``bounds`` is a NumPy array or ``Bounds``,
+    and a tensor if it is a list, a tuple or a tensor. It may return either kind.
+
+    A value that is NaN or infinite is a failure: it is recorded, and its neighbourhood avoided. A
+    gradient may be None or hold NaN. Whatever is raised, Ctrl-C included, carries the evaluations
+    so far as ``error.history``.
 
     :param initial: The first points to evaluate, or how many quasi-random ones; by default d + 1.
     :param history: Evaluations to resume from. They count towards the budget.
