@@ -87,3 +87,55 @@ def test_a_date_among_numbers_and_a_missing_one():
     frame.loc[3, "day"] = pd.NaT
     with pytest.raises(ValueError, match=r"X\[3, 0\] is NaN \(or NaT\)"):
         Kriging(frame, Y)
+
+
+CD = pd.Series(Y.numpy(), name="cd")
+
+
+def partials(*names):
+    return pd.DataFrame(DY.numpy(), columns=list(names))
+
+
+@pytest.mark.parametrize(
+    ("names", "text"),
+    [
+        (["dcd_da", "dcd_dc"], "by position: dcd_dc to b"),
+        (["dcl_da", "dcl_db"], "partials of cl, but were taken for those of cd"),
+        (["d(cl)/d(a)", "dy_db"], "partials of cl"),
+    ],
+)
+def test_partials_named_for_something_else_are_reported(names, text):
+    with pytest.warns(KrigingWarning, match=text):
+        assert torch.equal(Kriging(FRAME, CD, partials(*names)).data.table[:, 1:], DY)
+    with pytest.warns(KrigingWarning, match=text):
+        Kriging(FRAME, CD).condition(FRAME / 2, Y, partials(*names))
+
+
+def test_the_target_picks_its_own_partials():
+    both = pd.concat([-partials("dcl_da", "dcl_db"), partials("dCD_da", "dCD_db")], axis=1)
+    data = Kriging(FRAME, CD, both, dy_var=both.abs().add_suffix("_var")).data
+    assert torch.equal(data.table[:, 1:], DY) and torch.equal(data.dy_var, DY.abs())
+    with pytest.warns(KrigingWarning, match="dcl_db, but no such partial of cd"):
+        assert Kriging(FRAME, CD, partials("dcd_da", "dcl_db")).data.dims == (0,)
+    with pytest.raises(ValueError, match="give y the name"):
+        Kriging(FRAME, Y, both)
+    Kriging(FRAME, CD, partials("dy_da", "dy_db"))
+    Kriging(FRAME, CD, partials(0, 1))
+
+
+def test_numbers_in_place_of_dates_are_reported():
+    values = np.sin(np.arange(12) / 2)
+    model = Kriging(DAYS, values).fit()
+    for numbers in ([3.0], np.arange(3), torch.arange(3.0)):
+        with pytest.warns(KrigingWarning, match=r"plain numbers.*datetime64\[D\]"):
+            model.predict(numbers)
+    with pytest.warns(KrigingWarning, match="plain numbers"):
+        model.condition([3.0], [1.0])
+    assert_close(means(model, model.data.x), means(model, DAYS))
+    with pytest.warns(KrigingWarning, match="no unit of time"):
+        Kriging(np.arange(12), values).fit().predict(DAYS)
+
+
+def test_a_column_of_text_is_named():
+    with pytest.raises(ValueError, match=r"X must be .* in column label, .*'wing'"):
+        Kriging(FRAME.assign(label="wing"), Y)

@@ -280,7 +280,7 @@ class Kriging:
         self, X: Any, y: Any, dy: Any = None, y_var: Any = None, dy_var: Any = None
     ) -> "Kriging":
         """A new model on the old and the new runs, with the same hyperparameters."""
-        runs = self._schema.runs(X, y, dy, y_var, dy_var)
+        runs = self._schema.runs(X, y, dy, y_var, dy_var, self.data.x)
         data = self.data.extended(Observations.of(**runs, like=self.data.x))
         return self._continued(data, self.solved.choice)
 
@@ -330,11 +330,11 @@ class Kriging:
             self.solved.cache.get(
                 "scales", lambda: warn(scales.never_fitted(self.kernel, self.data.x))
             )
-        return as_points("Xs", self._schema.points("Xs", Xs), like=self.data.x)
+        return as_points("Xs", self._schema.points("Xs", Xs, self.data.x), like=self.data.x)
 
     @property
     def _schema(self) -> Schema:
-        return Schema(self.metadata.get("inputs"), self.metadata.get("time_units"))
+        return Schema(*map(self.metadata.get, ("inputs", "time_units", "target")))
 
     def __repr__(self) -> str:
         n, d = self.data.x.shape

@@ -69,6 +69,14 @@ def _ticks(array: np.ndarray, unit: str | None) -> np.ndarray:
     return np.where(np.isnat(array), np.nan, ticks)
 
 
+def _numeric(label: Any, column: np.ndarray, unit: str | None) -> np.ndarray:
+    try:
+        ticks = _ticks(column, unit)
+        return ticks if ticks.dtype.kind in "fc" else ticks.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"in column {label}, {error}") from None
+
+
 def as_numbers(
     name: str, values: Any, like: Tensor | None = None, units: Units | None = None
 ) -> Tensor:
@@ -84,7 +92,8 @@ def as_numbers(
             columns, array = [], _ticks(array, units[0] if units else None)
         if columns:
             wanted = units if units and len(units) == len(columns) else [None] * len(columns)
-            array = np.column_stack(list(map(_ticks, columns, wanted)))
+            labels = values.columns if is_frame(values) else range(len(columns))
+            array = np.column_stack(list(map(_numeric, labels, columns, wanted)))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of numbers: {error}") from None
     return as_tensor(name, array, like)

@@ -8,8 +8,11 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torchgpd.backend import warn
+from torchgpd.backend import has_values, warn
+from torchgpd.kernels.parameters import input_ranges
 from torchgpd.process.conversion import Units, as_numbers, is_frame, time_units
+
+_ANY_OUTPUT = {"y", "f"}  # As in dy_dmach, which suits a target of any name.
 
 
 def column_names(values: Any) -> list[str] | None:
@@ -34,26 +37,81 @@ def in_order(name: str, frame: Any, inputs: Sequence[str] | None) -> Any:
     return frame
 
 
-def partials_in_order(name: str, frame: Any, inputs: Sequence[str] | None) -> Any:
+def partials_in_order(
+    name: str, frame: Any, inputs: Sequence[str] | None, target: str | None = None
+) -> Any:
     """The same for columns named after their input, as ``mach`` or as ``dcd_dmach``.
 
-    An input without a column is not observed.
+    An input without a column is not observed. Among several outputs' partials, the ``target``'s
+    are taken.
     """
     names = column_names(frame)
     if names is None or inputs is None:
         return frame
-    places = [_input_of(column, inputs) for column in names]
+    columns = _of_target(name, [_Partial.named(column, inputs) for column in names], target)
+    if len(columns) < len(names):
+        frame = frame[[frame.columns[names.index(column.name)] for column in columns]]
+    places = [column.place for column in columns]
     if len(places) == len(inputs) and all(j in (i, None) for i, j in enumerate(places)):
+        guessed = [(c.name, wanted) for c, wanted in zip(columns, inputs) if c.place is None]
+        if guessed and not all(map(str.isdigit, names)) and not all(map(str.isdigit, inputs)):
+            pairs = ", ".join(f"{column} to {wanted}" for column, wanted in guessed)
+            warn(
+                f"{name} has columns that name no input, so they were matched by position: {pairs}."
+            )
         return frame
     if None in places or len(set(places)) < len(places):
+        several = len({column.output for column in columns} - {None}) > 1
+        hint = " Or give y the name of one of their outputs." * several
         raise ValueError(
             f"Cannot tell which of {name}'s columns ({', '.join(names)}) is the partial in which "
-            f"input. Name them as the inputs: {', '.join(inputs)}."
+            f"input. Name them as the inputs: {', '.join(inputs)}.{hint}"
         )
     given = as_numbers(name, frame).double()
     ordered = given.new_full((len(given), len(inputs)), torch.nan)
     ordered[:, cast(list[int], places)] = given
     return ordered
+
+
+@dataclass(frozen=True)
+class _Partial:
+    """What a column's name says: its input's place, and its output if it is like ``dcd_dmach``."""
+
+    name: str
+    place: int | None = None
+    output: str | None = None
+
+    @classmethod
+    def named(cls, name: str, inputs: Sequence[str]) -> "_Partial":
+        if name in inputs:
+            return cls(name, inputs.index(name))
+        place = _input_of(name, inputs)
+        ending = ".+" if place is None else rf"[ _(]?{re.escape(inputs[place])}[)\]]?(_var)?"
+        found = re.fullmatch(rf"[d∂][ _(]?(.+?)\)?[ _/]+[d∂]{ending}", name, re.IGNORECASE)
+        return cls(name, place, found[1] if found else None)
+
+
+def _of_target(name: str, columns: list[_Partial], target: str | None) -> list[_Partial]:
+    """Without other outputs' columns, if the target has its own."""
+    outputs = {column.output for column in columns if column.output}
+    own = outputs & {target} or {o for o in outputs if target and o.lower() == target.lower()}
+    foreign = [column for column in columns if column.output and column.output not in own]
+    if own:
+        kept = [column for column in columns if column not in foreign]
+        covered = {None, *(column.place for column in kept)}
+        if unused := ", ".join(column.name for column in foreign if column.place not in covered):
+            warn(f"{name} has {unused}, but no such partial of {target}, so that is not observed.")
+        return kept
+    others = sorted(outputs - _ANY_OUTPUT)
+    named = target is not None and target not in _ANY_OUTPUT and not target.isdigit()
+    # Columns that share an input are refused, which says enough.
+    distinct = len({column.place for column in columns}) == len(columns)
+    if distinct and others and (named or len(others) > 1):
+        warn(
+            f"{name}'s columns are named as partials of {' and '.join(others)}, but were taken for "
+            f"those of {target or 'y'}. If that is meant, rename them."
+        )
+    return columns
 
 
 def _input_of(column: str, inputs: Sequence[str]) -> int | None:
@@ -88,20 +146,62 @@ class Schema:
 
     inputs: list[str] | None = None
     time_units: Units | None = None
+    target: str | None = None
 
-    def points(self, name: str, values: Any) -> Tensor:
+    def points(self, name: str, values: Any, runs: Tensor | None = None) -> Tensor:
+        """``runs`` are the model's own points, once it has any."""
         values = in_order(name, values, self.inputs)
-        return as_numbers(name, values, units=self.time_units)
+        x = as_numbers(name, values, units=self.time_units)
+        if runs is not None and (x.shape[1:] or (1,)) == runs.shape[1:]:
+            warn(self._mixed_up_times(name, values, runs))
+        return x
 
-    def runs(self, X: Any, y: Any, dy: Any, y_var: Any, dy_var: Any) -> dict[str, Any]:
+    def _mixed_up_times(self, name: str, values: Any, runs: Tensor) -> str | None:
+        """Numbers in place of dates, or the reverse."""
+        d = int(runs.shape[1])
+        for j, (had, has) in enumerate(zip(self.time_units or [None] * d, time_units(values, d))):
+            column = self.inputs[j] if self.inputs else f"input {j}"
+            if has and not had:
+                return (
+                    f"{name} holds {has} for {column}, for which the model has no unit of time. "
+                    "They were counted in their own unit; pass numbers like those of the fit."
+                )
+            if had and not has and not _counts_ticks(values, runs, j):
+                return (
+                    f"{name} holds plain numbers for {column}, but the model was fitted on {had}. "
+                    "They were taken as counts of that unit; pass dates or durations instead."
+                )
+        return None
+
+    def runs(
+        self, X: Any, y: Any, dy: Any, y_var: Any, dy_var: Any, earlier: Tensor | None = None
+    ) -> dict[str, Any]:
         """The same arguments, with the columns of each in the order of the inputs."""
         check_rows_align(X, y=y, dy=dy, y_var=y_var, dy_var=dy_var)
         names = self.inputs or column_names(X)
         if column_names(dy) is None and names and column_names(X):
             # Unnamed partials follow the columns of the X that they came with.
             dy, dy_var = (_reordered(part, column_names(X), names) for part in (dy, dy_var))
-        dy, dy_var = partials_in_order("dy", dy, names), partials_in_order("dy_var", dy_var, names)
-        return {"X": self.points("X", X), "y": y, "dy": dy, "y_var": y_var, "dy_var": dy_var}
+        target = self.target or _name_of(y)
+        dy = partials_in_order("dy", dy, names, target)
+        dy_var = partials_in_order("dy_var", dy_var, names, target)
+        x = self.points("X", X, earlier)
+        return {"X": x, "y": y, "dy": dy, "y_var": y_var, "dy_var": dy_var}
+
+
+def _counts_ticks(values: Any, runs: Tensor, j: int) -> bool:
+    """A tensor cannot hold dates, so one that comes near the runs is taken to be in their unit."""
+    if not isinstance(values, Tensor):
+        return False
+    if not has_values(values) or not values.numel():
+        return True
+    given, known = values.detach().reshape(-1, runs.shape[1])[:, j].to(runs), runs[:, j]
+    return bool((given - known.mean()).abs().min() <= 2 * input_ranges(runs)[j])
+
+
+def _name_of(y: Any) -> str | None:
+    name = next(iter(column_names(y) or []), None) if is_frame(y) else getattr(y, "name", None)
+    return str(name) if name else None
 
 
 def _reordered(partials: Any, have: Any, want: list[str]) -> Any:
@@ -114,9 +214,8 @@ def _reordered(partials: Any, have: Any, want: list[str]) -> Any:
 
 def described_by(X: Any, y: Any, width: int) -> dict[str, Any]:
     """The metadata that frames and dates bring with them."""
-    target = getattr(y, "name", None) or next(iter(column_names(y) or []), None)
     units = time_units(X, width)
-    found = {"inputs": column_names(X), "target": target and str(target)}
+    found = {"inputs": column_names(X), "target": _name_of(y)}
     return {k: v for k, v in (found | {"time_units": any(units) and units}).items() if v}
 
 
