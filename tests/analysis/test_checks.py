@@ -147,3 +147,12 @@ def test_a_narrow_peak_is_not_called_bad_data():
     assert "keep them, and add runs" in text and "missing" not in text
     x = torch.linspace(-1, 1, 21)  # One run on the peak could be either.
     assert "or a feature narrower than the spacing" in said(x, 1 / (1 + 400 * x * x))
+
+
+def test_error_bars_and_trends_are_weighed_on_any_device(device):
+    x, y, dy = sines()
+    y_var = torch.full_like(y, 1e-4)
+    y[7] += 3
+    y[3], y_var[3] = 1000, 1e6
+    x, y, dy, y_var = (part.to(device) for part in (x, y, dy, y_var))
+    assert "rest: row 7 " in said(x, y, dy, y_var=y_var, trend="linear")
