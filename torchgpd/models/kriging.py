@@ -19,6 +19,7 @@ from torchgpd.analysis.consistency import (
 )
 from torchgpd.analysis.cross_validation import cross_validate
 from torchgpd.analysis.predictor import name_runs
+from torchgpd.analysis.yardsticks import precise
 from torchgpd.backend import (
     differentiating,
     full_precision,
@@ -132,7 +133,7 @@ class Kriging:
         if starts < 0:
             raise ValueError(f"starts must not be negative, but is {starts}.")
         if check:
-            warn(suspect_gradients(self.data, self.metadata.get("inputs")))
+            warn(suspect_gradients(precise(self.data), self.metadata.get("inputs")))
             warn(unseen_gradients(self.data))
             warn(scales.shared_lengthscale(self.kernel, self.data.x, self.inputs))
         amplitude.normalise(self.kernel, self._frozen, self.data.x)
@@ -284,7 +285,7 @@ class Kriging:
         self, X: Any, y: Any, dy: Any = None, y_var: Any = None, dy_var: Any = None
     ) -> "Kriging":
         """A new model on the old and the new runs, with the same hyperparameters."""
-        runs = self._schema.runs(X, y, dy, y_var, dy_var)
+        runs = self._schema.runs(X, y, dy, y_var, dy_var, self.data.x)
         data = self.data.extended(Observations.of(**runs, like=self.data.x))
         return self._continued(data, self.solved.choice)
 
@@ -334,11 +335,11 @@ class Kriging:
             self.solved.cache.get(
                 "scales", lambda: warn(scales.never_fitted(self.kernel, self.data.x))
             )
-        return as_points("Xs", self._schema.points("Xs", Xs), like=self.data.x)
+        return as_points("Xs", self._schema.points("Xs", Xs, self.data.x), like=self.data.x)
 
     @property
     def _schema(self) -> Schema:
-        return Schema(self.metadata.get("inputs"), self.metadata.get("time_units"))
+        return Schema(*map(self.metadata.get, ("inputs", "time_units", "target")))
 
     def __repr__(self) -> str:
         n, d = self.data.x.shape
