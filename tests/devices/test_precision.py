@@ -10,14 +10,19 @@ from tests import reference
 from torchgpd import Kriging
 from torchgpd import kernels as K
 
-BACKENDS = torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+BACKENDS = ()  # Before PyTorch 2.9 they have no settings of their own.
+if hasattr(torch.backends.mkldnn, "matmul"):
+    BACKENDS = torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
 WAYS = {
     "high": lambda: torch.set_float32_matmul_precision("high"),
     "medium": lambda: torch.set_float32_matmul_precision("medium"),
     "allow_tf32": lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True),
+}
+NEWER_WAYS = {
     "one backend": lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32"),
     "all backends": lambda: setattr(torch.backends, "fp32_precision", "tf32"),
 }
+WAYS |= NEWER_WAYS if BACKENDS else {}
 
 
 def reset():

@@ -81,6 +81,8 @@ def test_tying_keeps_equal_values_and_owns_up_to_others():
         (lambda x: (x - 2).log(), "feature that is NaN"),
         (lambda x: (0 * x).sqrt(), "derivative that is NaN"),
         (lambda x: x + x.detach(), "detached"),
+        (lambda x: x + 0.08 * x.detach() ** 2, "detached"),
+        (lambda x: (1j * x).exp(), "must be real"),
         (lambda x: x.tolist(), "must return a torch tensor"),
     ],
 )
@@ -107,6 +109,36 @@ def test_a_stated_jacobian_is_checked():
 
     with pytest.raises(ValueError, match="is not its"):
         joint(K.MappedKernel(K.RBFKernel(), Wrong([[1.0, 2.0]])), torch.rand(3, 2))
+
+
+def test_a_stated_jacobian_must_keep_its_graph():
+    class Detached(K.LinearMap):
+        def jacobian(self, x):
+            return super().jacobian(x).detach()
+
+    with pytest.raises(ValueError, match="must itself be differentiable"):
+        joint(K.MappedKernel(K.RBFKernel(), Detached([[1.0, 2.0]], learn=True)), torch.rand(3, 2))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("offset, scale", [(0, 1), (100, 1), (0, 1e-6), (0, 30)])
+def test_a_sound_map_passes_the_checks_and_leaves_the_points_alone(dtype, offset, scale):
+    for _ in range(5):
+        layers = nn.ReLU(inplace=True), nn.Linear(3, 20), nn.ReLU(), nn.Linear(20, 30), nn.Tanh()
+        network, x = nn.Sequential(*layers).float(), (offset + scale * torch.randn(8, 3)).to(dtype)
+        before = x.clone()
+        kernel = K.MappedKernel(K.RBFKernel(), lambda x, network=network: network(x.float()))
+        assert joint(kernel, x).isfinite().all()
+        assert torch.equal(x, before)
+
+
+def test_ties_cannot_be_undone_or_mixed_up():
+    kernel = K.RBFKernel(ard_num_dims=3).tie(list(torch.tensor([0, 0, 1])))
+    assert kernel.classes == (0, 0, 1)
+    with pytest.raises(ValueError, match="cannot be split"):
+        kernel.tie("abc")
+    with pytest.raises(ValueError, match="tied classes"):
+        copy.deepcopy(kernel).load_state_dict(K.RBFKernel(ard_num_dims=3).tie("abb").state_dict())
 
 
 def test_an_operation_that_torch_func_does_not_know():

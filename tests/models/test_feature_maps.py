@@ -117,9 +117,11 @@ def test_rigid_motions_leave_the_likelihood_as_it_is_without_them():
     assert_close(whole.log_likelihood(), part.log_likelihood())
 
 
-def test_rigid_motions_do_not_shrink_the_noise():
+@pytest.mark.parametrize("extra", [None, "trend", "term"])
+def test_rigid_motions_do_not_shrink_the_noise(extra):
     """Counted as exact zeros, they would take it down by a fifth."""
-    model = Kriging(*noisy_beads(150), beads_kernel()).fit()
+    kernel = beads_kernel() + K.LinearKernel() if extra == "term" else beads_kernel()
+    model = Kriging(*noisy_beads(150), kernel, "linear" if extra == "trend" else "constant").fit()
     assert model.noise_variance[1:].mean().sqrt().item() == approx(0.05, rel=0.08)
 
 
@@ -151,6 +153,14 @@ def test_gradients_that_the_map_cannot_see_draw_a_warning():
     with pytest.warns(KrigingWarning) as caught:
         Kriging(x, y, dy + 3, beads_kernel()).fit()
     assert any("feature map cannot see" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_period_is_found_from_a_cycle_and_a_half(seed):
+    torch.manual_seed(seed)
+    x, y, dy = runs(lambda x: (3 * torch.pi * x).sin().exp().sum(), 20, 1)
+    model = Kriging(x, y + 0.02 * torch.randn(20), dy, K.PeriodicKernel()).fit()
+    assert model.kernel.period_length.item() == approx(2 / 3, rel=0.01)
 
 
 def test_botorch_optimises_over_a_mapped_kernel():

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchgpd.analysis.predictor import name_runs
 from torchgpd.process import Observations, Problem
+from torchgpd.process.information import unseen_share
 from torchgpd.solvers import ExactPosterior
 
 _MOST_POINTS, _NEIGHBOURS = 2000, 3
@@ -143,9 +144,7 @@ def unseen_gradients(data: Observations) -> str | None:
     """Whether much of the gradients lies in directions to which the kernel is blind."""
     if data.axes is None:
         return None
-    slopes = data.table[:, 1:].nan_to_num() / data.axes.units
-    seen = (data.axes.rows @ slopes.unsqueeze(-1)).square().sum()
-    share = float(1 - seen / slopes.square().sum())
+    share = unseen_share(data, data.axes)
     if not share > 0.25:
         return None
     return (

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgpd.backend import as_array, sobol
 from torchgpd.inference.space import SearchSpace
+from torchgpd.kernels.parameters import input_ranges
 from torchgpd.process import Observations
 
 # In τ: how far a rival start raises a noise level, stretches all lengths, or shortens one.
@@ -93,6 +94,10 @@ def likely_periods(space: SearchSpace, data: Observations) -> dict[int, Tensor]:
         if len(periods):
             # The strongest wave may be an overtone of the period.
             periods = np.outer([1, 2, 3], periods).ravel()
+            # Over a cycle or two, the peak can lie far from the period.
+            span = float(input_ranges(cycle.x).mean())
+            if periods[: len(periods) // 3].max() > span / 3:
+                periods = np.concatenate([periods, span / np.linspace(1.05, 3, 40)])
             values = data.x.new_tensor(np.log(cycle.factor * periods**cycle.power))
             found[index] = values.clamp(space.lower[index], space.upper[index])
     return found

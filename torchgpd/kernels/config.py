@@ -65,6 +65,8 @@ def build_kernel(table: Any, names: list[str], x: Tensor, dy: Tensor | None = No
         kind = partial(kind, *parts)
     kernel = _construct(kind, arguments, where=f"the {name} kernel")
     if "tied" in table and "tied" in keys:
+        if "ard_num_dims" not in arguments:
+            raise ValueError("tied has no use with ard = false, which ties all the inputs.")
         kernel.tie(_classes(table["tied"], [names[c] for c in columns]))
     if "inputs" in table:
         kernel.active_dims = torch.tensor(columns)
@@ -100,6 +102,8 @@ def _classes(groups: Any, names: list[str]) -> list[int]:
 
 
 def _mapped(table: dict[str, Any], x: Tensor, dy: Tensor | None) -> Kernel:
+    if "fixed" in table:
+        raise ValueError("To fix a map, write map.learn = false; the base has its own key fixed.")
     settings = _as_table(table.get("map", "linear"), "map")
     name = choice(settings.get("type", "linear"), MAPS, "map type")
     own = ("matrix", "rank") if name == "linear" else ("growth",)

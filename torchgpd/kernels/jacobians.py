@@ -1,6 +1,7 @@
 """A user's feature map: checking it, and taking its Jacobians."""
 
 import contextlib
+import copy
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
@@ -9,7 +10,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchgpd.backend import has_values, messages, transforms_active
 from torchgpd.kernels.bound import is_learnt
@@ -19,14 +20,18 @@ Map = Callable[[Tensor], Tensor]
 # From a map and (n, d) points to the (n, p) features and their (n, p, d) Jacobians.
 Method = Callable[[Map, Tensor], tuple[Tensor, Tensor]]
 _PROBES = 6
+# The checks allow for a map that works in float32 inside.
+_ROUNDING = torch.finfo(torch.float32).eps
 
 
 def evaluate(feature_map: Map, x: Tensor) -> Tensor:
     """``(n, p)`` features of ``(n, d)`` points."""
-    features = feature_map(x)
+    features = feature_map(x.clone())  # It may work in place.
     if not isinstance(features, Tensor):
         given = type(features).__name__
         raise TypeError(f"The feature map must return a torch tensor, not {given}.")
+    if features.is_complex():
+        raise TypeError("The feature map must be real: stack the real and imaginary parts.")
     if features.ndim != 2 or features.shape[0] != x.shape[0] or not features.shape[1]:
         raise ValueError(
             f"The feature map turned points of shape {tuple(x.shape)} into shape "
@@ -37,7 +42,7 @@ def evaluate(feature_map: Map, x: Tensor) -> Tensor:
 
 
 def closed_form(feature_map: Any, x: Tensor) -> tuple[Tensor, Tensor]:
-    return evaluate(feature_map, x), feature_map.jacobian(x)
+    return evaluate(feature_map, x), feature_map.jacobian(x).to(x.dtype)
 
 
 def forward_mode(feature_map: Map, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -79,6 +84,8 @@ def _probes(x: Tensor) -> Tensor:
 def count_features(feature_map: Map, x: Tensor) -> int:
     """``p``, once the map is seen to treat each of some points of ``x`` on its own."""
     points = _probes(x)
+    if isinstance(feature_map, nn.Module) and any(True for _ in feature_map.buffers()):
+        feature_map = copy.deepcopy(feature_map)  # Keeps the probes out of running statistics.
     try:
         together = evaluate(feature_map, points)
     except RuntimeError as error:
@@ -87,7 +94,7 @@ def count_features(feature_map: Map, x: Tensor) -> int:
     if not has_values(together) or not len(points):
         return together.shape[-1]
     require_finite(together, "a feature")
-    allowed = torch.finfo(x.dtype).eps ** 0.4 * together.abs().amax(0)
+    allowed = _ROUNDING**0.5 * together.abs().amax(0)
     rows = torch.arange(len(points), device=x.device)
     for chosen in (rows.flip(0), rows[:1].repeat(2), rows[-1:].repeat(3)):
         apart = evaluate(feature_map, points[chosen])
@@ -123,24 +130,51 @@ def choose_method(feature_map: Map, x: Tensor, count: int) -> Method:
     for method in methods:
         with contextlib.suppress(RuntimeError), warnings.catch_warnings(action="ignore"):
             found = method(feature_map, points)[1]
-            allowed = torch.finfo(x.dtype).eps ** 0.5 * found.norm()
+            allowed = _ROUNDING**0.5 * found.norm()
             right_shape = found.shape == (len(points), count, x.shape[-1])
             if right_shape and (mixtures @ found - expected).norm() <= allowed:
                 _check_against_differences(feature_map, points, found)
-                return method
-    raise ValueError("The feature map's jacobian(x) is not its (n, p, d) Jacobian.")
+                break
+    else:
+        raise ValueError("The feature map's jacobian(x) is not its (n, p, d) Jacobian.")
+    if method is closed_form:
+        _check_graph(feature_map, points, mixtures[0])
+    return method
+
+
+def _check_graph(feature_map: Any, points: Tensor, mixture: Tensor) -> None:
+    """A stated Jacobian is differentiated in turn, in the points and in the map's weights."""
+    weights = feature_map.parameters() if isinstance(feature_map, nn.Module) else ()
+    with torch.inference_mode(False), torch.enable_grad():
+        x, mixture = points.clone().requires_grad_(), mixture.clone()
+        free = [x, *(raw for raw in weights if raw.requires_grad)]
+        slopes = partial(torch.autograd.grad, materialize_grads=True)
+        (rows,) = slopes((evaluate(feature_map, x) @ mixture).sum(), x, create_graph=True)
+        expected, found = (
+            torch.cat([part.flatten() for part in slopes((each * (1 + x)).square().sum(), free)])
+            for each in (rows, mixture @ feature_map.jacobian(x).to(x))
+        )
+    if (found - expected).norm() > _ROUNDING**0.5 * expected.norm():
+        raise ValueError(
+            "The feature map's jacobian(x) must itself be differentiable, in x and in the map's "
+            "parameters. Is it detached?"
+        )
 
 
 def _check_against_differences(feature_map: Map, points: Tensor, jacobians: Tensor) -> None:
     """A detached step gives a Jacobian that is wrong without any error."""
-    eps, order = torch.finfo(points.dtype).eps, torch.arange(points.shape[1], device=points.device)
-    step = eps ** (1 / 3) * input_ranges(points) * (1.5 + order.sin())
-    above, below = points + step, points - step
-    high, low = evaluate(feature_map, above), evaluate(feature_map, below)
-    expected = (jacobians @ (above - below).unsqueeze(-1)).squeeze(-1)
-    size = (jacobians.abs() @ (2 * step.unsqueeze(-1))).squeeze(-1)
-    wrong = (high - low - expected).abs() > 0.1 * size + 1e4 * eps * high.abs().amax()
-    if wrong.double().mean(0).max() > 0.9:  # At all the points, as one may lie on a kink.
+    order = torch.arange(points.shape[1], device=points.device)
+    direction, verdicts = input_ranges(points) * (1.5 + order.sin()), []
+    # A feature is cleared by one step, whether its rounding or its curvature spoils the others.
+    for share in (1e-6, 1e-4, 3e-3) if points.dtype == torch.float64 else (5e-4, 3e-3):
+        above, below = points + share * direction, points - share * direction
+        high, low = evaluate(feature_map, above), evaluate(feature_map, below)
+        terms = jacobians * (above - below).unsqueeze(-2)
+        eps = _ROUNDING if torch.equal(high, high.float().to(high)) else torch.finfo(high.dtype).eps
+        rounding = eps * (30 * high.abs().amax() + (jacobians * above.unsqueeze(-2)).abs().sum(-1))
+        wrong = (high - low - terms.sum(-1)).abs() > 0.01 * terms.abs().sum(-1) + rounding
+        verdicts.append(wrong.all(0))  # At all the points, as one may lie on a kink.
+    if torch.stack(verdicts).all(0).any():
         raise ValueError(
             "The feature map's derivatives from autograd are not those of its values. Is part of "
             "it detached, or computed outside torch?"

@@ -1,5 +1,6 @@
 """Feature maps that can be saved in a model file, and named in a config."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -52,8 +53,9 @@ class LinearMap(nn.Module):
         """
         x = _points(X)
         d, ranges = x.shape[1], input_ranges(x)
-        if rank is not None and rank not in range(1, d + 1):
-            raise ValueError(f"rank must be from 1 to the {d} inputs, not {rank!r}.")
+        is_whole = isinstance(rank, numbers.Integral) and not isinstance(rank, bool)
+        if rank is not None and not (is_whole and 1 <= rank <= d):
+            raise ValueError(f"rank must be a whole number from 1 to the {d} inputs, not {rank!r}.")
         if dy is not None:
             slopes = as_tensor("dy", dy, like=x).reshape(-1, d).nan_to_num() * ranges
             axes = torch.linalg.eigh(slopes.mT @ slopes).eigenvectors.mT.flip(0)

@@ -52,8 +52,9 @@ def make_invariant(kernel: stock.Kernel, group: Group) -> None:
             continue
         if tree.is_foreign(part) or getattr(part, "per_input", None) is None:
             raise ValueError(
-                f"{name} cannot be averaged over permutations, as they may change it. Use radial, "
-                "periodic, linear, polynomial or constant kernels, their sums and products."
+                f"{name} cannot be averaged over permutations, as they may change it. Use torchgpd's "
+                "radial, periodic, linear, polynomial or constant kernels, and their sums and "
+                "products."
             )
         if np.isin(orbits, orbits[list(columns)]).sum() != len(columns):
             raise ValueError(
@@ -76,7 +77,7 @@ def tie(kernel: stock.Kernel, classes: Sequence[Hashable]) -> None:
     name = type(kernel).__name__
     if not kernel.per_input:
         raise ValueError(f"{name} has no hyperparameter that can be tied in classes.")
-    labels = classes.tolist() if isinstance(classes, Tensor) else list(classes)
+    labels = [label.item() if isinstance(label, Tensor) else label for label in classes]
     if len(labels) != kernel.ard_num_dims:
         given = f"ard_num_dims={kernel.ard_num_dims}"
         raise ValueError(f"Give a class for each input of the kernel; this {name} has {given}.")
@@ -84,6 +85,8 @@ def tie(kernel: stock.Kernel, classes: Sequence[Hashable]) -> None:
     numbers = tuple(map(distinct.index, labels))
     if numbers == (kernel.classes or tuple(range(len(numbers)))):
         return
+    if len(set(zip(numbers, kernel.classes or ()))) > len(set(kernel.classes or ())):
+        raise ValueError(f"This {name} is tied already, and its classes cannot be split.")
     keys = [key for key in kernel.per_input if getattr(kernel, f"raw_{key}", None) is not None]
     for key in keys:
         _check_shared_settings(kernel, key)
@@ -95,7 +98,18 @@ def tie(kernel: stock.Kernel, classes: Sequence[Hashable]) -> None:
         if not torch.allclose(take(tied, numbers), each):
             warn(f"{name}'s {key} differed within a class; each class now has its mean.")
         setattr(kernel, f"raw_{key}", nn.Parameter(tied, raw.requires_grad))
+    if kernel.classes is None:
+        kernel.register_load_state_dict_pre_hook(_check_loaded_classes)
     kernel.classes = numbers
+    kernel.register_buffer("tied_classes", torch.tensor(numbers, device=raw.device))
+
+
+def _check_loaded_classes(
+    kernel: stock.Kernel, state: dict[str, Any], prefix: str, *_: Any
+) -> None:
+    loaded = state.get(f"{prefix}tied_classes")
+    if loaded is not None and (found := tuple(loaded.tolist())) != kernel.classes:
+        raise ValueError(f"The state has the tied classes {found}, not {kernel.classes}.")
 
 
 def _check_shared_settings(kernel: stock.Kernel, key: str) -> None:

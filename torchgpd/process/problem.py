@@ -87,7 +87,8 @@ class Problem(gpytorch.Module):
         self.trend = make_trend(options.trend, data.x)
         tree.bind(self.kernel, data.x).check_partials(data.dims, data.x.shape[1])
         data.refuse_contradictions(levels.has("noise_ratio"), levels.has("gradient_noise_ratio"))
-        self.data = data = without_blind_directions(data, self.kernel, self.trend)
+        noisy = levels.has("gradient_noise_ratio")
+        self.data = data = without_blind_directions(data, self.kernel, self.trend, noisy)
 
         # An ordinary fit is taken out first, so that a large offset costs no digits later.
         basis = joined([self.trend.rows(group) for group in data.groups], -2)
@@ -120,7 +121,14 @@ class Problem(gpytorch.Module):
         seen |= {part.warping: seen[part] for part in seen if hasattr(part, "warping")}
         labels = []
         for entry in self.hyperparameters().entries:
-            names = [f"{entry.name}[{inputs[c]}]" for c in seen.get(entry.owners[0][0], ())]
+            owner = entry.owners[0][0]
+            columns = [inputs[c] for c in seen.get(owner, ())]
+            if columns and (classes := getattr(owner, "classes", None)):
+                members = [
+                    [c for c, k in zip(columns, classes) if k == j] for j in sorted({*classes})
+                ]
+                columns = list(map(", ".join, members))
+            names = [f"{entry.name}[{column}]" for column in columns]
             labels += names if entry.raw.numel() == len(names) > 1 else entry.names()
         return labels
 

@@ -88,7 +88,11 @@ class SolvedProblem:
         key = draws, weights, seed
         found = self.cache.get(key, lambda: self.laplace().draws(draws, weights, seed))
         if (size := found.effective_size) < min(10, draws / 4):
-            warn(f"Only {size:.1f} of the {draws} draws are effective; ask for more.")
+            hopeless = size < 2 and draws >= 100
+            advice = (
+                "the posterior is too far from normal: use draws=0" if hopeless else "ask for more"
+            )
+            warn(f"Only {size:.1f} of the {draws} draws are effective; {advice}.")
         return Members.at_draws(self.problem, found)
 
     def request(self, x: Tensor, gradient: bool, hessian: bool, noise: Any) -> Request:
