@@ -52,7 +52,7 @@ def make_invariant(kernel: stock.Kernel, group: Group) -> None:
             continue
         if tree.is_foreign(part) or getattr(part, "per_input", None) is None:
             raise ValueError(
-                f"{name} cannot be averaged over permutations, as they may change it. Use torchgpd's "
+                f"{name} cannot be averaged over permutations, which may change it. Use torchgpd's "
                 "radial, periodic, dot-product or constant kernels, and their sums and products."
             )
         if np.isin(orbits, orbits[list(columns)]).sum() != len(columns):
