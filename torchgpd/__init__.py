@@ -4,10 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchgpd.models import Kriging
+    from torchgpd.models import Kriging, Surrogate
 
 __version__ = "0.1.0"
-__all__ = ["Kriging"]
+__all__ = ["Kriging", "Surrogate"]
 _PACKAGES = ("analysis", "kernels", "likelihoods", "models", "tables")
 
 

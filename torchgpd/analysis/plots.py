@@ -15,7 +15,7 @@ from torchgpd.tables import printable
 if TYPE_CHECKING:  # Matplotlib loads when a figure is drawn, as it takes a while.
     from matplotlib.axes import Axes
 
-_BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#555555"
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#555555"
 _MOST_POINTS = 2000
 
 
@@ -33,7 +33,7 @@ def fit_figure(model: Any, checks: Sequence[Scores], draws: int = 0) -> bytes:
     axes = canvas.subplots(1 + profile, 2, squeeze=False)
     if profile:
         _profile(axes[0, 0], axes[0, 1], model, draws)
-    _against_actual(axes[-1, 0], checks, model.target)
+    against_actual(axes[-1, 0], checks, model.target)
     _intervals(axes[-1, 1], model)
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
@@ -44,7 +44,7 @@ def fit_figure(model: Any, checks: Sequence[Scores], draws: int = 0) -> bytes:
     return image.getvalue()
 
 
-def _short(text: str) -> str:
+def short(text: str) -> str:
     text = printable(text)
     return text if len(text) <= 48 else f"{text[:22]}…{text[-25:]}"
 
@@ -53,27 +53,27 @@ def _note(panel: "Axes", text: str) -> None:
     panel.text(0.5, 0.5, text, ha="center", transform=panel.transAxes)
 
 
-def _label(panel: "Axes", title: str, x: str, y: str) -> None:
+def label(panel: "Axes", title: str, x: str, y: str) -> None:
     panel.set_title(title, loc="left", fontsize=11)
-    panel.set_xlabel(_short(x), parse_math=False, usetex=False)
-    panel.set_ylabel(_short(y), parse_math=False, usetex=False)
+    panel.set_xlabel(short(x), parse_math=False, usetex=False)
+    panel.set_ylabel(short(y), parse_math=False, usetex=False)
 
 
-def _against_actual(panel: "Axes", checks: Sequence[Scores], target: str) -> None:
+def against_actual(panel: "Axes", checks: Sequence[Scores], target: str) -> None:
     for check in reversed(checks):
         step = -(-len(check.data.x) // _MOST_POINTS)
         parts = check.data.y, check.prediction.mean, *check.prediction.interval()
         actual, mean, lower, upper = (as_array(part)[::step] for part in parts)
-        colour = _BLUE if check.name == "held-out" else _ORANGE
+        colour = BLUE if check.name == "held-out" else ORANGE
         panel.vlines(actual, lower, upper, color=colour, alpha=0.25, linewidth=0.9)
         panel.plot(actual, mean, "o", color=colour, markersize=3, label=check.name)
     if checks:
         start = float(checks[0].data.y.nanmean().nan_to_num())
-        panel.axline((start, start), slope=1, color=_GREY, linewidth=0.8)
+        panel.axline((start, start), slope=1, color=GREY, linewidth=0.8)
         panel.legend(frameon=False)
     else:
         _note(panel, "No held-out runs; see --holdout")
-    _label(panel, "Predictions with 95% intervals", f"actual {target}", f"predicted {target}")
+    label(panel, "Predictions with 95% intervals", f"actual {target}", f"predicted {target}")
 
 
 def _intervals(panel: "Axes", model: Any) -> None:
@@ -81,7 +81,7 @@ def _intervals(panel: "Axes", model: Any) -> None:
     posterior, labels = model.laplace(), model.labels
     inputs_of = {f"lengthscale[{name}]": name for name in model.inputs}
     ranges = dict(zip(inputs_of, model.data.spans[1:].tolist()))
-    relative = [i for i, label in enumerate(labels) if label in ranges]
+    relative = [i for i, name in enumerate(labels) if name in ranges]
     shown = relative or [i for i, flag in enumerate(posterior.positive) if flag]
     scale = np.array([ranges[labels[i]] if relative else 1 for i in shown])
     parts = posterior.natural(posterior.mode), *posterior.interval()
@@ -90,13 +90,13 @@ def _intervals(panel: "Axes", model: Any) -> None:
         flat, places = as_array(posterior.flat)[shown] > 0, np.arange(len(shown))
         ends = np.concatenate([mode, lower[~flat], upper[~flat]])
         limits = ends.min() / (2 + 8 * flat.any()), ends.max() * (2 + 8 * flat.any())
-        colours = np.where(flat, _GREY, _BLUE)
+        colours = np.where(flat, GREY, BLUE)
         panel.hlines(places, lower.clip(*limits), upper.clip(*limits), color=colours)
-        panel.plot(mode[~flat], places[~flat], "o", color=_BLUE, markersize=4)
+        panel.plot(mode[~flat], places[~flat], "o", color=BLUE, markersize=4)
         if flat.any():
-            hollow = panel.plot(mode[flat], places[flat], "o", color=_GREY, mfc="white")
+            hollow = panel.plot(mode[flat], places[flat], "o", color=GREY, mfc="white")
             panel.legend(hollow, ["not pinned down"], frameon=False)
-        names = [_short(inputs_of.get(labels[i], labels[i])) for i in shown]
+        names = [short(inputs_of.get(labels[i], labels[i])) for i in shown]
         panel.set_yticks(places, names, parse_math=False, fontsize=9)
         panel.set(xscale="log", xlim=limits, ylim=(len(shown) - 0.5, -0.5))
         panel.xaxis.set_major_formatter("{x:g}")
@@ -105,7 +105,7 @@ def _intervals(panel: "Axes", model: Any) -> None:
         panel.xaxis.set_minor_formatter("")
     what = "Lengthscales" if relative else "Hyperparameters"
     unit = "lengthscale / range of the input" if relative else "value"
-    _label(panel, f"{what} with 95% intervals", unit, "")
+    label(panel, f"{what} with 95% intervals", unit, "")
 
 
 def _profile(value: "Axes", slope: "Axes", model: Any, draws: int) -> None:
@@ -119,10 +119,10 @@ def _profile(value: "Axes", slope: "Axes", model: Any, draws: int) -> None:
         _note(slope, "This kernel has no slope")
     for column, (panel, mean, band) in enumerate(curves):
         lower, upper = (as_array(end).ravel() for end in band)
-        panel.fill_between(as_array(grid), lower, upper, color=_BLUE, alpha=0.2, linewidth=0)
-        panel.plot(as_array(grid), as_array(mean).ravel(), color=_BLUE)
+        panel.fill_between(as_array(grid), lower, upper, color=BLUE, alpha=0.2, linewidth=0)
+        panel.plot(as_array(grid), as_array(mean).ravel(), color=BLUE)
         x, y = as_array(data.x[:, 0]), as_array(data.table[:, column])
         bars = as_array(data.known_table[:, column].sqrt())
-        panel.errorbar(x, y, bars, fmt="o", color=_GREY, markersize=3, linewidth=0.8)
-    _label(value, "Value with its 95% band", name, target)
-    _label(slope, "Slope with its 95% band", name, f"d {target} / d {name}")
+        panel.errorbar(x, y, bars, fmt="o", color=GREY, markersize=3, linewidth=0.8)
+    label(value, "Value with its 95% band", name, target)
+    label(slope, "Slope with its 95% band", name, f"d {target} / d {name}")

@@ -11,7 +11,8 @@ from torchgpd.tables import printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = vars(parser().parse_args(argv))
+    argv = sys.argv[1:] if argv is None else argv
+    arguments = vars(parser(auto="--auto" in argv).parse_args(argv))
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)

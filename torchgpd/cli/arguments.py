@@ -12,7 +12,8 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"torchgpd: error: {printable(message)} (see {self.prog} --help)\n")
 
 
-def parser() -> argparse.ArgumentParser:
+def parser(auto: bool = False) -> argparse.ArgumentParser:
+    """Only with ``auto`` does --target take a list, which would swallow a source after it."""
     top = _Parser(prog="torchgpd", description="Kriging of values and gradients, with error bars.")
     top.add_argument("--version", action="version", version=f"torchgpd {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
@@ -26,7 +27,9 @@ def parser() -> argparse.ArgumentParser:
     )
     add = fit.add_argument
     add("source", help="a table of runs, or a .toml config")
-    add("--target", metavar="COLUMN", help="the column to model")
+    targets = "the column to model; with --auto, one or more"
+    add("--target", nargs="+" if auto else None, metavar="COLUMN", help=targets)
+    add("--auto", action="store_true", default=None, help="let a Surrogate choose the model")
     add("--inputs", nargs="+", metavar="COLUMN", help="default: the other number columns")
     add("--ignore", nargs="+", metavar="COLUMN", help="columns to leave out")
     add("--errors", metavar="COLUMN", help="the target's error bars, as standard deviations")

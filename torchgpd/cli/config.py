@@ -11,12 +11,14 @@ from torchgpd.tables import check_keys, choice, read_text
 MAX_MEGABYTES = 1
 _PATHS = ("data", "test", "out")
 _KINDS = {str: "text", float: "a number", int: "a whole number", list: "a list", dict: "a table"}
+_KINDS[bool] = "true or false"
 
 
 @dataclass
 class Settings:
     data: str = ""
-    target: str = ""
+    target: str | list = ""
+    auto: bool = False
     inputs: list | None = None
     ignore: list = field(default_factory=list)
     errors: str | None = None
@@ -69,6 +71,8 @@ def settings(flags: dict[str, Any]) -> Settings:
     found = Settings(**{"out": str(Path("runs", source.stem))} | given)
     if not found.target:
         raise ValueError("Name the column to model, with --target or a config's key target.")
+    if not isinstance(found.target, str) and not found.auto:
+        raise ValueError("target must be text; a list of several needs auto = true.")
     if not all(isinstance(name, str) for name in (*(found.inputs or ()), *found.ignore)):
         raise ValueError("inputs and ignore must be lists of column names.")
     if not 0 <= found.holdout < 1 or (found.holdout and found.test):

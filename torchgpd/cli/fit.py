@@ -12,6 +12,12 @@ def run(flags: dict[str, Any]) -> None:
     settings = config.settings(flags)
     if Path(settings.out).exists() and not Path(settings.out).is_dir():
         raise ValueError(f"{settings.out} is a file; the output needs a directory.")
+    if settings.auto:
+        from torchgpd.cli import auto
+
+        auto.fit(settings)
+        return
+    assert isinstance(settings.target, str)
     read = partial(read_table, encoding=settings.encoding, decimal=settings.decimal)
     table = read(Path(settings.data))
     roles = find_roles(table, settings.target, settings.inputs, settings.ignore, settings.errors)

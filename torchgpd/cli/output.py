@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgpd.models import Kriging, Prediction
+from torchgpd.models import Prediction
 from torchgpd.tables import partial_name
 
 
@@ -36,14 +36,14 @@ def show(text: str) -> None:
 
 
 def prediction_columns(
-    model: Kriging, prediction: Prediction, level: float, gradient: bool
+    target: str, inputs: list[str], prediction: Prediction, level: float, gradient: bool
 ) -> list[tuple[str, Tensor]]:
     lower, upper = prediction.interval(level)
     moments = {"mean": prediction.mean, "std": prediction.std, "lower": lower, "upper": upper}
-    columns = [(f"{model.target}_{kind}", values) for kind, values in moments.items()]
+    columns = [(f"{target}_{kind}", values) for kind, values in moments.items()]
     if gradient and prediction.gradient is not None and prediction.gradient_variance is not None:
-        for j, name in enumerate(model.inputs):
-            name = partial_name(model.target, name)
+        for j, name in enumerate(inputs):
+            name = partial_name(target, name)
             columns.append((f"{name}_mean", prediction.gradient[:, j]))
             columns.append((f"{name}_std", prediction.gradient_variance[:, j].sqrt()))
     return columns

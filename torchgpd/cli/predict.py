@@ -15,7 +15,13 @@ def run(flags: dict[str, Any]) -> None:
     from torchgpd.analysis import far_outside
     from torchgpd.cli import output
     from torchgpd.models import Kriging
+    from torchgpd.storage import model_kind
 
+    if model_kind(flags["model"]) == "Surrogate":
+        from torchgpd.cli import auto
+
+        auto.predict(table, flags)
+        return
     model = Kriging.load(flags["model"], device=output.device(flags["device"] or "cpu"))
     x = model.data.x.new_tensor(read_points(table, model.inputs), dtype=torch.float64).mT
     lines = [f"line {line}" for line in table.lines]
@@ -24,6 +30,8 @@ def run(flags: dict[str, Any]) -> None:
     gradient = not flags["no_gradient"] and model.has_gradient
     draws, seed = flags["draws"] or 0, flags["seed"] or 0
     prediction = model.predict(x, gradient=gradient, draws=draws, noise=flags["noise"], seed=seed)
-    columns = output.prediction_columns(model, prediction, flags["level"], gradient)
+    columns = output.prediction_columns(
+        model.target, model.inputs, prediction, flags["level"], gradient
+    )
     names, rows = output.as_rows([*zip(model.inputs, x.mT), *columns])
     output.show(csv_text(names, rows))

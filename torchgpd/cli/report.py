@@ -7,6 +7,8 @@ from torchgpd.cli import output
 from torchgpd.models import Kriging
 from torchgpd.tables import csv_text
 
+_POOR = 0.25
+
 
 def summary(model: Kriging, checks: list[Scores], passed_over: list[str]) -> list[str]:
     data = model.data
@@ -30,7 +32,10 @@ def summary(model: Kriging, checks: list[Scores], passed_over: list[str]) -> lis
         relative = "-" if math.isnan(check.normalised_rmse) else f"{check.normalised_rmse:.3f}"
         errors = f"{check.rmse:10.4g}  {relative:>15}"
         lines.append(f"{check.name:15}  {check.runs:5}  {errors}  {check.coverage:12.3f}")
-    return lines + _notes(model, {check.name for check in checks})
+    lines += _notes(model, {check.name for check in checks})
+    if checks and checks[0].normalised_rmse > _POOR:
+        lines.append("For a model that learns which directions matter, try --auto.")
+    return lines
 
 
 def _notes(model: Kriging, shown: set[str]) -> list[str]:
@@ -56,7 +61,9 @@ def predictions(model: Kriging, checks: list[Scores]) -> str:
     labelled = []
     for check in checks:
         columns = [*zip(model.inputs, check.data.x.mT), (model.target, check.data.y)]
-        columns += output.prediction_columns(model, check.prediction, 0.95, gradient)
+        columns += output.prediction_columns(
+            model.target, model.inputs, check.prediction, 0.95, gradient
+        )
         names, rows = output.as_rows(columns)
         labelled += [[check.name, *row] for row in rows]
     return csv_text(["set", *names], labelled) if checks else ""

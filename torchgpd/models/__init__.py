@@ -1,10 +1,16 @@
 """Kriging models, and what they take and give."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from torchgpd.backend import KrigingWarning
 from torchgpd.inference import FitReport
 from torchgpd.models.kriging import Kriging
 from torchgpd.process import ContradictionError, Observations
 from torchgpd.solvers import Iterative, Prediction, SolveReport
+
+if TYPE_CHECKING:
+    from torchgpd.models.surrogate import Surrogate
 
 __all__ = [
     "ContradictionError",
@@ -15,4 +21,12 @@ __all__ = [
     "Observations",
     "Prediction",
     "SolveReport",
+    "Surrogate",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "Surrogate":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    # Imported late, as scikit-learn takes a second to load.
+    return importlib.import_module("torchgpd.models.surrogate").Surrogate

@@ -73,6 +73,12 @@ def partials_in_order(
     return ordered
 
 
+def outputs_of(partials: Any, inputs: Sequence[str]) -> set[str]:
+    """The outputs that a frame's columns are named for, as ``cd`` in ``dcd_dmach``."""
+    found = (_Partial.named(column, inputs).output for column in column_names(partials) or ())
+    return {output for output in found if output}
+
+
 @dataclass(frozen=True)
 class _Partial:
     """What a column's name says: its input's place, and its output if it is like ``dcd_dmach``."""

@@ -18,12 +18,16 @@ from torchgpd.inference import check_level
 
 @dataclass(frozen=True)
 class Mixture:
-    """``means`` and ``variances`` are ``(members, m, c)``. Infinite ``dof`` is normal."""
+    """``means`` and ``variances`` are ``(members, m, c)``. Infinite ``dof`` is normal.
+
+    A distribution's squared scale is ``squeeze`` times its entry in ``variances``.
+    """
 
     means: Tensor
     variances: Tensor
     weights: Tensor
     dof: float
+    squeeze: float = 1.0
 
     def __getitem__(self, columns: slice) -> "Mixture":
         return replace(self, means=self.means[..., columns], variances=self.variances[..., columns])
@@ -41,7 +45,7 @@ class Mixture:
         if not math.isinf(self.dof):
             dof = float(self.dof)  # In a trace, a count taken from a shape is a tensor.
             cdf, inverse_cdf = partial(special.stdtr, dof), partial(special.stdtrit, dof)
-        each = self.means + float(inverse_cdf(probability)) * self.variances.sqrt()
+        each = self.means + float(inverse_cdf(probability)) * (self.squeeze * self.variances).sqrt()
         if len(self.weights) == 1:
             return each[0]
         if torch.jit.is_tracing():  # SciPy finds the root, which a trace would take for a constant.
@@ -70,7 +74,8 @@ class Mixture:
         return (each + self.weights.log()[:, None, None]).logsumexp(0)
 
     def _scales(self) -> Tensor:
-        return self.variances.clamp_min(torch.finfo(self.variances.dtype).tiny).sqrt()
+        squares = self.squeeze * self.variances
+        return squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt()
 
 
 class Prediction:

@@ -1,6 +1,6 @@
 """The model file, and writing files so that a failure loses nothing."""
 
 from torchgpd.backend import write_atomically
-from torchgpd.storage.file import FILE_NAME
+from torchgpd.storage.file import FILE_NAME, model_kind
 
-__all__ = ["FILE_NAME", "write_atomically"]
+__all__ = ["FILE_NAME", "model_kind", "write_atomically"]

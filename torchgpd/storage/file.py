@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchgpd import __version__
 
-FORMAT = 2  # The newest.
+FORMAT = 3  # The newest.
 FILE_NAME = "model.safetensors"
 PathLike = str | os.PathLike[str]
 
@@ -38,8 +38,19 @@ def encode_file(description: dict[str, Any], tensors: dict[str, Tensor]) -> byte
     return safetensors.torch.save(tensors, header)
 
 
-def read_file(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    file = file_at(path)
+def model_kind(path: PathLike) -> str:
+    """The class that opens this file: ``"Kriging"`` or ``"Surrogate"``."""
+    return _read(file_at(path))[0].get("model", "Kriging")
+
+
+def read_file(path: PathLike, model: str = "Kriging") -> tuple[dict[str, Any], dict[str, Tensor]]:
+    description, tensors = _read(file := file_at(path))
+    if (kind := description.get("model", "Kriging")) != model:
+        raise ValueError(f"{file} holds a {kind}, not a {model}: open it with {kind}.load.")
+    return description, tensors
+
+
+def _read(file: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if not file.is_file():
         raise FileNotFoundError(f"There is no model file at {file}.")
     try:

@@ -1,0 +1,197 @@
+import io
+import math
+import pickle
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+import torch
+from pytest import approx
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+from torch.testing import assert_close
+
+from tests import reference
+from tests.zoo import setting
+from torchgpd import Kriging, Surrogate
+from torchgpd import kernels as K
+from torchgpd.cli import main
+from torchgpd.models import KrigingWarning, Observations
+from torchgpd.models.ensemble.expert import Expert, Settings
+from torchgpd.models.ensemble.local import LocalExperts
+
+pytestmark = pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
+QUICK = {"members": ["axes"], "folds": 2}
+
+
+def runs(function, n, d, seed=0):
+    x = torch.rand(n, d, generator=torch.Generator().manual_seed(seed))
+    dy, y = torch.func.vmap(torch.func.grad_and_value(function))(x)
+    return x, y, dy
+
+
+def slanted(x):
+    return (1.5 * (x @ torch.tensor([1.0, -1.0, 1.0, -1.0])).tanh() + 0.1 * x[0] * x[1]).exp()
+
+
+@cache
+def fitted():
+    return Surrogate().fit(*runs(slanted, 20, 4))
+
+
+def test_it_learns_a_slanted_geometry_and_its_error_bars_hold():
+    x, y, dy = runs(slanted, 300, 4, seed=1)
+    found, plain = fitted().posterior(x, gradient=True), Kriging(*runs(slanted, 20, 4)).fit()
+    assert (found.mean - y).norm() < (plain.predict(x).mean - y).norm() / 3
+    assert fitted().weights_["axes"] == 0
+    for truth, (lower, upper) in ((y, found.interval()), (dy, found.gradient_interval())):
+        assert ((lower <= truth) & (truth <= upper)).double().mean() > 0.85
+    assert_close(found.interval()[1], found.mean + 1.963 * found.std, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("member", ["rotated", "log", "local"])
+def test_the_gradient_is_the_means_derivative(member):
+    model = Surrogate([member], folds=2).fit(*runs(slanted, 12, 4))
+    x = torch.rand(6, 4, requires_grad=True)
+    found = model.posterior(x, gradient=True)
+    assert_close(found.gradient, torch.autograd.grad(found.mean.sum(), x)[0], rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("missing", ["none", "some", "every partial"])
+def test_an_expert_is_kriging_in_its_metric(missing):
+    x, y, dy = reference.runs(10)
+    table = torch.column_stack([y, dy])
+    if missing == "some":
+        table[2, 0] = table[3, 1] = table[5, 1:] = torch.nan
+    elif missing == "every partial":
+        table[:, 1:] = torch.nan
+    expert, new = Expert(x, table, dy, Settings(reach=1.5)), torch.rand(4, 2)
+    kernel = K.MappedKernel(setting(K.MaternKernel(), lengthscale=1.0), K.LinearMap(expert.metric))
+    level = table[:, 0] - x @ expert.slope, table[:, 1:] - expert.slope
+    same = Kriging(x, *level, kernel, method="ml", noise="none", nugget=1e-9).predict(new, True)
+    mean, variance = expert.moments(new, gradient=True)
+    expected = torch.column_stack([same.mean + new @ expert.slope, same.gradient + expert.slope])
+    assert_close(mean, expected, rtol=1e-5, atol=1e-6)
+    expected = torch.column_stack([same.variance, same.gradient_variance])
+    assert_close(variance, expected, rtol=1e-3, atol=0)
+
+
+def test_experts_hand_over_smoothly():
+    x, y, dy = runs(lambda x: (9 * x[0] * x[1]).sin(), 150, 2)
+    local = LocalExperts(Observations.of(x, y, dy), dy, torch.eye(2))
+    local.size = 5  # So that neighbours disagree.
+    steps = torch.linspace(0, 1, 4001)
+    line = torch.column_stack([steps, 0.2 + 0.6 * steps])
+    mean = local.moments(line, gradient=True)[0]
+    slope = mean[:, 1:] @ torch.tensor([1, 0.6])
+    assert_close(
+        mean[1:, 0] - mean[0, 0], torch.cumulative_trapezoid(slope, steps), rtol=0, atol=1e-4
+    )
+    assert (local.weights(line) > 0).any(0).sum() > 10
+    assert (local.weights(line + 1000) > 0).sum(1).max() < 5
+
+
+def wing(n=24, seed=0):
+    x, _, _ = runs(torch.sum, n, 2, seed)
+    mach, alpha = x.numpy().T
+    flap = np.arange(n) % 2 == 0
+    X = pd.DataFrame(
+        {"mach": mach, "alpha": alpha, "flap": flap, "foil": ["a", "b", "c"] * (n // 3)}
+    )
+    y = pd.DataFrame({"cd": mach**2 + flap, "cl": np.sin(2 * alpha) + 0.5 * (X.foil == "b")})
+    dy = pd.DataFrame({"dcl_dalpha": 2 * np.cos(2 * alpha), "dcd_dmach": 2 * mach})
+    return X, y, dy.assign(dcl_dmach=0.0, dcd_dalpha=0.0)
+
+
+def test_frames_categories_and_several_outputs(tmp_path):
+    model, (X, y, dy) = Surrogate(["axes", "local"], folds=2).fit(*wing()), wing(12, seed=1)
+    mean, std = model.predict(X[["foil", "flap", "alpha", "mach"]], return_std=True)
+    assert mean == approx(y.to_numpy(), abs=0.02)
+    assert std.shape == (12, 2)
+    slopes = model["cl"].posterior(X, gradient=True).gradient
+    assert slopes[:, 1].numpy() == approx(dy.dcl_dalpha, abs=0.1)
+    assert slopes[:, 2:].isnan().all()
+    assert model[0].sensitivity().ranking[:2] == [2, 0]
+    assert "cl, from 24 runs in 4 inputs, with gradients" in model.summary()
+    model.plot().savefig(io.BytesIO())
+    model.save(tmp_path)
+    assert np.array_equal(Surrogate.load(tmp_path).predict(X), model.predict(X))
+    with pytest.raises(ValueError, match="foil is 'z', but the runs have only"):
+        model.predict(X.assign(foil="z"))
+    with pytest.raises(ValueError, match="Choose one of the outputs"):
+        model.posterior(X)
+
+
+def test_it_is_deterministic_and_comes_back_the_same(tmp_path):
+    x, model = torch.rand(5, 4), fitted()
+    model.save(tmp_path)
+    again = Surrogate().fit(*runs(slanted, 20, 4))
+    for other in again, Surrogate.load(tmp_path), pickle.loads(pickle.dumps(model)):
+        assert np.array_equal(other.predict(x, True), model.predict(x, True))
+        assert other.validation_.rmse == model.validation_.rmse
+    with pytest.raises(ValueError, match=r"open it with Surrogate\.load"):
+        Kriging.load(tmp_path)
+
+
+def test_sobol_indices_of_ishigami():
+    def ishigami(u):
+        x = math.pi * (2 * u - 1)
+        return x[0].sin() * (1 + 0.1 * x[2] ** 4) + 7 * x[1].sin() ** 2
+
+    x, y, dy = runs(ishigami, 120, 3)
+    found = Surrogate(**QUICK).fit(x, y, dy).sensitivity()
+    assert found.first_order == approx([0.3139, 0.4424, 0], abs=0.02)
+    assert found.total == approx([0.5576, 0.4424, 0.2437], abs=0.02)
+
+
+def test_the_leading_direction():
+    assert np.abs(fitted().sensitivity().directions[0]) == approx([0.5] * 4, abs=0.06)
+
+
+def test_gradients_are_routed_through_scikit_learn():
+    x, y, dy = (part.numpy() for part in runs(lambda x: x.square().sum(), 15, 2))
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = make_pipeline(Surrogate(**QUICK).set_fit_request(dy=True))
+        assert cross_val_score(model, x, y, cv=3, params={"dy": dy}).min() > 0.9
+
+
+def test_from_a_frame_or_a_file_and_on_the_command_line(tmp_path, capsys):
+    X, y, dy = wing(12)
+    table = pd.concat(
+        [X[["mach", "alpha"]], y.assign(cd=X.mach**2, cl=np.sin(2 * X.alpha)), dy], axis=1
+    )
+    table.to_csv(path := tmp_path / "runs.csv", index=False)
+    fit = ["fit", str(path), "--target", "cd", "cl", "--auto", "--out", str(tmp_path)]
+    assert main([*fit, "--folds", "2", "--test", str(path)]) == 0
+    assert "cl, held-out, 12 runs" in capsys.readouterr().out
+    assert main(["predict", str(tmp_path), str(path)]) == 0
+    found = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert found.dcl_dalpha_mean.to_numpy() == approx(dy.dcl_dalpha, abs=1e-2)
+    same = Surrogate.from_table(table, "cd", folds=2)
+    assert same.predict(table) == approx(found.cd_mean)
+    assert main([*fit, "--trend", "linear"]) == 1
+    assert "takes no trend" in capsys.readouterr().err
+
+
+def test_gradients_in_other_units_draw_a_warning():
+    x, y, dy = reference.runs(20)
+    with pytest.warns(KrigingWarning) as caught:
+        Surrogate(**QUICK).fit(10 * x, y, dy)
+    assert "contradict" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    "change, cause",
+    [
+        (lambda x, y, dy: (x, y, dy[:, :1]), r"dy must have shape \(12, 2\)"),
+        (lambda x, y, dy: (x, y[1:]), "y must have shape"),
+        (lambda x, y, dy: (x[:2], y[:2]), "needs 3 distinct runs"),
+        (lambda x, y, dy: (x * torch.nan, y), "NaN"),
+        (lambda x, y, dy: (x.numpy().astype(str), y), "numbers as text"),
+    ],
+)
+def test_bad_input_is_named(change, cause):
+    with pytest.raises(ValueError, match=cause):
+        Surrogate().fit(*change(*reference.runs()))

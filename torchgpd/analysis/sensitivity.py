@@ -1,0 +1,77 @@
+"""Which inputs, and which directions, an output depends on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+import torch
+from torch import Tensor
+
+from torchgpd.backend import as_array
+from torchgpd.process.encoding import Encoding
+from torchgpd.tables import printable
+
+_EVALUATIONS = 2**16
+
+
+@dataclass(frozen=True, repr=False)
+class Sensitivity:
+    """Shares of an output's variance, with the inputs uniform over the runs' box.
+
+    :ivar first_order, total: ``(d,)`` Sobol indices: an input's share alone, and with all its
+        interactions.
+    :ivar directions: ``(d, d)`` unit rows, in inputs scaled to the box, by falling mean square of
+        the slope along them at the runs. A category has no part in them.
+    :ivar strengths: ``(d,)``, each direction's share of that mean square.
+
+    >>> X = torch.rand(20, 2)
+    >>> Surrogate().fit(X, 2 * X[:, 0] + X[:, 1]).sensitivity().total.round(1)
+    array([0.8, 0.2])
+    """
+
+    inputs: list[str]
+    first_order: np.ndarray
+    total: np.ndarray
+    directions: np.ndarray
+    strengths: np.ndarray
+
+    @property
+    def ranking(self) -> list[int]:
+        """The inputs' places, from the one that matters most."""
+        return np.argsort(-self.total, kind="stable").tolist()
+
+    def __repr__(self) -> str:
+        names = [printable(name) for name in self.inputs]
+        width = max(5, *map(len, names))
+        rows = (
+            f"{names[j]:<{width}}  {self.first_order[j]:5.3f}  {self.total[j]:5.3f}"
+            for j in self.ranking
+        )
+        return "\n".join([f"{'Input':<{width}}  Alone  Total", *rows])
+
+
+def sensitivity(
+    mean: Callable[[Tensor], Tensor], encoding: Encoding, codes: Tensor, slopes: Tensor
+) -> Sensitivity:
+    """``mean`` predicts at coded points; ``codes`` are the runs', and ``slopes`` some gradients."""
+    d, lower, upper = codes.shape[1], codes.amin(0), codes.amax(0)
+    is_category = codes.new_tensor([own is not None for own in encoding.levels]).bool()
+
+    def on_unit_box(u: np.ndarray) -> np.ndarray:
+        x = lower + codes.new_tensor(u.T) * (upper - lower + is_category)
+        return as_array(mean(torch.where(is_category, x.floor().minimum(upper), x)))
+
+    samples = 2 ** max(8, int(np.log2(_EVALUATIONS / (d + 2))))
+    found = scipy.stats.sobol_indices(
+        func=on_unit_box, n=samples, dists=[scipy.stats.uniform()] * d, rng=0
+    )
+    total = np.atleast_1d(found.total_order).clip(0, 1)
+    first_order = np.atleast_1d(found.first_order).clip(0, total)
+
+    scaled = as_array(slopes.nan_to_num() * (upper - lower))
+    strengths, directions = np.linalg.eigh(scaled.T @ scaled)
+    strengths, directions = strengths[::-1].clip(0), directions.T[::-1]
+    signs = np.sign(directions[np.arange(d), np.abs(directions).argmax(1)])
+    shares = strengths / (strengths.sum() or 1)
+    return Sensitivity(encoding.inputs, first_order, total, directions * signs[:, None], shares)

@@ -1,0 +1,91 @@
+"""One output's members, weighed by folds in which their geometry is learnt again."""
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgpd.analysis import Scores
+from torchgpd.analysis.cross_validation import assign_folds
+from torchgpd.models.ensemble.blend import Blend, distribution
+from torchgpd.models.ensemble.members import MOST_ROWS, Member, fit_members, suitable
+from torchgpd.process import Observations
+from torchgpd.solvers import Prediction
+
+_ENOUGH_HELD = 400  # No further fold is fitted once this many runs have been held out.
+_STARTS, _FOLD_STARTS = 4, 1
+
+
+@dataclass
+class Trial:
+    """Each member's ``(members, m, width)`` predictions of the held-out runs ``rows``."""
+
+    names: list[str]
+    rows: Tensor
+    means: Tensor
+    variances: Tensor
+
+    @classmethod
+    @torch.no_grad()
+    def run(
+        cls, data: Observations, names: list[str], folds: int, tick: Callable[[], object]
+    ) -> "Trial":
+        distinct = len(data.x[~data.y.isnan()].unique(dim=0))
+        if distinct < 3:
+            raise ValueError(f"A surrogate needs 3 distinct runs; got {distinct} sample(s).")
+        folds = min(distinct, max(folds, 3 * (distinct < 4), distinct // _ENOUGH_HELD))
+        assigned, rows, found = assign_folds(data, folds), [], []
+        for fold in range(int(assigned.max()) + 1):
+            held = assigned == fold
+            members = fit_members(data.subset(~held), names, _FOLD_STARTS).values()
+            found.append(_moments(members, data.x[held], gradient=bool(data.dims)))
+            rows.append(held.nonzero()[:, 0])
+            tick()
+            if len(data) > MOST_ROWS and sum(map(len, rows)) >= _ENOUGH_HELD // 2:
+                break
+        held, order = torch.cat(rows).sort()
+        return cls(names, held, *torch.cat(found, 2)[:, :, order])
+
+
+@dataclass
+class Ensemble:
+    """``members`` holds those of the trial's that have any weight."""
+
+    data: Observations
+    trial: Trial
+    blend: Blend
+    members: dict[str, Member]
+
+    @classmethod
+    def fit(
+        cls, data: Observations, names: Collection[str], folds: int, tick: Callable[[], object]
+    ) -> "Ensemble":
+        trial = Trial.run(data, suitable(data, names), folds, tick)
+        table = data.table[trial.rows, : trial.means.shape[-1]]
+        blend = Blend.of(trial.means, trial.variances, table)
+        chosen = [name for name, weight in zip(trial.names, blend.weights) if weight]
+        return cls(data, trial, blend, fit_members(data, chosen, _STARTS))
+
+    @property
+    def weights(self) -> dict[str, float]:
+        return dict(zip(self.trial.names, self.blend.weights.tolist()))
+
+    def moments(self, x: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+        """``(m, 1)`` or ``(m, 1 + d)`` means and variances."""
+        if not len(x):
+            return (x.new_zeros(0, 1 + x.shape[1] * gradient),) * 2
+        return self.blend.trimmed().moments(*_moments(self.members.values(), x, gradient))
+
+    def validation(self) -> Scores:
+        """The blend's scores on the held-out runs. Its weights were taken from them."""
+        trial, used = self.trial, self.blend.weights > 0
+        moments = self.blend.trimmed().moments(trial.means[used], trial.variances[used])
+        mixtures = [distribution(*moments)].__iter__
+        prediction = Prediction(mixtures, self.data.x.shape[1], gradient=bool(self.data.dims))
+        return Scores("cross-validated", self.data.subset(trial.rows), prediction)
+
+
+def _moments(members: Iterable[Member], x: Tensor, gradient: bool) -> Tensor:
+    """``(2, members, m, width)``: means, then variances."""
+    return torch.stack([torch.stack(member.moments(x, gradient)) for member in members], 1)

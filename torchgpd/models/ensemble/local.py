@@ -1,0 +1,147 @@
+"""An expert around each run, blended by weights that fade smoothly to zero."""
+
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchgpd.backend import progress_bar
+from torchgpd.models.ensemble.expert import Expert, Settings
+from torchgpd.process import Observations
+from torchgpd.process.subsets import shuffled
+
+_ROWS, _FEWEST, _MOST = 510, 20, 200  # An expert's observations, and the limits on its runs.
+_KEPT_EXPERTS, _PAIRS_AT_ONCE = 32, 2**21
+_CUT = 0.3
+_TUNING_RUNS = 16
+_CHOICES = {"noise": (1e-3, 1e-2, 0.1, 1.0), "reach": (4.0, 1.5)}
+
+
+@dataclass
+class LocalExperts:
+    """Nothing is solved until it is asked for, so memory is that of the runs.
+
+    ``metric`` has the rows by which distance is measured, and ``slopes`` every run's gradient.
+    """
+
+    data: Observations
+    slopes: Tensor
+    metric: Tensor
+    settings: Settings = field(default_factory=Settings)
+
+    def __post_init__(self) -> None:
+        x = self.data.x
+        self.origin = x.mean(0)
+        self.points = (x - self.origin) @ self.metric.mT
+        per_run = max(1.0, float(self.data.observed.sum()) / len(x))
+        self.size = min(len(x), max(_FEWEST, min(_MOST, round(_ROWS / per_run))))
+        self._experts: dict[tuple[int, ...], Expert] = {}
+
+        # The growth of the distances to the nearest runs tells how many dimensions they fill.
+        centres = self.points.unique(dim=0)
+        some = centres[:: max(1, len(centres) // 200)]
+        near = torch.cdist(some, centres).topk(min(9, len(centres)), largest=False).values[:, 1:]
+        self.spacing, self.sharpness = 1.0, 2.0
+        if near.shape[1] > 1 and near[:, 0].median() > 0:
+            growth = (near[:, -1:] / near[:, :-1]).log().mean(1).nanmedian()
+            self.spacing = float(near[:, -1].median())
+            self.sharpness = float((1 / growth).clamp(2, max(2, x.shape[1])))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_experts": {}}
+
+    def tuned(self) -> "LocalExperts":
+        """With the settings under which a few experts best predict runs left out of them."""
+        scored = (~self.data.y.isnan()).nonzero()[:, 0]
+        runs = scored[shuffled(self.data.x[scored])[:_TUNING_RUNS]].tolist()
+        neighbourhoods = [self._neighbours(run) for run in runs]
+
+        @cache
+        def loss(settings: Settings) -> float:
+            misses = []
+            for run, rows in zip(runs, neighbourhoods):
+                expert = self._solve(rows[rows != run], settings)
+                mean = expert.moments(self.data.x[run, None], gradient=bool(self.data.dims))[0][0]
+                miss = mean - self.data.table[run, : len(mean)]
+                # A partial counts by what it does to the value over the distance to a neighbour.
+                steps = self.data.x[rows].std(0)[: len(mean) - 1]
+                misses.append((miss * pad(steps, (1, 0), value=1.0)).square().nansum().sqrt())
+            return float(torch.stack(misses).mean())
+
+        best = Settings()
+        for name, values in _CHOICES.items():
+            for value in values:  # In order, for as long as each is clearly better.
+                if not loss(rival := replace(best, **{name: value})) < 0.97 * loss(best):
+                    break
+                best = rival
+        self.settings = best
+        return self
+
+    def _neighbours(self, run: int) -> Tensor:
+        distances = (self.points - self.points[run]).square().sum(1)
+        return distances.topk(self.size, largest=False).indices.sort().values
+
+    def _solve(self, rows: Tensor, settings: Settings) -> Expert:
+        return Expert(self.data.x[rows], self.data.table[rows], self.slopes[rows], settings)
+
+    def expert(self, run: int) -> Expert:
+        rows = self._neighbours(run)
+        key = tuple(rows.tolist())
+        found = self._experts[key] = self._experts.pop(key, None) or self._solve(
+            rows, self.settings
+        )
+        if len(self._experts) > _KEPT_EXPERTS:
+            del self._experts[next(iter(self._experts))]
+        return found
+
+    def weights(self, x: Tensor) -> Tensor:
+        """``(m, n)``, mostly zero, and twice differentiable in ``x``."""
+        z, runs = (x - self.origin) @ self.metric.mT / self.spacing, self.points / self.spacing
+        squares = z.square().sum(1, keepdim=True) - 2 * z @ runs.mT + runs.square().sum(1)
+        # A power of the distance suits any density of runs; far outside them, the rest takes over.
+        shares = (-self.sharpness * (squares + 0.01).log() - squares / 8).softmax(1)
+        # The greatest share is never below the mean share, so some expert is always left.
+        excess = (shares / shares.square().sum(1, keepdim=True) - _CUT).relu() ** 3
+        return excess / excess.sum(1, keepdim=True)
+
+    def moments(self, x: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+        """``(m, 1)`` or ``(m, 1 + d)`` means and variances."""
+        blocks = x.split(max(1, _PAIRS_AT_ONCE // len(self.points)))
+        pairs = [self.weights(block.detach()).nonzero() for block in blocks]
+        starts = range(0, len(x), len(blocks[0]))
+        points = torch.cat([start + part[:, 0] for start, part in zip(starts, pairs)])
+        runs = torch.cat([part[:, 1] for part in pairs])
+        answers = self._answers(x, points, runs, gradient).split([len(part) for part in pairs])
+        blended = [self._blend(*each) for each in zip(blocks, pairs, answers)]
+        means, variances = zip(*blended)
+        return torch.cat(means), torch.cat(variances)
+
+    def _answers(self, x: Tensor, points: Tensor, runs: Tensor, gradient: bool) -> Tensor:
+        """``(pairs, 2, width)``. Each expert is solved once, for all the points that ask it."""
+        order = runs.argsort(stable=True)
+        distinct, counts = runs[order].unique_consecutive(return_counts=True)
+        found = x.new_empty(len(runs), 2, 1 + x.shape[1] * gradient)
+        with progress_bar("Predicting", None, total=len(distinct)) as bar:
+            for run, asked in zip(distinct.tolist(), order.split(counts.tolist())):
+                found[asked] = torch.stack(self.expert(run).moments(x[points[asked]], gradient), 1)
+                bar.update()
+        return found
+
+    def _blend(self, x: Tensor, pairs: Tensor, answers: Tensor) -> tuple[Tensor, Tensor]:
+        (points, runs), (means, variances) = pairs.unbind(1), answers.unbind(1)
+        weights, pullback = torch.func.vjp(lambda x: self.weights(x)[points, runs], x)[:2]
+
+        def average(each: Tensor) -> Tensor:
+            return each.new_zeros(len(x), each.shape[1]).index_add(
+                0, points, weights[:, None] * each
+            )
+
+        mean = average(means)
+        gaps = means - mean[points]
+        variance = average(variances + gaps.square())
+        if means.shape[1] > 1:  # The weights' own slopes are part of the mean's.
+            mean = mean + pad(pullback(gaps[:, 0])[0], (1, 0))
+        return mean, variance

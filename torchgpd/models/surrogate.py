@@ -1,0 +1,214 @@
+"""A model of a table of runs that chooses its own geometry."""
+
+import copy
+import numbers
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from torchgpd.analysis import Scores, Sensitivity
+from torchgpd.analysis.checks import no_better_than_the_mean
+from torchgpd.analysis.consistency import suspect_gradients
+from torchgpd.backend import as_array, full_precision, progress_bar, warn
+from torchgpd.models.ensemble import saving
+from torchgpd.models.ensemble.ensemble import Ensemble
+from torchgpd.models.ensemble.members import MEMBERS
+from torchgpd.models.ensemble.output import Output
+from torchgpd.process import Observations
+from torchgpd.process.encoding import Encoding
+from torchgpd.process.outputs import each_output, tabled_outputs
+from torchgpd.solvers import Prediction
+from torchgpd.storage import write_atomically
+from torchgpd.storage.file import PathLike, file_at
+from torchgpd.tables import choice
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A scikit-learn regressor on values and gradients, which needs no settings.
+
+    It fits a few Gaussian processes, each with its own geometry, and blends them by
+    cross-validation. The same folds size its error bars.
+
+    :param members: Those to try, of ``"axes"``, ``"rotated"``, ``"log"`` and ``"local"``; None
+        for all that suit the data.
+    :param folds: Of the cross-validation.
+    :param progress: Forces the bar on or off.
+
+    :ivar outputs_: The engine behind each output. It may change.
+
+    >>> X = torch.rand(15, 2)
+    >>> model = Surrogate().fit(X, (3 * X).sin().sum(1), 3 * (3 * X).cos())
+    >>> mean, std = model.predict([[0.5, 0.5]], return_std=True)
+    >>> mean.round(1), model.validation_.normalised_rmse < 0.1
+    (array([2.]), True)
+    """
+
+    def __init__(
+        self, members: Sequence[str] | None = None, folds: int = 4, progress: bool | None = None
+    ) -> None:
+        self.members, self.folds, self.progress = members, folds, progress
+
+    def fit(self, X: Any, y: Any, dy: Any = None) -> "Surrogate":
+        """Fit to ``(n, d)`` inputs, which may be text, booleans or categories in a frame.
+
+        ``y`` is ``(n,)`` or ``(n, k)``, and ``dy`` is ``(n, d)`` or ``(n, k, d)``, or a frame with
+        columns such as ``dcd_dmach``. NaN in either is "not observed".
+        """
+        encoding = Encoding.of(X)
+        return self._fit(encoding, *each_output(encoding, X, y, dy))
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Any,
+        target: str | Sequence[str],
+        inputs: Sequence[str] | None = None,
+        ignore: Sequence[str] = (),
+        **options: Any,
+    ) -> "Surrogate":
+        """A surrogate fitted to a file, a frame or a ``Table``.
+
+        Inputs and partials are found as on the command line. ``options`` go to the constructor.
+        """
+        targets = [target] if isinstance(target, str) else list(target)
+        encoding, outputs = tabled_outputs(table, targets, inputs, ignore)
+        return cls._fit(cls(**options), encoding, outputs, isinstance(target, str))
+
+    @full_precision
+    def _fit(
+        self, encoding: Encoding, outputs: dict[str, Observations], is_vector: bool
+    ) -> "Surrogate":
+        given = [self.members] if isinstance(self.members, str) else self.members or MEMBERS
+        names = [choice(name, MEMBERS, "member") for name in given]
+        if not isinstance(self.folds, numbers.Integral) or self.folds < 2:
+            raise ValueError(f"folds must be a whole number from 2 up, not {self.folds!r}.")
+        fitted = []
+        with progress_bar("Fitting", self.progress) as bar:
+            for target, data in outputs.items():
+                about = f"{target}: " * (len(outputs) > 1)
+                if doubt := suspect_gradients(data, encoding.columns):
+                    warn(about + doubt)
+                ensemble = Ensemble.fit(data, names, self.folds, bar.update)
+                if doubt := no_better_than_the_mean(ensemble.validation()):
+                    warn(about + doubt)
+                fitted.append(Output(target, encoding, ensemble))
+        self.outputs_, self.is_vector_ = fitted, is_vector
+        return self
+
+    def _outputs(self) -> list[Output]:
+        check_is_fitted(self)
+        return self.outputs_
+
+    def _only(self) -> Output:
+        first, *others = self._outputs()
+        if others:
+            raise ValueError(f"Choose one of the outputs first, as model[{first.name!r}].")
+        return first
+
+    def __getitem__(self, output: str | int) -> "Surrogate":
+        """The surrogate of one output, by its name or its place."""
+        if isinstance(output, str) and output not in self.targets_:
+            raise KeyError(f"There is no output {output}; they are {', '.join(self.targets_)}.")
+        place = self.targets_.index(output) if isinstance(output, str) else output
+        one = copy.copy(self)
+        one.outputs_, one.is_vector_ = [self._outputs()[place]], True
+        return one
+
+    @property
+    def targets_(self) -> list[str]:
+        """The outputs' names."""
+        return [output.name for output in self._outputs()]
+
+    @property
+    def inputs_(self) -> list[str]:
+        """The inputs' names: a frame's or a table's, or else ``x0``, ``x1``, ..."""
+        return self._outputs()[0].encoding.inputs
+
+    @property
+    def categories_(self) -> dict[str, list[str]]:
+        """The levels of each input that is not a number."""
+        each = zip(self.inputs_, self._outputs()[0].encoding.levels)
+        return {name: levels for name, levels in each if levels}
+
+    @property
+    def data_(self) -> Observations:
+        """One output's runs, with a column of zeros and ones for each level of a category."""
+        return self._only().ensemble.data
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of inputs."""
+        return len(self.inputs_)
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        """The inputs' names, if they came in a frame."""
+        if not (names := self._outputs()[0].encoding.names):
+            raise AttributeError("The inputs have no names, as X was not a frame.")
+        return np.array(names, dtype=object)
+
+    @property
+    def validation_(self) -> Scores:
+        """One output's ``rmse``, ``normalised_rmse`` and ``coverage`` on the held-out runs."""
+        return self._only().ensemble.validation()
+
+    @property
+    def weights_(self) -> dict[str, float]:
+        """For one output, the weight of each member that was tried."""
+        return self._only().ensemble.weights
+
+    @torch.no_grad()
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """NumPy means in the shape of ``y``; on request, a new run's standard deviations too."""
+        each = [output.posterior(X) for output in self._outputs()]
+        both = torch.stack([torch.stack([found.mean, found.std]) for found in each], -1)
+        mean, std = as_array(both[..., 0] if self.is_vector_ else both)
+        return (mean, std) if return_std else mean
+
+    def posterior(self, X: Any, gradient: bool = False) -> Prediction:
+        """One output's prediction of new runs, differentiable in a tensor ``X``.
+
+        The partial in a category is NaN.
+        """
+        return self._only().posterior(X, gradient)
+
+    def sensitivity(self) -> Sensitivity:
+        """One output's Sobol indices over the runs' box, and its leading directions."""
+        return self._only().sensitivity
+
+    def summary(self) -> str:
+        """For each output: how good the model is, what matters, and what was chosen."""
+        return "\n\n".join(output.summary() for output in self._outputs())
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure: cross-validated predictions, sensitivities and slices."""
+        from matplotlib.figure import Figure
+
+        outputs = self._outputs()
+        figure = Figure((10.5, 7.5 * len(outputs)), layout="constrained")
+        for canvas, output in zip(figure.subfigures(len(outputs), squeeze=False).flat, outputs):
+            output.draw(canvas)
+        return figure
+
+    def save(self, path: PathLike) -> None:
+        """Write one file, which holds the runs but no code."""
+        write_atomically({file_at(path): self.to_bytes()})
+
+    def to_bytes(self) -> bytes:
+        """What :meth:`save` writes."""
+        return saving.encode(self._outputs(), options=self.get_params(), is_vector=self.is_vector_)
+
+    @classmethod
+    def load(cls, path: PathLike, device: torch.device | str = "cpu") -> "Surrogate":
+        """Open a saved surrogate."""
+        description, outputs = saving.read(path, device)
+        model = cls(**description["options"])
+        model.outputs_, model.is_vector_ = outputs, description["is_vector"]
+        return model

@@ -1,0 +1,98 @@
+"""Several outputs and their Jacobians, as the observations of each."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpd.backend import warn
+from torchgpd.process.conversion import as_numbers, is_frame
+from torchgpd.process.encoding import Encoding
+from torchgpd.process.frames import check_rows_align, column_names, outputs_of, partials_in_order
+from torchgpd.process.observations import Observations
+from torchgpd.tables import Table, find_roles, read_table
+
+
+def each_output(
+    encoding: Encoding, X: Any, y: Any, dy: Any
+) -> tuple[dict[str, Observations], bool]:
+    """The observations by output, and whether ``y`` was a vector."""
+    if y is None:
+        raise ValueError("A fit requires y to be passed, but the target y is None.")
+    check_rows_align(X, y=y, dy=dy)
+    x = encoding.expanded(encoding.codes(X).detach())
+    values = as_numbers("y", y if isinstance(y, Tensor) or is_frame(y) else np.asarray(y), like=x)
+    if values.ndim not in (1, 2) or len(values) != len(x) or not values.numel():
+        need = f"(n,) or (n, k) for n = {len(x)} runs, and not be empty"
+        raise ValueError(f"y must have shape {need}; got {tuple(values.shape)}.")
+    is_vector, values = values.ndim == 1, values.view(len(x), -1)
+    count = values.shape[1]
+    unnamed = [str(getattr(y, "name", None) or "y")] if count == 1 else None
+    targets = column_names(y) or unnamed or [f"y{k}" for k in range(count)]
+    partials = [None] * count if dy is None else _jacobians(encoding, dy, targets, x)
+    outputs = zip(targets, values.mT, partials)
+    return {target: Observations.of(x, *own) for target, *own in outputs}, is_vector
+
+
+def _jacobians(encoding: Encoding, dy: Any, targets: list[str], x: Tensor) -> list[Any]:
+    n, d = len(x), len(encoding.levels)
+    if is_frame(dy) and encoding.names:
+        named = outputs_of(dy, encoding.names)
+        if len(targets) > 1 and not named & set(targets):
+            raise ValueError(f"Name dy's columns as d{targets[0]}_d{encoding.names[0]}.")
+        blank = x.new_full((n, d), torch.nan)
+        each = [
+            partials_in_order("dy", dy, encoding.names, target)
+            if len(targets) == 1 or target in named
+            else blank
+            for target in targets
+        ]
+        jacobians = torch.stack([as_numbers("dy", own, like=x) for own in each], 1)
+    else:
+        jacobians = as_numbers("dy", dy, like=x)
+    given, wanted = tuple(jacobians.shape), (n, len(targets), d)
+    without_outputs = [(n, d), (n,) * (d == 1)] if len(targets) == 1 else []
+    if given not in (wanted, *without_outputs) or not given:
+        raise ValueError(
+            f"dy must have shape {(n, d) if without_outputs else wanted}; got {given}."
+        )
+    each = [encoding.expanded_partials(own) for own in jacobians.reshape(wanted).unbind(1)]
+    return [None if own.isnan().all() else own for own in each]
+
+
+def tabled_outputs(
+    source: Any, targets: list[str], inputs: Sequence[str] | None, ignore: Sequence[str]
+) -> tuple[Encoding, dict[str, Observations]]:
+    """The same from one table, whose columns' names tell their roles."""
+    table, outputs = _as_table(source), dict[str, Observations]()
+    columns = [table.require(target) for target in targets]
+    if not columns or len(set(columns)) < len(columns):
+        raise ValueError(f"Name one or more distinct targets, not {targets}.")
+    if inputs is None:  # No target may be another's input.
+        each = [find_roles(table, target, None, ignore) for target in targets]
+        inputs = [name for name in each[0].inputs if all(name in roles.inputs for roles in each)]
+        if text := [note for note in each[0].passed_over if note.endswith("(text)")]:
+            warn(f"Not used: {', '.join(text)}. For categories, give Surrogate.fit a frame.")
+    for target in targets:
+        roles = find_roles(table, target, inputs, ignore)
+        runs = roles.read(table)
+        if any(runs.errors):
+            warn(f"The error bars of {target} are not used, as a surrogate estimates the noise.")
+        x = torch.tensor(runs.x, dtype=torch.float64).mT
+        y = x.new_tensor([column or [torch.nan] * len(x) for column in runs.y]).mT
+        outputs[roles.target] = Observations.of(x, y[:, 0], y[:, 1:] if any(runs.y[1:]) else None)
+    return Encoding(roles.inputs, [None] * x.shape[1], [None] * x.shape[1]), outputs
+
+
+def _as_table(source: Any) -> Table:
+    if isinstance(source, Table):
+        return source
+    if not is_frame(source):
+        return read_table(source)
+    cells = np.column_stack([np.asarray(source[name], dtype=object) for name in source.columns])
+    rows = [["" if str(cell) in ("None", "<NA>") else str(cell) for cell in row] for row in cells]
+    lines = list(range(1, len(rows) + 1))
+    return Table(Path("the frame"), list(map(str, source.columns)), rows, lines, ",", ".")
