@@ -11,6 +11,7 @@ import torch
 from pytest import approx
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
 from torch.testing import assert_close
 
 from tests import reference
@@ -173,6 +174,11 @@ def test_from_a_frame_or_a_file_and_on_the_command_line(tmp_path, capsys):
     assert same.predict(table) == approx(found.cd_mean)
     assert main([*fit, "--trend", "linear"]) == 1
     assert "takes no trend" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_scikit_learns_checks():
+    check_estimator(Surrogate(**QUICK))
 
 
 def test_gradients_in_other_units_draw_a_warning():

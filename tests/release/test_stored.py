@@ -14,7 +14,7 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import GammaPrior
 from torch.testing import assert_close
 
-from torchgpd import Kriging
+from torchgpd import Kriging, Surrogate
 from torchgpd import kernels as K
 from torchgpd.bo import History, KrigingModel, minimize
 from torchgpd.cli import main
@@ -40,6 +40,16 @@ def test_format_2_still_opens():
     found = model.predict(recorded.pop("points"), gradient=True, noise=True)
     for key, expected in recorded.items():
         assert_close(getattr(found, key), torch.tensor(expected), rtol=1e-5, atol=1e-8)
+
+
+def test_format_3_still_opens():
+    """It has all four members, and a category."""
+    recorded = json.loads((FIXTURES / "format3.json").read_text())
+    model = Surrogate.load(FIXTURES / "format3_surrogate.safetensors")
+    found = model.posterior(recorded.pop("points"), gradient=True)
+    for key, expected in recorded.items():
+        values = getattr(found, key).nan_to_num()
+        assert_close(values, torch.tensor(expected), rtol=1e-4, atol=1e-8)
 
 
 def test_a_model_from_the_command_line_still_predicts(capsys):

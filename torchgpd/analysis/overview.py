@@ -56,7 +56,7 @@ def draw(
     codes: Tensor,
 ) -> None:
     """Cross-validated predictions and sensitivities, over slices along the leading inputs."""
-    top, bottom = canvas.subfigures(2, 1, height_ratios=[4, 3])
+    top, bottom = canvas.subfigures(2, 1, height_ratios=[4, 3], squeeze=False)[:, 0]
     left, right = top.subplots(1, 2)
     against_actual(left, [scores], target)
     _bars(right, found)

@@ -50,6 +50,9 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     (array([2.]), True)
     """
 
+    outputs_: list[Output]
+    is_vector_: bool
+
     def __init__(
         self, members: Sequence[str] | None = None, folds: int = 4, progress: bool | None = None
     ) -> None:

@@ -121,6 +121,8 @@ def _is_categorical(column: Any) -> bool:
     values = np.asarray(column)
     if str(column.dtype).lower().startswith("categor") or values.dtype.kind == "b":
         return True
+    if any(isinstance(value, dict | list | set | tuple) for value in values.tolist()):
+        raise TypeError("Each entry of the X argument must be a string or a number.")
     is_word = [isinstance(value, str | bool | np.bool_) for value in values.tolist()]
     if values.dtype.kind not in "OUT" or not any(is_word):
         return False

@@ -74,7 +74,7 @@ def tabled_outputs(
     if inputs is None:  # No target may be another's input.
         each = [find_roles(table, target, None, ignore) for target in targets]
         inputs = [name for name in each[0].inputs if all(name in roles.inputs for roles in each)]
-        if text := [note for note in each[0].passed_over if note.endswith("(text)")]:
+        if text := [note for note in each[0].passed_over if note.endswith("(no numbers)")]:
             warn(f"Not used: {', '.join(text)}. For categories, give Surrogate.fit a frame.")
     for target in targets:
         roles = find_roles(table, target, inputs, ignore)

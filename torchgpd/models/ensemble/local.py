@@ -90,9 +90,8 @@ class LocalExperts:
     def expert(self, run: int) -> Expert:
         rows = self._neighbours(run)
         key = tuple(rows.tolist())
-        found = self._experts[key] = self._experts.pop(key, None) or self._solve(
-            rows, self.settings
-        )
+        found = self._experts.pop(key) if key in self._experts else self._solve(rows, self.settings)
+        self._experts[key] = found  # Last, as the most recently used.
         if len(self._experts) > _KEPT_EXPERTS:
             del self._experts[next(iter(self._experts))]
         return found
