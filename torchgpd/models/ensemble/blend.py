@@ -38,7 +38,10 @@ class Blend:
         blend = cls(weights / weights.sum(), factors, table.new_ones(2))
         used = blend.weights > 0
         mean, variance = blend.trimmed().moments(means[used], variances[used])
-        return replace(blend, overall=_factors(mean, variance, table))
+        # Tails that are heavier still would leave the likeliest intervals short of their level.
+        squares = (mean - table).square() / variance
+        covering = torch.stack([_covering_factor(squares[:, 0]), _covering_factor(squares[:, 1:])])
+        return replace(blend, overall=_factors(mean, variance, table).maximum(covering))
 
     def trimmed(self) -> "Blend":
         """Without the members that have no weight."""
@@ -62,6 +65,12 @@ def _factors(mean: Tensor, variance: Tensor, table: Tensor) -> Tensor:
     squares = (mean - table).square() / variance
     values = _likeliest_factor(squares[:, 0], otherwise=mean.new_ones(()))
     return torch.stack([values, _likeliest_factor(squares[:, 1:], otherwise=values)])
+
+
+def _covering_factor(squares: Tensor) -> Tensor:
+    """The least factor with which the 95% intervals hold that share of these."""
+    squares = squares[squares.isfinite()]
+    return squares.quantile(0.95) / 1.96**2 if len(squares) else squares.new_zeros(())
 
 
 def _likeliest_factor(squares: Tensor, otherwise: Tensor) -> Tensor:

@@ -16,8 +16,8 @@ from torchgpd.process.subsets import shuffled
 _ROWS, _FEWEST, _MOST = 510, 20, 200  # An expert's observations, and the limits on its runs.
 _KEPT_EXPERTS, _PAIRS_AT_ONCE = 32, 2**21
 _CUT = 0.3
-_TUNING_RUNS = 16
-_CHOICES = {"noise": (1e-3, 1e-2, 0.1, 1.0), "reach": (4.0, 1.5)}
+_TUNING_RUNS, _CLEARLY = 16, 0.75
+_CHOICES = {"noise": (1e-2, 1.0), "reach": (2.0,)}
 
 
 @dataclass
@@ -73,10 +73,9 @@ class LocalExperts:
 
         best = Settings()
         for name, values in _CHOICES.items():
-            for value in values:  # In order, for as long as each is clearly better.
-                if not loss(rival := replace(best, **{name: value})) < 0.97 * loss(best):
-                    break
-                best = rival
+            rival = min((replace(best, **{name: value}) for value in values), key=loss)
+            # So few runs can show only a large gain.
+            best = rival if loss(rival) < _CLEARLY * loss(best) else best
         self.settings = best
         return self
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgpd.backend import silenced
 from torchgpd.kernels import LinearMap, MappedKernel, MaternKernel
-from torchgpd.models.ensemble.geometry import gradient_axes, input_scales
+from torchgpd.models.ensemble.geometry import gradient_axes, gradient_metric, input_scales
 from torchgpd.models.ensemble.local import LocalExperts
 from torchgpd.models.kriging import Kriging
 from torchgpd.process import Observations
@@ -125,13 +125,20 @@ def fit_members(data: Observations, names: Collection[str], starts: int) -> dict
         values = part.table[:, :1]
         logs = replace(part, table=torch.cat([values.log(), part.table[:, 1:] / values], 1))
         fitted["log"] = Global.fit(logs, slopes / values, starts, logarithmic=True)
-    if "rotated" in names or "local" in names:
+    # Given more gradients than a global member can take, they make the better metric.
+    from_gradients = part is not data and len(data.dims) == data.x.shape[1]
+    if "rotated" in names or ("local" in names and not from_gradients):
         fitted["rotated"] = rotated = Global.fit(part, slopes, starts)
     if "local" in names:
-        kernel = rotated.model.kernel
-        metric = (kernel.feature_map.matrix / kernel.base_kernel.lengthscale.mT).detach()
-        fitted["local"] = LocalExperts(data, _filled_slopes(data, plain), metric).tuned()
+        every = _filled_slopes(data, plain)
+        metric = gradient_metric(data.x, every) if from_gradients else _metric(rotated.model)
+        fitted["local"] = LocalExperts(data, every, metric).tuned()
     return {name: fitted[name] for name in names}
+
+
+def _metric(model: Kriging) -> Tensor:
+    kernel = model.kernel
+    return (kernel.feature_map.matrix / kernel.base_kernel.lengthscale.mT).detach()
 
 
 @torch.no_grad()
