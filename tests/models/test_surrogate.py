@@ -147,6 +147,13 @@ def test_sobol_indices_of_ishigami():
     assert found.total == approx([0.5576, 0.4424, 0.2437], abs=0.02)
 
 
+def test_one_input_and_a_constant_output():
+    x = torch.linspace(0, 1, 9)[:, None]
+    model = Surrogate(**QUICK).fit(x, torch.column_stack([x.square(), 0 * x]))
+    assert model[0].sensitivity().total == approx([1], abs=0.01)
+    assert "It is the same in every run." in model.summary()
+
+
 def test_the_leading_direction():
     assert np.abs(fitted().sensitivity().directions[0]) == approx([0.5] * 4, abs=0.06)
 

@@ -59,15 +59,14 @@ def sensitivity(
     is_category = codes.new_tensor([own is not None for own in encoding.levels]).bool()
 
     def on_unit_box(u: np.ndarray) -> np.ndarray:
-        x = lower + codes.new_tensor(u.T) * (upper - lower + is_category)
+        x = lower + codes.new_tensor(u[:d].T) * (upper - lower + is_category)
         return as_array(mean(torch.where(is_category, x.floor().minimum(upper), x)))
 
     samples = 2 ** max(8, int(np.log2(_EVALUATIONS / (d + 2))))
-    found = scipy.stats.sobol_indices(
-        func=on_unit_box, n=samples, dists=[scipy.stats.uniform()] * d, rng=0
-    )
-    total = np.atleast_1d(found.total_order).clip(0, 1)
-    first_order = np.atleast_1d(found.first_order).clip(0, total)
+    uniform = [scipy.stats.uniform()] * max(d, 2)  # SciPy fails on one input.
+    found = scipy.stats.sobol_indices(func=on_unit_box, n=samples, dists=uniform, rng=0)
+    total = found.total_order[:d].clip(0, 1)
+    first_order = found.first_order[:d].clip(0, total)
 
     scaled = as_array(slopes.nan_to_num() * (upper - lower))
     strengths, directions = np.linalg.eigh(scaled.T @ scaled)
