@@ -128,11 +128,12 @@ def test_tiled_paths_match_the_chain_rule(case, tiled, monkeypatch):
 @every_kernel
 def test_one_set_of_points_needs_only_half_of_the_pairs(case, monkeypatch):
     monkeypatch.setattr(tiles, "CPU_TILE", 4096)
-    function, parameters = as_function(case.make())
-    x, weights = torch.rand(2, 140, 2), torch.randn(2, 140, 140)
-    matrices = function(x, x, *parameters), function(x, x.clone(), *parameters)
-    assert_close(*matrices, **TIGHT)
-    assert_close(*(torch.autograd.grad(m, parameters, weights) for m in matrices), **TIGHT)
+    for kernel, n in zip(variants(case), (140, 75)):
+        (function, parameters), x = as_function(kernel), torch.rand(2, n, 2)
+        matrices = function(x, x, *parameters), function(x, x.clone(), *parameters)
+        weights = torch.randn_like(matrices[0])
+        assert_close(*matrices, **TIGHT)
+        assert_close(*(torch.autograd.grad(m, parameters, weights) for m in matrices), **TIGHT)
 
 
 @every_kernel

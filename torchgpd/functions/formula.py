@@ -92,18 +92,31 @@ class Formula(ABC):
         """The same as :meth:`blocks`, outside autograd and a tile of rows at a time."""
         z1, z2, _ = inputs
         out = large_empty(z1, *z1.shape[:-1], layout.height, z2.shape[-2], layout.width)
+        mirrored = layout.cross and is_symmetric(z1, z2)
         for rows in _tiles(inputs, layout.height * layout.width):
-            self._jet(inputs.tile(rows), layout).write(out[..., rows, :, :, :], layout)
+            columns = slice(rows.start * mirrored, None)
+            self._jet(inputs.tile(rows, columns), layout).write(
+                out[..., rows, :, columns, :], layout
+            )
+            if mirrored:
+                earlier = slice(rows.start)
+                out[..., rows, :, earlier, :] = _transposed(out[..., earlier, :, rows, :])
         return out
 
     def pullback(self, gradient: Tensor, inputs: Inputs, layout: Layout, needs: Needs) -> Inputs:
         """The gradients of ``Σ gradient ∘ blocks`` in the inputs."""
         totals = Inputs(*map(torch.zeros_like, inputs))
+        mirrored = layout.cross and is_symmetric(inputs.z1, inputs.z2) and not any(needs[:2])
         for rows in _tiles(inputs, layout.height * layout.width):
-            leaves = [x.detach().requires_grad_(need) for x, need in zip(inputs.tile(rows), needs)]
+            columns = slice(rows.start * mirrored, None)
+            here, weights = inputs.tile(rows, columns), gradient[..., rows, :, columns, :]
+            if mirrored:  # The pairs below the diagonal add their weights to those above it.
+                weights, below = weights.clone(), gradient[..., rows.stop :, :, rows, :]
+                weights[..., rows.stop - rows.start :, :] += _transposed(below)
+            leaves = [x.detach().requires_grad_(need) for x, need in zip(here, needs)]
             with torch.enable_grad():
                 jet = self._jet(Inputs(*leaves), layout)
-                total = jet.contract(gradient[..., rows, :, :, :], layout)
+                total = jet.contract(weights, layout)
             if not total.requires_grad:
                 break
             wanted = list(itertools.compress(leaves, needs))
@@ -118,6 +131,10 @@ class Formula(ABC):
             return self._jet(inputs, layout).matmul(vectors, layout)
         tiles = map(inputs.tile, _tiles(inputs, vectors.shape[-1]))
         return torch.cat([self._jet(tile, layout).matmul(vectors, layout) for tile in tiles], -3)
+
+
+def _transposed(blocks: Tensor) -> Tensor:
+    return blocks.movedim((-2, -1), (-4, -3))
 
 
 def _tiles(inputs: Inputs, per_pair: int) -> Iterator[slice]:

@@ -115,13 +115,13 @@ class Jet:
     def write(self, out: Tensor, layout: Layout) -> None:
         """:meth:`dense`, outside autograd and without joining the parts first."""
         d = len(layout.dims)
+        if layout.cross:  # First, so that all the threads share the cost of touching new memory.
+            out[..., 1:, :, 1:] = self._cross_blocks(d)
         out[..., 0, :, 0] = self.value
         if layout.right:
             out[..., 0, :, 1:] = self._full(self.right, d)
         if layout.left:
             out[..., 1:, :, 0] = self._full(self.left, d).mT
-        if layout.cross:
-            out[..., 1:, :, 1:] = self._cross_blocks(d)
 
     def _cross_blocks(self, d: int) -> Tensor:
         terms = [term.dense() for term in self.pulled]
