@@ -1,6 +1,7 @@
 import io
 import math
 import pickle
+import warnings
 from functools import cache
 
 import numpy as np
@@ -141,7 +142,8 @@ def test_sobol_indices_of_ishigami():
         x = math.pi * (2 * u - 1)
         return x[0].sin() * (1 + 0.1 * x[2] ** 4) + 7 * x[1].sin() ** 2
 
-    x, y, dy = runs(ishigami, 120, 3)
+    x = torch.cat([torch.zeros(1, 3), torch.ones(1, 3), torch.rand(120, 3)])  # The whole box.
+    dy, y = torch.func.vmap(torch.func.grad_and_value(ishigami))(x)
     found = Surrogate(**QUICK).fit(x, y, dy).sensitivity()
     assert found.first_order == approx([0.3139, 0.4424, 0], abs=0.02)
     assert found.total == approx([0.5576, 0.4424, 0.2437], abs=0.02)
@@ -183,9 +185,9 @@ def test_from_a_frame_or_a_file_and_on_the_command_line(tmp_path, capsys):
     assert "takes no trend" in capsys.readouterr().err
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_scikit_learns_checks():
-    check_estimator(Surrogate(**QUICK))
+    with warnings.catch_warnings(action="ignore"):  # Many of its targets are pure noise.
+        check_estimator(Surrogate(**QUICK))
 
 
 def test_gradients_in_other_units_draw_a_warning():

@@ -17,12 +17,13 @@ def run(flags: dict[str, Any]) -> None:
     from torchgpd.models import Kriging
     from torchgpd.storage import model_kind
 
+    device = output.device(flags["device"] or "cpu")
     if model_kind(flags["model"]) == "Surrogate":
         from torchgpd.cli import auto
 
         auto.predict(table, flags)
         return
-    model = Kriging.load(flags["model"], device=output.device(flags["device"] or "cpu"))
+    model = Kriging.load(flags["model"], device=device)
     x = model.data.x.new_tensor(read_points(table, model.inputs), dtype=torch.float64).mT
     lines = [f"line {line}" for line in table.lines]
     if doubt := far_outside(model.data, x, model.inputs, lines):

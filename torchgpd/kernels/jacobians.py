@@ -84,7 +84,8 @@ def _probes(x: Tensor) -> Tensor:
 def count_features(feature_map: Map, x: Tensor) -> int:
     """``p``, once the map is seen to treat each of some points of ``x`` on its own."""
     points = _probes(x)
-    if isinstance(feature_map, nn.Module) and any(True for _ in feature_map.buffers()):
+    modules = feature_map.modules() if isinstance(feature_map, nn.Module) else ()
+    if any(part.training and getattr(part, "track_running_stats", False) for part in modules):
         feature_map = copy.deepcopy(feature_map)  # Keeps the probes out of running statistics.
     try:
         together = evaluate(feature_map, points)
