@@ -90,7 +90,7 @@ def test_the_pedestal_config(run):
 
 
 def test_the_airfoil_config(run):
-    summary = run("fit", CONFIGS / "airfoil.toml")
+    summary = run("fit", CONFIGS / "airfoil.toml", "--folds", "0")
     _, count, _, error, coverage = next(x for x in summary.splitlines() if "held-out" in x).split()
     assert (
         count == "200"
