@@ -46,10 +46,10 @@ def fit(settings: Settings) -> None:
     output.show("".join(f"{printable(line)}\n" for line in lines))
 
 
-def predict(table: Table, flags: dict[str, Any]) -> None:
+def predict(table: Table, flags: dict[str, Any], device: torch.device) -> None:
     if flags["draws"]:
         raise ValueError("--draws is for a model that was fitted without --auto.")
-    model = Surrogate.load(flags["model"], device=output.device(flags["device"] or "cpu"))
+    model = Surrogate.load(flags["model"], device=device)
     x, inputs, gradient = _points(table, model), model.inputs_, not flags["no_gradient"]
     runs = model[0].data_
     if doubt := far_outside(runs, x, inputs, [f"line {line}" for line in table.lines]):

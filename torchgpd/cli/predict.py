@@ -21,7 +21,7 @@ def run(flags: dict[str, Any]) -> None:
     if model_kind(flags["model"]) == "Surrogate":
         from torchgpd.cli import auto
 
-        auto.predict(table, flags)
+        auto.predict(table, flags, device)
         return
     model = Kriging.load(flags["model"], device=device)
     x = model.data.x.new_tensor(read_points(table, model.inputs), dtype=torch.float64).mT

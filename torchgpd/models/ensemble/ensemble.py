@@ -13,7 +13,8 @@ from torchgpd.models.ensemble.members import MOST_ROWS, Member, fit_members, sui
 from torchgpd.process import Observations
 from torchgpd.solvers import Prediction
 
-_ENOUGH_HELD = 400  # No further fold is fitted once this many runs have been held out.
+# Large data have folds of about the first size, and stop once the second is held out.
+_FOLD_RUNS, _ENOUGH_HELD = 400, 200
 _STARTS, _FOLD_STARTS = 4, 1
 
 
@@ -34,15 +35,15 @@ class Trial:
         distinct = len(data.x[~data.y.isnan()].unique(dim=0))
         if distinct < 3:
             raise ValueError(f"A surrogate needs 3 distinct runs; got {distinct} sample(s).")
-        folds = min(distinct, max(folds, 3 * (distinct < 4), distinct // _ENOUGH_HELD))
+        folds = min(distinct, max(folds, 3 * (distinct < 4), distinct // _FOLD_RUNS))
         assigned, rows, found = assign_folds(data, folds), [], []
-        for fold in range(int(assigned.max()) + 1):
+        for fold in range(folds):
             held = assigned == fold
             members = fit_members(data.subset(~held), names, _FOLD_STARTS).values()
             found.append(_moments(members, data.x[held], gradient=bool(data.dims)))
             rows.append(held.nonzero()[:, 0])
             tick()
-            if len(data) > MOST_ROWS and sum(map(len, rows)) >= _ENOUGH_HELD // 2:
+            if len(data) > MOST_ROWS and sum(map(len, rows)) >= _ENOUGH_HELD:
                 break
         held, order = torch.cat(rows).sort()
         return cls(names, held, *torch.cat(found, 2)[:, :, order])

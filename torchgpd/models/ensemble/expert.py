@@ -63,7 +63,9 @@ class Expert:
         self.noise = settings.noise * settings.reach**-4
         share = self.noise * (is_value + (1 - is_value) * settings.reach**2)
         nugget, floor = safe_nugget(len(targets), x.dtype), torch.finfo(x.dtype).tiny ** 0.5
-        criterion = Criterion(is_value.unsqueeze(-1), False, True, max(nugget, _NUGGET), floor)
+        criterion = Criterion(
+            is_value.unsqueeze(-1), profiled=True, nugget=max(nugget, _NUGGET), floor=floor
+        )
         self.factor = Factor(System(matrix, share * matrix.diagonal(), targets), criterion)
 
     def _kept(self, rows: Tensor) -> Tensor:

@@ -130,7 +130,7 @@ def fit_members(data: Observations, names: Collection[str], starts: int) -> dict
     if "rotated" in names or ("local" in names and not from_gradients):
         fitted["rotated"] = rotated = Global.fit(part, slopes, starts)
     if "local" in names:
-        every = _filled_slopes(data, plain)
+        every = slopes if part is data else _filled_slopes(data, plain)
         metric = gradient_metric(data.x, every) if from_gradients else _metric(rotated.model)
         fitted["local"] = LocalExperts(data, every, metric).tuned()
     return {name: fitted[name] for name in names}
