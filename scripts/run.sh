@@ -4,5 +4,5 @@ set -euo pipefail
 unset PYTHONDONTWRITEBYTECODE  # The install skips compiling, so the first import has to keep its work.
 root=$(dirname "$0")/..
 bash "$root/scripts/setup.sh"
-[ $# -gt 0 ] || set -- fit "$root/configs/airfoil.toml"
+[ $# -gt 0 ] || set -- fit "$root/configs/airfoil_auto.toml"
 exec "$root/.venv/bin/torchgpd" "$@"

@@ -1,6 +1,9 @@
 import io
 import math
+import os
 import pickle
+import subprocess
+import sys
 import warnings
 from functools import cache
 
@@ -210,3 +213,61 @@ def test_gradients_in_other_units_draw_a_warning():
 def test_bad_input_is_named(change, cause):
     with pytest.raises(ValueError, match=cause):
         Surrogate().fit(*change(*reference.runs()))
+
+
+def test_categories_come_from_a_table_and_go_through_the_command_line(tmp_path, capsys):
+    X, y, dy = wing()
+    remarks = [f"run {'abcdefghijklmnopqrstuvwx'[i]}" for i in range(24)]
+    table = pd.concat([X, y, dy], axis=1).assign(remark=remarks)
+    table.to_csv(path := tmp_path / "runs.csv", index=False)
+    flags = ["--auto", "--folds", "2", "--holdout", "0.1", "--out", str(tmp_path)]
+    assert main(["fit", str(path), "--target", "cl", *flags]) == 0
+    printed = capsys.readouterr().out
+    assert "Inputs: mach, alpha, flap, foil" in printed and "remark (no numbers)" in printed
+    X, y, _ = wing(6, seed=1)
+    X.assign(flap=X.flap.map(str).str.upper()).to_csv(path, index=False)
+    assert main(["predict", str(tmp_path), str(path)]) == 0
+    found = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert found.cl_mean.to_numpy() == approx(y.cl, abs=0.03) and found.foil.equals(X.foil)
+    coded = table.assign(foil=pd.Categorical([4412, 12, 2412] * 8))
+    assert Surrogate.from_table(coded, "cl", **QUICK).categories_["foil"] == ["12", "2412", "4412"]
+    with pytest.raises(ValueError, match="Row 1 of foil is NaN or None"):
+        Surrogate().fit(X.assign(foil=["a", None] * 3), y)
+
+
+RANK = """
+import os, sys, torch
+from torchgpd import Surrogate
+from torchgpd.backend import claims
+
+x, y, dy, new = torch.load(f"{sys.argv[1]}/runs.pt")
+rank = int(os.environ["RANK"])
+model = Surrogate(["local"], folds=2).fit(x, y, dy)
+torch.distributed.init_process_group("gloo")
+torch.distributed.barrier()
+before = len(claims._board(os.getpid())._posted)
+mean = model.posterior(new).mean
+torch.save((mean, len(claims._board(os.getpid())._posted) - before), f"{sys.argv[1]}/{rank}.pt")
+if rank == 0:
+    model.predict(new / 2)  # The other has left.
+"""
+
+
+def test_ranks_share_the_experts_and_one_can_go_on_alone(tmp_path, free_port):
+    data, new = runs(lambda x: (5 * x[0] * x[1]).sin(), 200, 2), torch.rand(400, 2)
+    torch.save((*data, new), tmp_path / "runs.pt")
+    (tmp_path / "rank.py").write_text(RANK)
+    launch = f"-m torch.distributed.run --nproc-per-node 2 --master-port {free_port}".split()
+    command = [
+        sys.executable,
+        *launch,
+        "--master-addr",
+        "127.0.0.1",
+        tmp_path / "rank.py",
+        tmp_path,
+    ]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    subprocess.run(command, env=os.environ | loopback, check=True, timeout=200)
+    means, tasks = zip(*(torch.load(tmp_path / f"{rank}.pt") for rank in range(2)))
+    assert torch.equal(*means) and min(tasks) > 0 and sum(tasks) <= 7
+    assert_close(means[0], (5 * new.prod(1)).sin(), rtol=0, atol=5e-3)

@@ -1,5 +1,6 @@
 """Devices, memory, precision, tiles, triangular algebra, sharding, warnings and files. Internal."""
 
+from torchgpd.backend.claims import share_out
 from torchgpd.backend.files import write_atomically
 from torchgpd.backend.memory import Scratch, large_empty
 from torchgpd.backend.messages import (

@@ -1,67 +1,59 @@
-"""Both commands, for a ``Surrogate``."""
+"""``torchgpd fit --auto``."""
 
 import dataclasses
 import io
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
-from torchgpd.analysis import Scores, far_outside
+from torchgpd.analysis import Scores
 from torchgpd.cli import output
 from torchgpd.cli.config import Settings
 from torchgpd.models import Observations, Surrogate
-from torchgpd.storage import FILE_NAME, write_atomically
-from torchgpd.tables import Table, csv_text, printable, read_points, read_table
+from torchgpd.storage import FILE_NAME
+from torchgpd.tables import Table, read_points, shared_roles
 
-_USED = "auto", "data", "target", "inputs", "ignore", "test", "folds", "out", "encoding", "decimal"
+_KRIGINGS_OWN = (
+    *("errors", "kernel", "slopes", "trend", "method", "prior"),
+    *("noise", "variance", "nugget", "solver", "draws"),
+)
 
 
-def fit(settings: Settings) -> None:
+def fit(settings: Settings, table: Table, test: Table | None) -> None:
     defaults = dataclasses.asdict(Settings())
-    unused = [k for k, v in vars(settings).items() if k not in _USED and v != defaults[k]]
-    if unused:
+    if unused := [key for key in _KRIGINGS_OWN if getattr(settings, key) != defaults[key]]:
         raise ValueError(f"--auto chooses for itself, and takes no {' or '.join(unused)}.")
-    reading = {"encoding": settings.encoding, "decimal": settings.decimal}
-    test = read_table(Path(settings.test), **reading) if settings.test else None
+    if settings.folds == 0:
+        raise ValueError(
+            "--auto weighs its members by cross-validation, so it needs 2 folds or more."
+        )
+    if settings.holdout:
+        kept, out = output.split(len(table.rows), settings.holdout, settings.seed)
+        table, test = table.subset(kept), table.subset(out)
+    targets = [settings.target] if isinstance(settings.target, str) else settings.target
+    roles = shared_roles(table, targets, settings.inputs, settings.ignore)
+    held = [own.read(test) for own in roles] if test else []  # A faulty one fails before the fit.
     options: dict[str, Any] = {} if settings.folds is None else {"folds": settings.folds}
-    table = read_table(Path(settings.data), **reading)
+    device = output.device(settings.device)
     model = Surrogate.from_table(
-        table, settings.target, settings.inputs, settings.ignore, **options
+        table, targets, roles[0].inputs, settings.ignore, device, **options
     )
-    inputs = model.inputs_
-    lines = [f"Inputs: {', '.join(inputs)}", "", *model.summary().split("\n"), ""]
-    for target in model.targets_ if test else []:
+
+    lines = [f"Inputs: {', '.join(model.inputs_)}", *output.not_used(roles[0].passed_over), ""]
+    lines += model.summary().split("\n")
+    for target, runs in zip(model.targets_, held):
         assert test is not None
-        x = _points(test, model)
-        held = Observations.of(x, test.numbers(test.require(target)))
-        lines.append(f"{target}, {Scores('held-out', held, model[target].posterior(x))}")
-    image, folder = io.BytesIO(), Path(settings.out)
+        found = model[target].posterior(points(test, model))
+        values = Observations.of(found.mean, runs.y[0])  # A score reads the values alone.
+        lines += ["", f"{target}, {Scores('held-out', values, found)}"]
+    image = io.BytesIO()
     model.plot().savefig(image, format="png", dpi=110)
-    files = {folder / "fit.png": image.getvalue(), folder / FILE_NAME: model.to_bytes()}
-    write_atomically(files)
-    lines.append(f"Wrote {', '.join(path.name for path in files)} to {folder}")
-    output.show("".join(f"{printable(line)}\n" for line in lines))
+    files = {"fit.png": image.getvalue(), FILE_NAME: model.to_bytes()}
+    output.deliver(Path(settings.out), files, lines)
 
 
-def predict(table: Table, flags: dict[str, Any], device: torch.device) -> None:
-    if flags["draws"]:
-        raise ValueError("--draws is for a model that was fitted without --auto.")
-    model = Surrogate.load(flags["model"], device=device)
-    x, inputs, gradient = _points(table, model), model.inputs_, not flags["no_gradient"]
-    runs = model[0].data_
-    if doubt := far_outside(runs, x, inputs, [f"line {line}" for line in table.lines]):
-        warnings.warn(doubt, stacklevel=1)
-    columns = [*zip(inputs, x.to(runs.x).mT)]
-    for target in model.targets_:
-        found = model[target].posterior(x, gradient)
-        columns += output.prediction_columns(target, inputs, found, flags["level"], gradient)
-    output.show(csv_text(*output.as_rows(columns)))
-
-
-def _points(table: Table, model: Surrogate) -> torch.Tensor:
-    if model.categories_:
-        raise ValueError("The model has categories among its inputs; predict with it from Python.")
-    return torch.from_numpy(np.array(read_points(table, model.inputs_), dtype=float).T)
+def points(table: Table, model: Surrogate) -> np.ndarray:
+    """The model's inputs in each row: numbers, and the labels of categories."""
+    columns = read_points(table, model.inputs_, model.categories_)
+    return np.array(columns, dtype=object if model.categories_ else float).T

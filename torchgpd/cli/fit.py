@@ -12,19 +12,19 @@ def run(flags: dict[str, Any]) -> None:
     settings = config.settings(flags)
     if Path(settings.out).exists() and not Path(settings.out).is_dir():
         raise ValueError(f"{settings.out} is a file; the output needs a directory.")
+    read = partial(read_table, encoding=settings.encoding, decimal=settings.decimal)
+    table = read(Path(settings.data))
+    held = read(Path(settings.test)) if settings.test else None
     if settings.auto:
         from torchgpd.cli import auto
 
-        auto.fit(settings)
+        auto.fit(settings, table, held)
         return
     assert isinstance(settings.target, str)
-    read = partial(read_table, encoding=settings.encoding, decimal=settings.decimal)
-    table = read(Path(settings.data))
     roles = find_roles(table, settings.target, settings.inputs, settings.ignore, settings.errors)
     runs = roles.read(table)
     test, held_names = None, []
-    if settings.test:
-        held = read(Path(settings.test))
+    if held:
         test, held_names = roles.read(held), [f"line {line}" for line in held.lines]
 
     from torchgpd.cli.study import Study

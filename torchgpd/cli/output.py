@@ -2,13 +2,15 @@
 
 import os
 import sys
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchgpd.models import Prediction
-from torchgpd.tables import partial_name
+from torchgpd.storage import write_atomically
+from torchgpd.tables import partial_name, printable
 
 
 def device(name: str) -> torch.device:
@@ -35,6 +37,30 @@ def show(text: str) -> None:
     sys.stdout.flush()
 
 
+def is_first_rank() -> bool:
+    """Under ``torchrun``, it reports for all."""
+    return not int(os.environ.get("RANK", 0))
+
+
+def deliver(folder: Path, files: dict[str, bytes], report: list[str]) -> None:
+    """Write a fit's files, and then its report."""
+    if is_first_rank():
+        write_atomically({folder / name: contents for name, contents in files.items()})
+        lines = [*report, "", f"Wrote {', '.join(files)} to {folder}"]
+        show("".join(f"{printable(line)}\n" for line in lines))
+
+
+def not_used(passed_over: list[str]) -> list[str]:
+    return [f"Not used: {', '.join(passed_over)}. Choose with --inputs."] if passed_over else []
+
+
+def split(rows: int, share: float, seed: int) -> tuple[list[int], list[int]]:
+    """The rows that are kept, and those that are held out."""
+    order = torch.randperm(rows, generator=torch.Generator().manual_seed(seed)).tolist()
+    count = max(1, round(share * rows))
+    return sorted(order[count:]), sorted(order[:count])
+
+
 def prediction_columns(
     target: str, inputs: list[str], prediction: Prediction, level: float, gradient: bool
 ) -> list[tuple[str, Tensor]]:
@@ -49,7 +75,7 @@ def prediction_columns(
     return columns
 
 
-def as_rows(columns: list[tuple[str, Tensor]]) -> tuple[list[str], list[list[Any]]]:
-    """The names, and the rows of numbers."""
+def as_rows(columns: list[tuple[str, Any]]) -> tuple[list[str], list[tuple[Any, ...]]]:
+    """The names and the rows, from columns that are tensors or arrays."""
     names, values = zip(*columns)
-    return list(names), torch.stack(values, 1).tolist()
+    return list(names), list(zip(*(column.tolist() for column in values)))

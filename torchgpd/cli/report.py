@@ -19,8 +19,7 @@ def summary(model: Kriging, checks: list[Scores], passed_over: list[str]) -> lis
     bars = "" if data.y_var is None else ", with error bars"
     lines = [f"{model.target} from {', '.join(model.inputs)}"]
     lines.append(f"{len(data.x)} runs: {counts}{bars}")
-    if passed_over:
-        lines.append(f"Not used: {', '.join(passed_over)}. Choose with --inputs.")
+    lines += output.not_used(passed_over)
     lines += [str(report) for report in (model.report, model.solve_report) if report]
     lines += ["", *model.laplace().table(model.labels).split("\n"), ""]
     lines.append(f"Process standard deviation {model.sigma2.sqrt():.4g}")

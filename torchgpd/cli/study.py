@@ -1,6 +1,5 @@
 """``torchgpd fit``: the model, its scores, and the files."""
 
-import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,8 +13,8 @@ from torchgpd.cli import output, report
 from torchgpd.cli.config import Settings
 from torchgpd.kernels import build_kernel
 from torchgpd.models import ContradictionError, Kriging, Observations
-from torchgpd.storage import FILE_NAME, write_atomically
-from torchgpd.tables import Roles, Runs, check_keys, partial_name, printable
+from torchgpd.storage import FILE_NAME
+from torchgpd.tables import Roles, Runs, check_keys, partial_name
 
 # Up to this many observations, five more fits take under a minute on two cores.
 _AFFORDABLE_ROWS = 2500
@@ -35,30 +34,26 @@ class Study:
         train = self._observations(runs)
         held = self._observations(test) if test else None
         if settings.holdout:
-            generator = torch.Generator().manual_seed(settings.seed)
-            order = torch.randperm(len(train.x), generator=generator)
-            count = max(1, round(settings.holdout * len(order)))
-            out, kept = order[:count].sort().values, order[count:].sort().values
-            train, held = train.subset(kept), train.subset(out)
+            kept, out = output.split(len(train.x), settings.holdout, settings.seed)
+            train, held = (
+                train.subset(torch.tensor(rows, dtype=torch.long)) for rows in (kept, out)
+            )
             self.held_names = [f"line {self.lines[i]}" for i in out]
             self.lines = [self.lines[i] for i in kept]
         model = self._model(self._with_slopes(train)).fit()
         refitted = self._cross_validated(model)
-        if int(os.environ.get("RANK", 0)):  # Under torchrun the first rank reports for all.
+        if not output.is_first_rank():
             return
         checks = [*self._left_out(model), *self._held_out(model, held)]
         summary = report.summary(model, [*refitted, *checks], self.roles.passed_over)
         # The figure shows the honest predictions in place of the flattering ones.
         drawn = [*refitted, *(c for c in checks if not refitted or c.name != "leave-one-out")]
-        folder = Path(settings.out)
         files = {
-            folder / "predictions.csv": report.predictions(model, checks).encode(),
-            folder / "fit.png": fit_figure(model, drawn, settings.draws),
-            folder / FILE_NAME: model.to_bytes(),
+            "predictions.csv": report.predictions(model, checks).encode(),
+            "fit.png": fit_figure(model, drawn, settings.draws),
+            FILE_NAME: model.to_bytes(),
         }
-        write_atomically(files)
-        summary += ["", f"Wrote {', '.join(path.name for path in files)} to {folder}"]
-        output.show("".join(f"{printable(line)}\n" for line in summary))
+        output.deliver(Path(settings.out), files, summary)
 
     def _observations(self, runs: Runs) -> Observations:
         device = output.device(self.settings.device)

@@ -74,14 +74,16 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         target: str | Sequence[str],
         inputs: Sequence[str] | None = None,
         ignore: Sequence[str] = (),
+        device: torch.device | str = "cpu",
         **options: Any,
     ) -> "Surrogate":
         """A surrogate fitted to a file, a frame or a ``Table``.
 
-        Inputs and partials are found as on the command line. ``options`` go to the constructor.
+        Inputs and partials are found as on the command line, and text that takes a few values is a
+        category. ``options`` go to the constructor.
         """
         targets = [target] if isinstance(target, str) else list(target)
-        encoding, outputs = tabled_outputs(table, targets, inputs, ignore)
+        encoding, outputs = tabled_outputs(table, targets, inputs, ignore, device)
         return cls._fit(cls(**options), encoding, outputs, isinstance(target, str))
 
     @full_precision
@@ -93,12 +95,12 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if not isinstance(self.folds, numbers.Integral) or self.folds < 2:
             raise ValueError(f"folds must be a whole number from 2 up, not {self.folds!r}.")
         fitted = []
-        with progress_bar("Fitting", self.progress) as bar:
+        with progress_bar("Fitting", self.progress, total=0) as bar:
             for target, data in outputs.items():
                 about = f"{target}: " * (len(outputs) > 1)
                 if doubt := suspect_gradients(data, encoding.columns):
                     warn(about + doubt)
-                ensemble = Ensemble.fit(data, names, self.folds, bar.update)
+                ensemble = Ensemble.fit(data, names, self.folds, bar)
                 if doubt := no_better_than_the_mean(ensemble.validation()):
                     warn(about + doubt)
                 fitted.append(Output(target, encoding, ensemble))

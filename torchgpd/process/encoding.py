@@ -61,8 +61,14 @@ class Encoding:
             is_code = torch.isin(column, torch.arange(len(levels)).to(column))
             refuse(f"input {name}", ~is_code, f"not the place of one of {levels}")
             return column.double()
-        labels, places = _labels(column), {level: place for place, level in enumerate(levels)}
-        if unknown := sorted(set(labels) - set(levels)):
+        _refuse_gaps(name, column)
+        # A spreadsheet's TRUE is a frame's True.
+        labels, folded = _labels(column), [level.casefold() for level in levels]
+        places = {
+            own: folded.index(own.casefold()) for own in {*labels} if own.casefold() in folded
+        }
+        places |= {level: place for place, level in enumerate(levels)}
+        if unknown := sorted(set(labels) - set(places)):
             raise ValueError(f"{name} is {unknown[0]!r}, but the runs have only {levels}.")
         return torch.tensor([places[label] for label in labels], dtype=torch.float64)
 
@@ -115,11 +121,16 @@ def _columns(X: Any) -> list[Any]:
     return [X[:, j] for j in range(X.shape[1])]
 
 
+def is_category(column: Any) -> bool:
+    """Whether a frame's column has a categorical type."""
+    return str(column.dtype).lower().startswith(("categor", "enum"))
+
+
 def _is_categorical(column: Any) -> bool:
     if isinstance(column, Tensor):
         return False
     values = np.asarray(column)
-    if str(column.dtype).lower().startswith("categor") or values.dtype.kind == "b":
+    if is_category(column) or values.dtype.kind == "b":
         return True
     if any(isinstance(value, dict | list | set | tuple) for value in values.tolist()):
         raise TypeError("Each entry of the X argument must be a string or a number.")
@@ -145,3 +156,9 @@ def _is_number(label: str) -> bool:
 
 def _labels(column: Any) -> list[str]:
     return [str(value) for value in np.asarray(column).tolist()]
+
+
+def _refuse_gaps(name: str, column: Any) -> None:
+    for row, value in enumerate(np.asarray(column).tolist()):
+        if not isinstance(value, str) and str(value) in ("None", "nan", "<NA>"):
+            raise ValueError(f"Row {row} of {name} is NaN or None, but an input cannot be missing.")

@@ -1,6 +1,7 @@
 """Several outputs and their Jacobians, as the observations of each."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,10 @@ from torch import Tensor
 
 from torchgpd.backend import warn
 from torchgpd.process.conversion import as_numbers, is_frame
-from torchgpd.process.encoding import Encoding
+from torchgpd.process.encoding import Encoding, is_category
 from torchgpd.process.frames import check_rows_align, column_names, outputs_of, partials_in_order
 from torchgpd.process.observations import Observations
-from torchgpd.tables import Table, find_roles, read_table
+from torchgpd.tables import Table, read_table, shared_roles
 
 
 def each_output(
@@ -64,27 +65,27 @@ def _jacobians(encoding: Encoding, dy: Any, targets: list[str], x: Tensor) -> li
 
 
 def tabled_outputs(
-    source: Any, targets: list[str], inputs: Sequence[str] | None, ignore: Sequence[str]
+    source: Any,
+    targets: list[str],
+    inputs: Sequence[str] | None,
+    ignore: Sequence[str],
+    device: torch.device | str,
 ) -> tuple[Encoding, dict[str, Observations]]:
     """The same from one table, whose columns' names tell their roles."""
     table, outputs = _as_table(source), dict[str, Observations]()
-    columns = [table.require(target) for target in targets]
-    if not columns or len(set(columns)) < len(columns):
-        raise ValueError(f"Name one or more distinct targets, not {targets}.")
-    if inputs is None:  # No target may be another's input.
-        each = [find_roles(table, target, None, ignore) for target in targets]
-        inputs = [name for name in each[0].inputs if all(name in roles.inputs for roles in each)]
-        if text := [note for note in each[0].passed_over if note.endswith("(no numbers)")]:
-            warn(f"Not used: {', '.join(text)}. For categories, give Surrogate.fit a frame.")
-    for target in targets:
-        roles = find_roles(table, target, inputs, ignore)
+    declared = [str(name) for name in getattr(source, "columns", ()) if is_category(source[name])]
+    for roles in shared_roles(table, targets, inputs, ignore):
+        roles = replace(roles, categories=[*roles.categories, *declared])
         runs = roles.read(table)
         if any(runs.errors):
-            warn(f"The error bars of {target} are not used, as a surrogate estimates the noise.")
-        x = torch.tensor(runs.x, dtype=torch.float64).mT
+            warn(f"The error bars of {roles.target} are not used; a surrogate estimates the noise.")
+        levels = [sorted({*c}) if isinstance(c[0], str) else None for c in runs.x]
+        encoding = Encoding(roles.inputs, levels, [None] * len(levels))
+        x = encoding.expanded(encoding.codes(np.array(runs.x, dtype=object).T)).to(device)
         y = x.new_tensor([column or [torch.nan] * len(x) for column in runs.y]).mT
-        outputs[roles.target] = Observations.of(x, y[:, 0], y[:, 1:] if any(runs.y[1:]) else None)
-    return Encoding(roles.inputs, [None] * x.shape[1], [None] * x.shape[1]), outputs
+        dy = encoding.expanded_partials(y[:, 1:]) if any(runs.y[1:]) else None
+        outputs[roles.target] = Observations.of(x, y[:, 0], dy)
+    return encoding, outputs
 
 
 def _as_table(source: Any) -> Table:

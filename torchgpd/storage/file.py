@@ -40,7 +40,7 @@ def encode_file(description: dict[str, Any], tensors: dict[str, Tensor]) -> byte
 
 def model_kind(path: PathLike) -> str:
     """The class that opens this file: ``"Kriging"`` or ``"Surrogate"``."""
-    return _read(file_at(path))[0].get("model", "Kriging")
+    return _read(file_at(path), whole=False)[0].get("model", "Kriging")
 
 
 def read_file(path: PathLike, model: str = "Kriging") -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -50,13 +50,14 @@ def read_file(path: PathLike, model: str = "Kriging") -> tuple[dict[str, Any], d
     return description, tensors
 
 
-def _read(file: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def _read(file: Path, whole: bool = True) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if not file.is_file():
         raise FileNotFoundError(f"There is no model file at {file}.")
     try:
         with safetensors.safe_open(file, "pt", device="cpu") as opened, torch.device("cpu"):
             header = opened.metadata() or {}
-            tensors = {name: opened.get_tensor(name).clone() for name in opened.keys()}  # noqa: SIM118
+            names = opened.keys() if whole else []
+            tensors = {name: opened.get_tensor(name).clone() for name in names}
         description = json.loads(header["torchgpd"])
         newer = description["format"] > FORMAT
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
@@ -67,6 +68,6 @@ def _read(file: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             f"{file} has format version {description['format']}, newer than the {FORMAT} that "
             f"torchgpd {__version__} reads. Upgrade torchgpd."
         )
-    if header.get("sha256") != _checksum(header["torchgpd"], tensors):
+    if whole and header.get("sha256") != _checksum(header["torchgpd"], tensors):
         raise ValueError(f"{file} is damaged: its contents do not match its checksum.")
     return description, tensors

@@ -1,6 +1,6 @@
 """Files to named columns and their roles. It needs no PyTorch."""
 
-from torchgpd.tables.columns import Roles, Runs, find_roles, partial_name, read_points
+from torchgpd.tables.columns import Roles, Runs, find_roles, partial_name, read_points, shared_roles
 from torchgpd.tables.table import Table, read_table
 from torchgpd.tables.text import check_keys, choice, csv_text, printable, read_text
 
@@ -17,4 +17,5 @@ __all__ = [
     "read_points",
     "read_table",
     "read_text",
+    "shared_roles",
 ]

@@ -2,16 +2,18 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
+from torchgpd.tables.numbers import is_number
 from torchgpd.tables.table import Table, name_key
 from torchgpd.tables.text import suggestion
 
 _ERROR_SUFFIXES = ("err", "error", "std", "sd", "sigma")
 _LABEL = re.compile(r"|unnamed.*|#|no\.?|(source|run|case|sample|row)?(id|index|row|no|number)?")
 _PARTIAL = re.compile(r"[d∂]\s*(.+?)\s*[_/ ]\s*[d∂]\s*(.+)", re.IGNORECASE)
-Matrix = list[list[float]]
+Matrix = list[list[Any]]  # Columns of numbers, or of a category's labels.
 
 
 def partial_name(target: str, name: str) -> str:
@@ -26,7 +28,9 @@ def _error_column(table: Table, name: str) -> int | None:
     return found[0] if found else None
 
 
-def _choose_inputs(table: Table, target: int, errors: int | None) -> tuple[list[str], list[str]]:
+def _choose_inputs(
+    table: Table, target: int, errors: int | None, categories: bool
+) -> tuple[list[str], list[str]]:
     """The columns that can be inputs, and notes on those that were passed over."""
     taken, notes = {target, errors}, {}
     for column, name in enumerate(table.names):
@@ -45,7 +49,10 @@ def _choose_inputs(table: Table, target: int, errors: int | None) -> tuple[list[
         counts = all(map(str.isdigit, cells)) and len(set(cells)) == len(cells)
         sloped = table.find(partial_name(table.names[target], name)) is not None
         if not table.holds_numbers(column) and not sloped:
-            notes[column] = "no numbers"
+            if not _has_levels(table, column, target):
+                notes[column] = "no numbers"
+            elif not categories:
+                notes[column] = "a category, which --auto can use"
         elif counts and _LABEL.fullmatch(name_key(name)) and not sloped:
             notes[column] = "row labels"
         elif not name:
@@ -53,6 +60,12 @@ def _choose_inputs(table: Table, target: int, errors: int | None) -> tuple[list[
     inputs = [name for c, name in enumerate(table.names) if c not in taken and c not in notes]
     shown = [name or f"column {c + 1}" for c, name in enumerate(table.names)]
     return inputs, [f"{shown[c]} ({why})" for c, why in sorted(notes.items())]
+
+
+def _has_levels(table: Table, column: int, target: int) -> bool:
+    """Whether the runs with a value share a few labels. A remark or a name differs in each."""
+    labels = [row[column] for row in table.rows if is_number(row[target])]
+    return all(labels) and 2 <= len(set(labels)) <= len(labels) / 3
 
 
 def _check_partials(table: Table, target: str) -> None:
@@ -81,12 +94,15 @@ class Runs:
     errors: list[list[float] | None] = field(default_factory=list)
 
 
-def read_points(table: Table, inputs: list[str]) -> Matrix:
-    """The numbers of each of the ``inputs``, a list for each."""
+def read_points(table: Table, inputs: list[str], categories: Collection[str] = ()) -> Matrix:
+    """The numbers of each of the ``inputs``, a list for each; for ``categories``, the labels."""
     columns = [table.require(name) for name in inputs]
     if len(set(columns)) < len(columns):
         raise ValueError(f"{table.path}: two of the inputs {', '.join(inputs)} are one column.")
-    return [table.numbers(column, required=True) for column in columns]
+    return [
+        table.labels(column) if name in categories else table.numbers(column, required=True)
+        for name, column in zip(inputs, columns)
+    ]
 
 
 @dataclass(frozen=True)
@@ -104,11 +120,12 @@ class Roles:
     errors: str | None
     ignore: Sequence[str]
     passed_over: list[str]
+    categories: Sequence[str] = ()
 
     def read(self, table: Table) -> Runs:
         """The numbers of any table with these columns."""
         table = _without(table, self.ignore)
-        runs = Runs(read_points(table, self.inputs))
+        runs = Runs(read_points(table, self.inputs, self.categories))
         for name in (self.target, *(partial_name(self.target, name) for name in self.inputs)):
             is_target = name == self.target
             column = table.require(name) if is_target else table.find(name)
@@ -126,8 +143,11 @@ def find_roles(
     inputs: Sequence[str] | None = None,
     ignore: Sequence[str] = (),
     errors: str | None = None,
+    categories: bool = False,
 ) -> Roles:
     """The roles of the columns for modelling ``target``; by default all that can be are inputs.
+
+    With ``categories``, so is text that takes a few values.
 
     >>> _ = Path("runs.csv").write_text("id,mach,cd,dcd_dmach\\n1,0.3,0.01,0.2\\n2,0.5,0.04,0.3")
     >>> table = read_table(Path("runs.csv"))
@@ -142,12 +162,13 @@ def find_roles(
     target, passed_over = table.names[column], list[str]()
     if inputs is None:
         _check_partials(table, target)
-        inputs, passed_over = _choose_inputs(table, column, bars)
+        inputs, passed_over = _choose_inputs(table, column, bars, categories)
     else:
         inputs = [table.names[table.require(name)] for name in inputs]
     if not inputs or target in inputs:
         raise ValueError(f"{table.path} needs at least one input, and the target cannot be one.")
-    return Roles(target, inputs, errors, ignore, passed_over)
+    text = [name for name in inputs if categories and not table.holds_numbers(table.require(name))]
+    return Roles(target, inputs, errors, ignore, passed_over, text)
 
 
 def _without(table: Table, dropped: Sequence[str]) -> Table:
@@ -167,3 +188,26 @@ def _error_bars(table: Table, column: int | None, values: list[float] | None) ->
             place = table.place(row, column)
             raise ValueError(f"{place}: an error bar cannot be negative or empty.")
     return bars
+
+
+def shared_roles(
+    table: Table,
+    targets: Sequence[str],
+    inputs: Sequence[str] | None = None,
+    ignore: Sequence[str] = (),
+) -> list[Roles]:
+    """The roles for each of several targets, which share their inputs. Categories are among those.
+
+    >>> _ = Path("runs.csv").write_text("mach,cd,cl\\n0.3,0.01,0.4\\n0.5,0.04,0.6")
+    >>> [roles.inputs for roles in shared_roles(read_table(Path("runs.csv")), ["cd", "cl"])]
+    [['mach'], ['mach']]
+    """
+    names = [table.names[table.require(target)] for target in targets]
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"Name one or more distinct targets, not {list(targets)}.")
+    each = [find_roles(table, target, inputs, ignore, categories=True) for target in names]
+    shared = [name for name in each[0].inputs if all(name in roles.inputs for roles in each)]
+    if not shared:
+        raise ValueError(f"{table.path} needs at least one input, and a target cannot be one.")
+    unused = [note for note in each[0].passed_over if note.rpartition(" (")[0] not in names]
+    return [replace(roles, inputs=shared, passed_over=unused) for roles in each]

@@ -5,8 +5,8 @@ import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from torchgpd.tables import numbers
@@ -63,6 +63,16 @@ class Table:
 
     def holds_numbers(self, column: int) -> bool:
         return any(numbers.is_number(row[column]) for row in self.rows)
+
+    def subset(self, rows: Sequence[int]) -> "Table":
+        return replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
+
+    def labels(self, column: int) -> list[str]:
+        """The column's text, none of which may be empty."""
+        cells = [row[column] for row in self.rows]
+        if "" in cells:
+            raise ValueError(f"{self.place(cells.index(''), column)}: an input cannot be empty.")
+        return cells
 
     def numbers(self, column: int, required: bool = False) -> list[float]:
         """The column's values. An empty cell is NaN, unless values are ``required``."""

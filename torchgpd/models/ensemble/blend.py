@@ -13,6 +13,7 @@ FREEDOM = 4.0
 _SQUEEZE = (FREEDOM - 2) / FREEDOM
 _POWER, _LEAST_WEIGHT = 1.5, 0.05  # So a weight goes as the inverse cube of a member's error.
 _DISAGREEMENT = 3.0
+_RUNS_FOR_A_QUANTILE = 20
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,8 @@ class Blend:
         mean, variance = blend.trimmed().moments(means[used], variances[used])
         # Tails that are heavier still would leave the likeliest intervals short of their level.
         squares = (mean - table).square() / variance
-        covering = torch.stack([_covering_factor(squares[:, 0]), _covering_factor(squares[:, 1:])])
-        return replace(blend, overall=_factors(mean, variance, table).maximum(covering))
+        kinds = zip((squares[:, :1], squares[:, 1:]), _factors(mean, variance, table))
+        return replace(blend, overall=torch.stack([_covering_factor(*kind) for kind in kinds]))
 
     def trimmed(self) -> "Blend":
         """Without the members that have no weight."""
@@ -67,10 +68,13 @@ def _factors(mean: Tensor, variance: Tensor, table: Tensor) -> Tensor:
     return torch.stack([values, _likeliest_factor(squares[:, 1:], otherwise=values)])
 
 
-def _covering_factor(squares: Tensor) -> Tensor:
-    """The least factor with which the 95% intervals hold that share of these."""
-    squares = squares[squares.isfinite()]
-    return squares.quantile(0.95) / 1.96**2 if len(squares) else squares.new_zeros(())
+def _covering_factor(squares: Tensor, likeliest: Tensor) -> Tensor:
+    """The factor with which 95% intervals hold that share; from few runs, nearer ``likeliest``."""
+    runs, squares = int(squares.isfinite().any(1).sum()), squares[squares.isfinite()]
+    if not runs or not (covering := squares.quantile(0.95) / 1.96**2):
+        return likeliest
+    trust = runs / (runs + _RUNS_FOR_A_QUANTILE)
+    return covering**trust * likeliest ** (1 - trust)
 
 
 def _likeliest_factor(squares: Tensor, otherwise: Tensor) -> Tensor:

@@ -1,13 +1,17 @@
 """One output's members, weighed by folds in which their geometry is learnt again."""
 
-from collections.abc import Callable, Collection, Iterable
+import math
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from torchgpd.analysis import Scores
 from torchgpd.analysis.cross_validation import assign_folds
+from torchgpd.backend import share_out
 from torchgpd.models.ensemble.blend import Blend, distribution
 from torchgpd.models.ensemble.members import MOST_ROWS, Member, fit_members, suitable
 from torchgpd.process import Observations
@@ -29,24 +33,29 @@ class Trial:
 
     @classmethod
     @torch.no_grad()
-    def run(
-        cls, data: Observations, names: list[str], folds: int, tick: Callable[[], object]
-    ) -> "Trial":
-        distinct = len(data.x[~data.y.isnan()].unique(dim=0))
-        if distinct < 3:
-            raise ValueError(f"A surrogate needs 3 distinct runs; got {distinct} sample(s).")
-        folds = min(distinct, max(folds, 3 * (distinct < 4), distinct // _FOLD_RUNS))
-        assigned, rows, found = assign_folds(data, folds), [], []
-        for fold in range(folds):
-            held = assigned == fold
-            members = fit_members(data.subset(~held), names, _FOLD_STARTS).values()
-            found.append(_moments(members, data.x[held], gradient=bool(data.dims)))
-            rows.append(held.nonzero()[:, 0])
-            tick()
-            if len(data) > MOST_ROWS and sum(map(len, rows)) >= _ENOUGH_HELD:
-                break
-        held, order = torch.cat(rows).sort()
-        return cls(names, held, *torch.cat(found, 2)[:, :, order])
+    def run(cls, data: Observations, names: list[str], folds: int, bar: tqdm) -> "Trial":
+        held = _held_out(data, folds)
+        bar.total += len(held) * len(names)
+
+        def predict(rows: Tensor) -> Tensor:
+            members = fit_members(data.subset(~rows), names, _FOLD_STARTS, bar.update).values()
+            return _moments(members, data.x[rows], gradient=bool(data.dims))
+
+        tasks = [partial(predict, rows) for rows in held]
+        found = [part.to(data.x) for part in share_out(tasks, data.x, data.table, names, folds)]
+        rows, order = torch.cat([rows.nonzero()[:, 0] for rows in held]).sort()
+        return cls(names, rows, *torch.cat(found, 2)[:, :, order])
+
+
+def _held_out(data: Observations, folds: int) -> list[Tensor]:
+    """For each fold that is to be fitted, a mask of the runs that it leaves out."""
+    distinct = len(data.x[~data.y.isnan()].unique(dim=0))
+    if distinct < 3:
+        raise ValueError(f"A surrogate needs 3 distinct runs; got {distinct} sample(s).")
+    folds = min(distinct, max(folds, 3 * (distinct < 4), distinct // _FOLD_RUNS))
+    enough = math.ceil(_ENOUGH_HELD * folds / distinct) if len(data) > MOST_ROWS else folds
+    assigned = assign_folds(data, folds)
+    return [assigned == fold for fold in range(min(folds, enough))]
 
 
 @dataclass
@@ -59,14 +68,14 @@ class Ensemble:
     members: dict[str, Member]
 
     @classmethod
-    def fit(
-        cls, data: Observations, names: Collection[str], folds: int, tick: Callable[[], object]
-    ) -> "Ensemble":
-        trial = Trial.run(data, suitable(data, names), folds, tick)
+    def fit(cls, data: Observations, names: Collection[str], folds: int, bar: tqdm) -> "Ensemble":
+        """``bar`` counts the members that are fitted; its total grows as they become known."""
+        trial = Trial.run(data, suitable(data, names), folds, bar)
         table = data.table[trial.rows, : trial.means.shape[-1]]
         blend = Blend.of(trial.means, trial.variances, table)
         chosen = [name for name, weight in zip(trial.names, blend.weights) if weight]
-        return cls(data, trial, blend, fit_members(data, chosen, _STARTS))
+        bar.total += len(chosen)
+        return cls(data, trial, blend, fit_members(data, chosen, _STARTS, bar.update))
 
     @property
     def weights(self) -> dict[str, float]:

@@ -1,20 +1,21 @@
 """An expert around each run, blended by weights that fade smoothly to zero."""
 
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgpd.backend import progress_bar
+from torchgpd.backend import is_tracked, progress_bar, share_out
 from torchgpd.models.ensemble.expert import Expert, Settings
 from torchgpd.process import Observations
 from torchgpd.process.subsets import shuffled
 
 _ROWS, _FEWEST, _MOST = 510, 20, 200  # An expert's observations, and the limits on its runs.
 _KEPT_EXPERTS, _PAIRS_AT_ONCE = 32, 2**21
+_EXPERTS_IN_A_TASK = 32
 _CUT = 0.3
 _TUNING_RUNS, _CLEARLY = 16, 0.75
 _CHOICES = {"noise": (1e-2, 1.0), "reach": (2.0,)}
@@ -121,12 +122,23 @@ class LocalExperts:
         """``(pairs, 2, width)``. Each expert is solved once, for all the points that ask it."""
         order = runs.argsort(stable=True)
         distinct, counts = runs[order].unique_consecutive(return_counts=True)
-        found = x.new_empty(len(runs), 2, 1 + x.shape[1] * gradient)
-        with progress_bar("Predicting", None, total=len(distinct)) as bar:
-            for run, asked in zip(distinct.tolist(), order.split(counts.tolist())):
-                found[asked] = torch.stack(self.expert(run).moments(x[points[asked]], gradient), 1)
-                bar.update()
-        return found
+        questions = list(zip(distinct.tolist(), points[order].split(counts.tolist())))
+        bar = progress_bar("Predicting", None, total=len(questions))
+
+        def answer(start: int) -> Tensor:
+            part = questions[start : start + _EXPERTS_IN_A_TASK]
+            each = [self.expert(run).moments(x[asked], gradient) for run, asked in part]
+            bar.update(len(part))
+            return torch.cat([torch.stack(moments, 1) for moments in each])
+
+        tasks = [partial(answer, start) for start in range(0, len(questions), _EXPERTS_IN_A_TASK)]
+        model = self.data.x, self.data.table, self.slopes, self.metric, self.settings
+        # A result from another rank would come without its graph.
+        found = (
+            (task() for task in tasks) if is_tracked(x) else share_out(tasks, *model, x, gradient)
+        )
+        with bar:
+            return torch.cat([part.to(x) for part in found])[order.argsort()]
 
     def _blend(self, x: Tensor, pairs: Tensor, answers: Tensor) -> tuple[Tensor, Tensor]:
         (points, runs), (means, variances) = pairs.unbind(1), answers.unbind(1)

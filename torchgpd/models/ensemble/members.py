@@ -1,7 +1,8 @@
 """The models that a surrogate chooses among, each with a geometry learnt from the runs given."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -112,41 +113,54 @@ def affordable(data: Observations) -> Observations:
     return data if count >= len(data.x) else data.subset(shuffled(data.x)[:count])
 
 
-def fit_members(data: Observations, names: Collection[str], starts: int) -> dict[str, Member]:
+def fit_members(
+    data: Observations, names: Collection[str], starts: int, tick: Callable[[], object]
+) -> dict[str, Member]:
     """The named members, fitted as if no other runs existed."""
-    part, fitted, plain = affordable(data), dict[str, Member](), None
-    if "axes" in names or data.table[:, 1:].isnan().any():
-        fitted["axes"] = axes = Global.fit(part, None, starts)
-        plain = axes.model
-    if set(names) == {"axes"}:
-        return fitted
-    slopes = _filled_slopes(part, plain)
-    if "log" in names:
-        values = part.table[:, :1]
+    workshop, fitted = _Workshop(data, starts), {}
+    for name in names:
+        fitted[name] = getattr(workshop, name)
+        tick()
+    return fitted
+
+
+class _Workshop:
+    """Fits each member once, when it is first asked for, as some build on others."""
+
+    def __init__(self, data: Observations, starts: int) -> None:
+        self.data, self.part, self.starts = data, affordable(data), starts
+
+    @cached_property
+    def axes(self) -> Global:
+        return Global.fit(self.part, None, self.starts)
+
+    @cached_property
+    def rotated(self) -> Global:
+        return Global.fit(self.part, self._slopes(self.part), self.starts)
+
+    @cached_property
+    def log(self) -> Global:
+        part, values = self.part, self.part.table[:, :1]
         logs = replace(part, table=torch.cat([values.log(), part.table[:, 1:] / values], 1))
-        fitted["log"] = Global.fit(logs, slopes / values, starts, logarithmic=True)
-    # Given more gradients than a global member can take, they make the better metric.
-    from_gradients = part is not data and len(data.dims) == data.x.shape[1]
-    if "rotated" in names or ("local" in names and not from_gradients):
-        fitted["rotated"] = rotated = Global.fit(part, slopes, starts)
-    if "local" in names:
-        every = slopes if part is data else _filled_slopes(data, plain)
-        metric = gradient_metric(data.x, every) if from_gradients else _metric(rotated.model)
-        fitted["local"] = LocalExperts(data, every, metric).tuned()
-    return {name: fitted[name] for name in names}
+        return Global.fit(logs, self._slopes(part) / values, self.starts, logarithmic=True)
 
+    @cached_property
+    def local(self) -> LocalExperts:
+        data, slopes = self.data, self._slopes(self.data)
+        # Given more gradients than a global member can take, they make the better metric.
+        if self.part is not data and len(data.dims) == data.x.shape[1]:
+            metric = gradient_metric(data.x, slopes)
+        else:
+            kernel = self.rotated.model.kernel
+            metric = (kernel.feature_map.matrix / kernel.base_kernel.lengthscale.mT).detach()
+        return LocalExperts(data, slopes, metric).tuned()
 
-def _metric(model: Kriging) -> Tensor:
-    kernel = model.kernel
-    return (kernel.feature_map.matrix / kernel.base_kernel.lengthscale.mT).detach()
-
-
-@torch.no_grad()
-def _filled_slopes(data: Observations, model: Kriging | None) -> Tensor:
-    """The gradients, with the model's in place of any that were not observed."""
-    slopes = data.table[:, 1:]
-    if model is None or not slopes.isnan().any():
-        return slopes
-    predicted = model.predict(data.x, gradient=True).gradient
-    assert predicted is not None
-    return torch.where(slopes.isnan(), predicted, slopes)
+    @torch.no_grad()
+    def _slopes(self, runs: Observations) -> Tensor:
+        """The gradients, with the plain model's in place of any that were not observed."""
+        slopes = runs.table[:, 1:]
+        if not slopes.isnan().any():
+            return slopes
+        predicted = self.axes.model.predict(runs.x, gradient=True).gradient
+        assert predicted is not None
+        return torch.where(slopes.isnan(), predicted, slopes)
