@@ -3,7 +3,15 @@
 import argparse
 
 import torch
-from support import bench_bo, bench_fits, bench_kernels, bench_likelihoods, bench_mapped, report
+from support import (
+    bench_bo,
+    bench_compiled,
+    bench_fits,
+    bench_kernels,
+    bench_likelihoods,
+    bench_mapped,
+    report,
+)
 
 ANY_PRECISION = {
     "plain": bench_kernels.plain,
@@ -16,12 +24,17 @@ ANY_PRECISION = {
 }
 DOUBLE_ONLY = {
     "airfoil": bench_fits.airfoil,
-    "borehole": bench_fits.borehole,
+    "values-step": bench_compiled.values_step,
+    "gradient-step": bench_compiled.gradient_step,
+    "borehole": bench_compiled.borehole_fits,
+    "release": bench_compiled.against_the_release,
+    "means": bench_compiled.means,
+    "costs": bench_compiled.memory,
     "iteration": bench_bo.iteration,
     "ensemble": bench_bo.ensemble,
-    "compiled": bench_kernels.compiled,
 }
 PEAKS = {"step": bench_likelihoods.matrices_at_peak, "mapped": bench_mapped.matrices_at_peak}
+PEAKS |= bench_compiled.PEAKS
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Regret of minimize, BoTorch's default loop and multi-start L-BFGS-B, from the same first points.
+"""Regret of minimize and of multi-start L-BFGS-B, from the same first points and with gradients.
 
 Each evaluation returns a value and a gradient, and counts once. Finished runs are kept in
 runs/bo_study, so the study can be stopped, continued, or split among processes with --only.
@@ -10,6 +10,7 @@ import json
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import scipy.optimize
@@ -22,11 +23,10 @@ from botorch.optim import optimize_acqf
 from botorch.test_functions import Ackley, Branin, Hartmann, Rosenbrock, SyntheticTestFunction
 from botorch.utils.sampling import draw_sobol_samples
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from support import problems, report
+from support import problems, report, timing
 from torch import Tensor
 
-from torchgpd.bo import minimize
-from torchgpd.models import KrigingWarning
+from torchgpd.bo import Optimizer, minimize
 
 PROBLEMS: dict[str, Callable[[], SyntheticTestFunction]] = {
     "Branin": Branin,
@@ -43,14 +43,14 @@ def with_gradient(problem: SyntheticTestFunction, x: Tensor) -> tuple[Tensor, Te
     return y[0], dy[0]
 
 
-def ours(problem: SyntheticTestFunction, first: Tensor, budget: int, seed: int) -> Tensor:
-    result = minimize(
-        lambda x: with_gradient(problem, x), problem.bounds, budget, seed, initial=first
-    )
-    return result.history.y
+def ours(
+    strategy: str, problem: SyntheticTestFunction, first: Tensor, budget: int, seed: int
+) -> Tensor:
+    f = partial(with_gradient, problem)
+    return minimize(f, problem.bounds, budget, seed, initial=first, strategy=strategy).history.y
 
 
-def botorch_default(problem: SyntheticTestFunction, x: Tensor, budget: int, seed: int) -> Tensor:
+def botorch_default(problem: SyntheticTestFunction, x: Tensor, budget: int) -> Tensor:
     while len(x) < budget:
         y = -problem(x).unsqueeze(-1)
         model = SingleTaskGP(x, y, input_transform=Normalize(problem.dim, bounds=problem.bounds))
@@ -72,13 +72,14 @@ def lbfgsb(problem: SyntheticTestFunction, first: Tensor, budget: int, seed: int
         return float(seen[tuple(x)][0]), seen[tuple(x)][1].numpy()
 
     spare = draw_sobol_samples(problem.bounds, budget, 1, seed=seed + 1000)[:, 0]
+    box, deep = problem.bounds.T.tolist(), {"ftol": 1e-12, "gtol": 1e-7}
     with contextlib.suppress(StopIteration):
         for start in torch.cat([first[problem(first).argsort()], spare]):
-            scipy.optimize.minimize(f, start.numpy(), jac=True, bounds=problem.bounds.T.tolist())
+            scipy.optimize.minimize(f, start.numpy(), jac=True, bounds=box, options=deep)
     return torch.stack([value for value, _ in seen.values()])
 
 
-METHODS = {"torchgpd": ours, "BoTorch": botorch_default, "L-BFGS-B": lbfgsb}
+METHODS = {"auto": partial(ours, "auto"), "global": partial(ours, "global"), "L-BFGS-B": lbfgsb}
 
 
 def run(name: str, method: str, seed: int, budget: int, folder: Path) -> dict:
@@ -95,28 +96,33 @@ def run(name: str, method: str, seed: int, budget: int, folder: Path) -> dict:
     return json.loads(path.read_text())
 
 
-def endurance() -> None:
-    """A failed factorisation would raise, and so would a fit that does not converge."""
-    warnings.simplefilter("error", KrigingWarning)
-    problem = Branin()
-    result = minimize(lambda x: with_gradient(problem, x), problem.bounds, 103)
-    print(f"100 iterations on Branin with no failure; regret {result.fun - MINIMA['Branin']:.1e}")
+def iteration_times() -> None:
+    """From one table of 60 runs in 20 inputs, in turns. BoTorch's default model takes no gradients."""
+    problem = Rosenbrock(20)
+    f, first = partial(with_gradient, problem), problem.bounds.mean(0, keepdim=True)
+    history = minimize(f, problem.bounds, 60, initial=first, strategy="local").history
+    times = timing.medians(
+        lambda: Optimizer(problem.bounds, strategy="local", initial=first, history=history).ask(),
+        lambda: botorch_default(problem, history.X, 61),
+    )
+    report.header("Work", "Against", "torchgpd", "Peer", "Speed-up")
+    timing.speedup("A local iteration, 20 inputs", "BoTorch's default loop", *times)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--budget", type=int, default=40)
+    parser.add_argument("--budget", type=int, default=60)
     parser.add_argument("--only", default="", help="run what has this text in 'problem method'")
     parser.add_argument("--out", type=Path, default=Path("runs/bo_study"))
-    parser.add_argument("--endurance", action="store_true", help="100 iterations on Branin instead")
+    parser.add_argument("--times", action="store_true", help="time a local iteration instead")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     torch.set_default_dtype(torch.float64)
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", module="botorch|gpytorch|linear_operator")
-    if arguments.endurance:
-        return endurance()
+    if arguments.times:
+        return iteration_times()
     figure, axes = report.panels(list(PROBLEMS))
     report.header(
         "Problem", "Method", "Median final regret", "Best", "Worst", "Seconds an iteration"
@@ -127,7 +133,7 @@ def main() -> None:
                 continue
             seeds = range(arguments.seeds)
             runs = [run(name, method, seed, arguments.budget, arguments.out) for seed in seeds]
-            regrets = torch.tensor([r["regret"] for r in runs]).clamp_min(1e-12)
+            regrets = torch.tensor([r["regret"] for r in runs]).clamp_min(1e-8)
             low, median, high = regrets.quantile(torch.tensor([0, 0.5, 1]), 0)
             seconds = sum(r["seconds"] for r in runs) / len(runs)
             report.row([name, method, *(float(q[-1]) for q in (median, low, high)), seconds])

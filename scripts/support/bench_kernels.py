@@ -59,14 +59,3 @@ def product(like: Tensor) -> None:
     work = "Joint covariance times a vector, n = 200, d = 30"
     speedup(work, "`Matern52KernelGrad`", ours_time, *medians(theirs, repeats=3))
     speedup(work, "the prebuilt matrix", ours_time, prebuilt)
-
-
-def compiled(like: Tensor) -> None:
-    """The elementwise stage under torch.compile, against the same kernel without."""
-    x, weights = torch.rand(3000, 10).to(like), torch.randn(3000, 3000).to(like)
-    for name in ("MaternKernel", "RBFKernel"):
-        eager, fused = _pair(name, x)[0], _pair(name, x)[0].compile_profile()
-        rivals = [partial(_forward_backward, kernel, x, weights) for kernel in (fused, eager)]
-        check_equal(*(rival() for rival in rivals))
-        work = "Compiled kernel forward and backward, n = 3000, d = 10"
-        speedup(work, f"our `{name}`, not compiled", *medians(*rivals, repeats=31))

@@ -7,7 +7,7 @@ from pytest import approx
 
 from torchgpd import Kriging
 from torchgpd import kernels as K
-from torchgpd.inference.optimise import _is_bundled_with_scipy
+from torchgpd.backend.dense import is_bundled_with_scipy
 
 pytestmark = pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
 
@@ -59,4 +59,4 @@ def test_a_period_is_found_in_any_units(period, regular):
     ],
 )
 def test_only_scipys_own_threads_are_held_back(library, bundled):
-    assert _is_bundled_with_scipy(library) == bundled
+    assert is_bundled_with_scipy(library) == bundled

@@ -12,7 +12,8 @@ from torchgpd.kernels import GradientKernel, MaternKernel
 
 
 @pytest.fixture
-def graphs():
+def graphs(monkeypatch):
+    monkeypatch.setenv("TORCHGPD_COMPILED", "0")  # It is the torch path that is compiled.
     found = []
 
     def record(graph, inputs):

@@ -123,6 +123,7 @@ def test_frames_categories_and_several_outputs(tmp_path):
     model.plot().savefig(io.BytesIO())
     model.save(tmp_path)
     assert np.array_equal(Surrogate.load(tmp_path).predict(X), model.predict(X))
+    assert model.predict(X) == approx(mean, abs=1e-6)
     with pytest.raises(ValueError, match="foil is 'z', but the runs have only"):
         model.predict(X.assign(foil="z"))
     with pytest.raises(ValueError, match="Choose one of the outputs"):
@@ -271,3 +272,24 @@ def test_ranks_share_the_experts_and_one_can_go_on_alone(tmp_path, free_port):
     means, tasks = zip(*(torch.load(tmp_path / f"{rank}.pt") for rank in range(2)))
     assert torch.equal(*means) and min(tasks) > 0 and sum(tasks) <= 7
     assert_close(means[0], (5 * new.prod(1)).sin(), rtol=0, atol=5e-3)
+
+
+def test_a_run_that_is_listed_twice_counts_once(tmp_path):
+    x, y, _ = runs(slanted, 14, 4)
+    other = torch.cat([y, y + 0.1 * torch.randn(14)])
+    twice = Surrogate(**QUICK).fit(x.repeat(2, 1), torch.column_stack([y.repeat(2), other]))
+    assert np.array_equal(twice[0].predict(x / 2), Surrogate(**QUICK).fit(x, y).predict(x / 2))
+    twice.save(tmp_path)
+    assert len(Surrogate.load(tmp_path)[1].data_.x) == 28
+
+
+def test_no_category_is_lost_in_silence():
+    X, y, _ = wing(12)
+    table = pd.concat([X.assign(foil=["None", "b", "c"] * 4), y], axis=1)
+    model = Surrogate.from_table(table, ["cd", "cl"], **QUICK)
+    assert model.categories_["foil"] == ["None", "b", "c"]
+    assert model.score(table, y[["cl", "cd"]]) == model.score(table, y)
+    with pytest.raises(ValueError, match="row 3.*'foil': an input cannot be empty"):
+        Surrogate.from_table(table.assign(foil=table.foil.where(table.index != 2)), ["cd", "cl"])
+    with pytest.warns(KrigingWarning, match="Not used: foil"):
+        Surrogate.from_table(table.assign(foil=list("abcdefghijkl")), "cd", ignore=["cl"], **QUICK)

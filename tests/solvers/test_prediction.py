@@ -1,6 +1,7 @@
 import copy
 import math
 
+import gpytorch
 import pytest
 import scipy.stats
 import torch
@@ -221,3 +222,33 @@ def test_ignores_the_default_device_and_dtype_and_the_grad_mode(tmp_path):
         with context:
             found = results()
         assert_close(found, expected)
+
+
+@pytest.mark.parametrize("case", ["plain", "holes", "mapped", "draws", "iterative", "foreign"])
+def test_means_alone_are_the_same_means(case):
+    x, y, dy = reference.runs(70)
+    kernel = {
+        "mapped": K.MappedKernel(K.MaternKernel(), torch.sin, [[0, 1], [1, 0]]),
+        "foreign": gpytorch.kernels.RBFKernel(),
+    }.get(case)
+    if case == "holes":
+        dy[:55], dy[60, 0], y[61] = torch.nan, torch.nan, torch.nan
+    solver, smooth = "iterative" if case == "iterative" else "exact", case != "foreign"
+    model = Kriging(x, y, dy if smooth else None, kernel, "linear", nugget=1e-4, solver=solver)
+    new, draws = torch.rand(40, 2), 8 * (case == "draws")
+    asked = {"gradient": smooth, "hessian": case == "holes", "draws": draws, "weights": "equal"}
+    whole, alone = (
+        model.fit(1, check=False).predict(new, **asked),
+        model.predict(new, **asked, variance=False),
+    )
+    for part in "mean", "gradient", "hessian":
+        assert_close(getattr(alone, part), getattr(whole, part), rtol=1e-7, atol=1e-7)
+    tracked = model.predict(new.requires_grad_(), variance=False).mean
+    assert_close(
+        *(torch.autograd.grad(m.sum(), new)[0] for m in (tracked, model.predict(new).mean))
+    )
+    assert alone.variance is None and alone.gradient_variance is None
+    with pytest.raises(ValueError, match="variance=False"):
+        alone.interval()
+    with pytest.raises(ValueError, match="variance=False"):
+        model.predict(new, noise=True, variance=False)

@@ -27,10 +27,11 @@ def in_words(scores: Scores, found: Sensitivity) -> list[str]:
     error = scores.normalised_rmse
     if np.isnan(error):
         return ["It is the same in every run."]
+    percent = float(f"{100 * error:.2g}")
     verdict = next(word for limit, word in _VERDICTS if error <= limit)
     lines = [
         f"The fit is {verdict}. On {scores.runs} runs that it did not see, its RMSE is "
-        f"{scores.rmse:.3g}: {error:.1%} of the values' standard deviation.",
+        f"{scores.rmse:.3g}: {percent:g}% of the values' standard deviation.",
         f"Its 95% intervals, which were sized on those runs, hold {scores.coverage:.0%} of them.",
     ]
     named = [j for j in found.ranking[:_MOST_NAMED] if found.total[j] >= 0.01]
@@ -67,8 +68,10 @@ def draw(
     centre = codes[scaled.square().sum(1).argmin()]
     for panel, j in zip(panels, shown):
         _slice(panel, posterior, codes, centre, j, encoding.levels[j])
-        label(panel, "", found.inputs[j], target if j == shown[0] else "")
-    panels[0].set_title("Through the most central run, with 95% bands", loc="left", fontsize=11)
+        label(panel, "", found.inputs[j], target if j == shown[0] else "", width=30)
+    panels[0].set_title(
+        "Through the most central run, with 95% bands", loc="left", fontsize=11, pad=16
+    )
     for panel in (left, right, *panels):
         panel.spines[["top", "right"]].set_visible(False)
 

@@ -1,6 +1,7 @@
 """The one figure of a fit."""
 
 import io
+import textwrap
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -53,10 +54,10 @@ def _note(panel: "Axes", text: str) -> None:
     panel.text(0.5, 0.5, text, ha="center", transform=panel.transAxes)
 
 
-def label(panel: "Axes", title: str, x: str, y: str) -> None:
+def label(panel: "Axes", title: str, x: str, y: str, width: int = 36) -> None:
     panel.set_title(title, loc="left", fontsize=11)
-    panel.set_xlabel(short(x), parse_math=False, usetex=False)
-    panel.set_ylabel(short(y), parse_math=False, usetex=False)
+    panel.set_xlabel(textwrap.fill(short(x), width), parse_math=False, usetex=False)
+    panel.set_ylabel(textwrap.fill(short(y), width), parse_math=False, usetex=False)
 
 
 def against_actual(panel: "Axes", checks: Sequence[Scores], target: str) -> None:
@@ -70,7 +71,7 @@ def against_actual(panel: "Axes", checks: Sequence[Scores], target: str) -> None
     if checks:
         start = float(checks[0].data.y.nanmean().nan_to_num())
         panel.axline((start, start), slope=1, color=GREY, linewidth=0.8)
-        panel.legend(frameon=False)
+        panel.legend(loc="upper left")
     else:
         _note(panel, "No held-out runs; see --holdout")
     label(panel, "Predictions with 95% intervals", f"actual {target}", f"predicted {target}")

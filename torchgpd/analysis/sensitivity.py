@@ -12,8 +12,6 @@ from torchgpd.backend import as_array
 from torchgpd.process.encoding import Encoding
 from torchgpd.tables import printable
 
-_EVALUATIONS = 2**16
-
 
 @dataclass(frozen=True, repr=False)
 class Sensitivity:
@@ -52,7 +50,11 @@ class Sensitivity:
 
 
 def sensitivity(
-    mean: Callable[[Tensor], Tensor], encoding: Encoding, codes: Tensor, slopes: Tensor
+    mean: Callable[[Tensor], Tensor],
+    encoding: Encoding,
+    codes: Tensor,
+    slopes: Tensor,
+    evaluations: int,
 ) -> Sensitivity:
     """``mean`` predicts at coded points; ``codes`` are the runs', and ``slopes`` some gradients."""
     d, lower, upper = codes.shape[1], codes.amin(0), codes.amax(0)
@@ -62,7 +64,7 @@ def sensitivity(
         x = lower + codes.new_tensor(u[:d].T) * (upper - lower + is_category)
         return as_array(mean(torch.where(is_category, x.floor().minimum(upper), x)))
 
-    samples = 2 ** max(8, int(np.log2(_EVALUATIONS / (d + 2))))
+    samples = 2 ** max(8, int(np.log2(evaluations / (d + 2))))
     uniform = [scipy.stats.uniform()] * max(d, 2)  # SciPy fails on one input.
     found = scipy.stats.sobol_indices(func=on_unit_box, n=samples, dists=uniform, rng=0)
     total = found.total_order[:d].clip(0, 1)

@@ -21,6 +21,13 @@ def transforms_active() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
+def is_recording() -> bool:
+    """Whether a tracer or a transform has to see every operation."""
+    return (
+        transforms_active() or torch.jit.is_tracing() or bool(torch._C._len_torch_dispatch_stack())
+    )
+
+
 def is_batched_gradient(gradient: Tensor) -> bool:
     """Whether a backward pass is being vectorised over its incoming gradient."""
     return transforms_active() or torch._C._functorch.is_legacy_batchedtensor(gradient)

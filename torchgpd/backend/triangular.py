@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchgpd.backend import compiled, dense
 from torchgpd.backend.memory import large_empty
 from torchgpd.backend.messages import InfeasibleError
 from torchgpd.backend.precision import full_precision
@@ -32,13 +33,23 @@ def cholesky(matrix: Tensor, added: Tensor) -> Tensor:
         root = large_empty(matrix, *added.shape, added.shape[-1]).copy_(matrix).mT
         root.diagonal(0, -2, -1).add_(added)
         info = matrix.new_empty(added.shape[:-1], dtype=torch.int32)
-        torch.linalg.cholesky_ex(root, out=(root, info))
+        if _scipy_is_faster(root):
+            info.fill_(not dense.factorise(root.detach().numpy()))
+        else:
+            torch.linalg.cholesky_ex(root, out=(root, info))
     if has_values(info) and info.any():
-        raise InfeasibleError(_failure(matrix.diagonal(0, -2, -1) + added))
+        raise InfeasibleError(failure(matrix.diagonal(0, -2, -1) + added))
     return root
 
 
-def _failure(diagonal: Tensor) -> str:
+def _scipy_is_faster(matrix: Tensor) -> bool:
+    """With more threads, its pool and PyTorch's would take the cores from each other."""
+    large = matrix.ndim == 2 and len(matrix) >= _BLOCK and matrix.dtype == torch.float64
+    return large and torch.get_num_threads() == 1 and compiled.can_read(matrix)
+
+
+def failure(diagonal: Tensor) -> str:
+    """Why a matrix with this diagonal could not be factorised."""
     if not diagonal.isfinite().all():
         return "The covariance matrix is not finite at these hyperparameters."
     if (diagonal == 0).any():
@@ -63,12 +74,20 @@ def whiten(root: Tensor, rows: Tensor) -> Tensor:
 def inverse(root: Tensor, overwrite: bool = False) -> Tensor:
     """``(L Lᵀ)⁻¹``, in the memory of ``L`` if ``overwrite`` allows.
 
-    Takahashi's recurrence needs no second matrix, and on a CPU is twice as fast as LAPACK's
+    Takahashi's recurrence needs no second matrix, and on a CPU is twice as fast as MKL's
     routine: nearly all of it is one large matrix product for each block of rows.
     """
     size = root.shape[-1]
     if is_tracked(root):
         return torch.cholesky_solve(torch.eye(size, dtype=root.dtype, device=root.device), root)
+    if _scipy_is_faster(root):
+        out = (
+            root.mT
+            if overwrite and root.mT.is_contiguous()
+            else root.mT.clone(memory_format=torch.contiguous_format)
+        )
+        dense.invert(out.detach().numpy().T)
+        return out
     if root.ndim > 2 or size <= 2 * _BLOCK:
         return _small_inverse(root)
     out = root.mT if overwrite else large_empty(root, size, size).copy_(root.mT)

@@ -8,9 +8,18 @@ except ImportError as error:
         'pip install ".[botorch]".'
     ) from error
 
-from torchgpd.bo.history import History, Result
+from torchgpd.bo.history import History
 from torchgpd.bo.knowledge_gradient import qDerivativeKnowledgeGradient
 from torchgpd.bo.loop import minimize
 from torchgpd.bo.model import KrigingModel
+from torchgpd.bo.optimizer import Optimizer
+from torchgpd.bo.result import Result
 
-__all__ = ["History", "KrigingModel", "Result", "minimize", "qDerivativeKnowledgeGradient"]
+__all__ = [
+    "History",
+    "KrigingModel",
+    "Optimizer",
+    "Result",
+    "minimize",
+    "qDerivativeKnowledgeGradient",
+]

@@ -85,8 +85,8 @@ def _sampled(factors: tuple[Formula, ...], theta: Tensor, x: Tensor) -> tuple[Te
             variance = variance * theta[..., factor.slot]
             continue
         laws.append(_law(factor, theta))
-        if isinstance(factor, Radial) and factor.amplitude is not None:
-            variance = variance * theta[..., factor.amplitude]
+        for slot in factor.amplitudes if isinstance(factor, Radial) else ():
+            variance = variance * theta[..., slot]
     if not laws:
         return x.new_zeros(*theta.shape[:-1], x.shape[-1]), variance
     tails, shares = _tail_probabilities([law.depth for law in laws for _ in range(law.tails)])

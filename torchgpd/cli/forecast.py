@@ -10,7 +10,7 @@ from torchgpd.analysis import far_outside
 from torchgpd.cli import output
 from torchgpd.models import Kriging, Observations, Prediction
 from torchgpd.storage import model_kind
-from torchgpd.tables import Table, read_points
+from torchgpd.tables import Table, partial_name, read_points
 
 
 class Forecast:
@@ -23,6 +23,7 @@ class Forecast:
         if model_kind(path) == "Kriging":
             self.model: Any = Kriging.load(path, device=device)
             self.inputs, self.runs = self.model.inputs, self.model.data
+            self.targets = [self.model.target]
             self.gradient = self.gradient and self.model.has_gradient
         elif flags["draws"]:
             raise ValueError("--draws is for a model that was fitted without --auto.")
@@ -31,7 +32,7 @@ class Forecast:
 
             self.model = Surrogate.load(path, device=device)
             self.inputs, self.categories = self.model.inputs_, self.model.categories_
-            self.runs = self.model[0].data_
+            self.runs, self.targets = self.model[0].data_, self.model.targets_
 
     def columns(self, table: Table) -> list[tuple[str, Any]]:
         cells = read_points(table, self.inputs, self.categories)
@@ -41,7 +42,9 @@ class Forecast:
         for target, found in self._predictions(x).items():
             level = self.flags["level"]
             columns += output.prediction_columns(target, self.inputs, found, level, self.gradient)
-        return columns
+        # A category has no partial.
+        no_slope = {partial_name(t, name) for t in self.targets for name in self.categories}
+        return [pair for pair in columns if pair[0].rpartition("_")[0] not in no_slope]
 
     def _predictions(self, x: np.ndarray) -> dict[str, Prediction]:
         model, flags = self.model, self.flags

@@ -1,6 +1,6 @@
 """Covariances and their closed-form derivatives, on plain tensors. Internal to torchgpd."""
 
-from torchgpd.functions.columns import Columns, Inputs, take
+from torchgpd.functions.columns import Columns, Inputs, rearrange, take
 from torchgpd.functions.covariance import covariance_matrix
 from torchgpd.functions.dot_product import DotProduct, Linear
 from torchgpd.functions.elementwise import Profile, directional

@@ -51,6 +51,8 @@ def rearrange(x: Tensor, have: Columns, want: Columns) -> Tensor:
     """Reorder a last axis labelled ``have`` as ``want``, with zeros for the labels it lacks."""
     if have == want:
         return x
+    if not want:
+        return x[..., :0]
     zero = torch.zeros_like(x[..., 0])
     return torch.stack([x[..., have.index(c)] if c in have else zero for c in want], -1)
 

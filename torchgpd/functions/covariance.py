@@ -6,7 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgpd.backend import expand_batch, full_precision, is_batched_gradient, transforms_active
+from torchgpd.backend import (
+    expand_batch,
+    full_precision,
+    is_batched_gradient,
+    is_tracked,
+    transforms_active,
+)
 from torchgpd.functions.columns import Inputs
 from torchgpd.functions.distance import FEW_DIFFERENCES
 from torchgpd.functions.formula import Formula
@@ -62,6 +68,10 @@ def covariance_matrix(formula: Formula, inputs: Inputs, layout: Layout) -> Tenso
     inputs = Inputs(*expand_batch(*inputs))
     if torch.jit.is_tracing():  # A trace would keep the tiles that suit its example's size.
         return _matrix(formula, inputs, layout)
+    # A loop for the backward pass exists only if both sides have partials, or neither.
+    wholly = layout.left == layout.right or not is_tracked(*inputs)
+    if wholly and formula.is_compiled(inputs, layout):
+        return Covariance.apply(formula, layout, *inputs)
     # Tiling and recomputing only cost time when every temporary is small anyway.
     size = inputs.z1.numel() * inputs.z2.shape[-2] * (8 * layout.width if layout.cross else 1)
     if size <= FEW_DIFFERENCES or transforms_active() or not formula.self_contained:

@@ -117,6 +117,10 @@ class Profile:
         away = self.function(s.masked_fill(origin, 1), self.order, *shape)
         return torch.where(origin, near, away)
 
+    def of_shape(self, index: int) -> "Profile":
+        """The derivative in one shape parameter, as a profile of its own."""
+        return Profile(lambda *arguments: self.in_shape(*arguments)[index], None, self.smoothness)
+
     def in_shape(self, s: Tensor, order: int, *shape: Tensor) -> tuple[Tensor, ...]:
         """The derivatives of ``self(s, order, *shape)`` in each shape parameter."""
         order += self.order

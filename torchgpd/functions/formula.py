@@ -15,7 +15,15 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchgpd.backend import Scratch, assemble, folded, is_symmetric, large_empty, row_tiles
+from torchgpd.backend import (
+    Scratch,
+    assemble,
+    folded,
+    is_symmetric,
+    is_tracked,
+    large_empty,
+    row_tiles,
+)
 from torchgpd.functions.columns import Inputs
 from torchgpd.functions.jet import Jet, Layout
 
@@ -78,6 +86,10 @@ class Formula(ABC):
 
     # The rest take tensors of one batch shape.
 
+    def is_compiled(self, inputs: Inputs, layout: Layout) -> bool:
+        """Whether :meth:`build` is a compiled loop here, and so the quickest way at any size."""
+        return False
+
     def diagonal(self, inputs: Inputs, layout: Layout) -> Tensor:
         """The diagonal of the matrix for as many ``z1`` as ``z2``, in linear memory."""
         # Each pair is a batch member. That dimension leads, as a foreign kernel's own come last.
@@ -129,8 +141,15 @@ class Formula(ABC):
         """The product with ``(..., m, width, t)`` vectors, without the matrix."""
         if torch.jit.is_tracing():  # A trace would keep the tiles that suit its example's size.
             return self._jet(inputs, layout).matmul(vectors, layout)
-        tiles = map(inputs.tile, _tiles(inputs, vectors.shape[-1]))
-        return torch.cat([self._jet(tile, layout).matmul(vectors, layout) for tile in tiles], -3)
+        tiles = list(_tiles(inputs, vectors.shape[-1]))
+        parts = (self._jet(inputs.tile(rows), layout).matmul(vectors, layout) for rows in tiles)
+        if is_tracked(*inputs, vectors):
+            return torch.cat(list(parts), -3)
+        # One output, as small results scattered among large temporaries would fragment the heap.
+        out = vectors.new_empty(*inputs.z1.shape[:-1], layout.height, vectors.shape[-1])
+        for rows, part in zip(tiles, parts):
+            out[..., rows, :, :] = part
+        return out
 
 
 def _transposed(blocks: Tensor) -> Tensor:
@@ -207,6 +226,9 @@ class Sum(Combination):
 
     def scaled(self, slot: slice) -> Formula:
         return Sum(tuple(part.scaled(slot) for part in self.parts))
+
+    def is_compiled(self, inputs: Inputs, layout: Layout) -> bool:
+        return all(part.is_compiled(inputs, layout) for part in self.parts)
 
     def build(self, inputs: Inputs, layout: Layout) -> Tensor:
         return reduce(operator.iadd, (part.build(inputs, layout) for part in self.parts))

@@ -115,15 +115,19 @@ class Mapped(Formula):
 
     def matmul(self, inputs: Inputs, layout: Layout, vectors: Tensor) -> Tensor:
         """``Jᵀ (K (J' v))``, on the base's own fast path."""
-        if not layout.cross or set(self.columns).isdisjoint(layout.dims):
+        if not (layout.dims or self.reorder):
+            return self.base.matmul(self._inner(inputs), layout, vectors)
+        if set(self.columns).isdisjoint(layout.dims):
             return super().matmul(inputs, layout, vectors)
         first, second = self._jacobians(inputs, layout.dims)
-        each = vectors.unsqueeze(-3)
-        partials = second @ each[..., 1:, :]
-        pushed = torch.cat([each[..., :1, :].expand_as(partials[..., :1, :]), partials], -2)
+        each, copies = vectors.unsqueeze(-3), second.shape[-3]
+        pushed = each[..., :1, :].expand(*second.shape[:-2], -1, -1)
+        if layout.right:
+            pushed = torch.cat([pushed, second @ each[..., 1:, :]], -2)
         features = replace(layout, dims=tuple(range(self.count)))
-        product = self.base.matmul(self._inner(inputs), features, pushed.flatten(-4, -3))
-        product = product / second.shape[-3]
+        product = self.base.matmul(self._inner(inputs), features, pushed.flatten(-4, -3)) / copies
+        if not layout.left:
+            return product
         return torch.cat([product[..., :1, :], first.mT @ product[..., 1:, :]], -2)
 
     def scaled(self, slot: slice) -> Formula:

@@ -21,7 +21,7 @@ _GROUP_TERMS = 24
 
 def product(parts: tuple[Formula, ...]) -> Product:
     """The product of the parts, on the fast path if they allow it."""
-    bare = [p for p in parts if isinstance(p, Radial) and p.polynomial and p.amplitude is None]
+    bare = [p for p in parts if isinstance(p, Radial) and p.polynomial and not p.amplitudes]
     one_input = [part for part in bare if len(part.columns) == 1]
     alike = len(one_input) == len(parts) and len({part.polynomial for part in one_input}) == 1
     return Separable(parts) if alike else Product(parts)

@@ -1,6 +1,7 @@
 """The hyperparameters' posterior: its maximum, its curvature and draws from it. Internal."""
 
 from torchgpd.inference.importance import Draws
+from torchgpd.inference.kept import KeptObjective
 from torchgpd.inference.laplace import Laplace, check_level
 from torchgpd.inference.objective import Objective
 from torchgpd.inference.optimise import climb

@@ -51,13 +51,17 @@ def likelihood_hessian(system: System, criterion: Criterion, tau: Tensor) -> Ten
             filled = products[: block.stop - start]
             traces[block, block] = _traces(filled, filled)
 
-        white = torch.linalg.solve_triangular(factor.root, b.mT, upper=False)
-        white -= factor.q @ (factor.q.mT @ white)
-        traces = traces.tril() + traces.tril(-1).mT
-        hessian = second + traces / 2 - white.mT @ white / factor.sigma2
-        if criterion.profiled:
-            hessian += torch.outer(q / factor.sigma2, q / factor.sigma2) / (2 * criterion.count)
-        return (hessian + hessian.mT) / 2
+        return assembled(factor, second, traces.tril() + traces.tril(-1).mT, b, q)
+
+
+def assembled(factor: Factor, second: Tensor, traces: Tensor, b: Tensor, q: Tensor) -> Tensor:
+    """The Hessian from the parts above; ``second`` holds its first two terms."""
+    white = torch.linalg.solve_triangular(factor.root, b.mT, upper=False)
+    white -= factor.q @ (factor.q.mT @ white)
+    hessian = second + traces / 2 - white.mT @ white / factor.sigma2
+    if factor.criterion.profiled:
+        hessian += torch.outer(q / factor.sigma2, q / factor.sigma2) / (2 * factor.criterion.count)
+    return (hessian + hessian.mT) / 2
 
 
 def _traces(left: Tensor, right: Tensor) -> Tensor:

@@ -1,21 +1,19 @@
 """Climbing an objective from one start."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 
 import numpy as np
 import scipy.optimize
-import threadpoolctl
-import torch
 from torch import Tensor
 
-from torchgpd.backend import InfeasibleError, as_array
+from torchgpd.backend import InfeasibleError, as_array, dense
 from torchgpd.inference.objective import Objective
 
 MAX_ITERATIONS, GUIDED_ITERATIONS, _RESTARTS = 500, 60, 3
+_LONGEST, _SHORTENINGS = 2.0, 6  # Of a guided move, in the search space's units.
 
 
 @dataclass(frozen=True)
@@ -27,21 +25,7 @@ class Maximum:
     slope: float
     converged: bool
     evaluations: int
-
-
-@cache
-def _scipy_threads() -> threadpoolctl.ThreadpoolController:
-    """NumPy's and SciPy's own BLAS, whose idle threads spin and would slow PyTorch's down."""
-    pools = threadpoolctl.ThreadpoolController()
-    paths = [pool["filepath"] for pool in pools.info()]
-    return pools.select(filepath=list(filter(_is_bundled_with_scipy, paths)))
-
-
-def _is_bundled_with_scipy(library: str) -> bool:
-    """By the library's own folder alone, as any name may come higher up its path."""
-    folder = Path(library).parent
-    package = folder.parent.name if folder.name == ".dylibs" else folder.name.removesuffix(".libs")
-    return package in ("numpy", "scipy")
+    hessian: Tensor | None = None  # What a guided climb has learnt of it.
 
 
 class _Climb:
@@ -52,18 +36,19 @@ class _Climb:
         lower, upper = space.lower.minimum(start), space.upper.maximum(start)
         self.lower, self.upper = (as_array((end - start) / space.unit) for end in (lower, upper))
         self.step, self.value, self.gradient = np.zeros(len(start)), -math.inf, np.zeros(len(start))
-        self.evaluations = 0
+        self.origin, self.unit, self.evaluations = as_array(start), as_array(space.unit), 0
+        self.width, self.curvature = as_array(space.width), np.zeros((0, 0))
 
     def tau(self, step: np.ndarray) -> Tensor:
-        return self.start + self.start.new_tensor(step) * self.objective.space.unit
+        return self.start.new_tensor(self.origin + step * self.unit)
 
     def evaluate(self, step: np.ndarray) -> tuple[float, np.ndarray]:
         if self.evaluations and np.array_equal(step, self.step):
             return self.value, self.gradient
         self.evaluations += 1
         self.tick()
-        found, slopes = self.objective.value_and_gradient(self.tau(step))
-        value, gradient = float(found), as_array(slopes * self.objective.space.unit)
+        value, slopes = self.objective.on_host(self.origin + step * self.unit)
+        gradient = slopes * self.unit
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
             raise InfeasibleError("The likelihood is not finite at these hyperparameters.")
         if value > self.value:
@@ -84,9 +69,10 @@ class _Climb:
         return float(np.abs(np.where(blocked, 0, self.gradient)).max(initial=0))
 
     def approaches(self, maximum: Maximum) -> bool:
-        gap = (self.tau(self.step) - maximum.tau) / self.objective.space.width
-        just_below = maximum.value - 3 - 0.05 * self.objective.rows < self.value < maximum.value
-        return just_below and bool(gap.abs().max() < 0.2)
+        if not maximum.value - 3 - 0.05 * self.objective.rows < self.value < maximum.value:
+            return False
+        gap = self.origin + self.step * self.unit - as_array(maximum.tau)
+        return bool(np.abs(gap / self.width).max() < 0.2)
 
     def run(self, tolerance: float, known: Sequence[Maximum]) -> bool:
         """Climb on from the best point so far. False if the iterations run out."""
@@ -116,32 +102,60 @@ class _Climb:
         return len(history) <= MAX_ITERATIONS
 
     def run_guided(self, hessian: Tensor, tolerance: float) -> bool:
-        """Climb from the start in coordinates that whiten an estimate of the Hessian.
+        """Climb by BFGS from an estimate of the Hessian. False if it gave up."""
+        curvatures, axes = np.linalg.eigh(-as_array(hessian) * np.outer(self.unit, self.unit))
+        # The floor keeps the first step modest along each axis.
+        floor = np.maximum(np.abs(self.gradient @ axes) / 1.5, 0.3)
+        self.curvature = (axes * np.maximum(np.abs(curvatures), floor)) @ axes.T
+        for _ in range(GUIDED_ITERATIONS):
+            here, gradient = self.step, self.gradient
+            room = np.maximum(self.lower - here, -_LONGEST), np.minimum(self.upper - here, _LONGEST)
+            move = _best_move(self.curvature, gradient, *room)
+            if gradient @ move - move @ self.curvature @ move / 2 < tolerance:
+                return True
+            if not self._advance(move):
+                return False
+            self.curvature = _updated(self.curvature, self.step - here, gradient - self.gradient)
+        return False
 
-        The bounds become linear constraints there, which SLSQP takes. False if it gave up.
-        """
-        unit, base = self.objective.space.unit, self.value
-        curvatures, axes = np.linalg.eigh(as_array(-hessian * torch.outer(unit, unit)))
-        # The floor keeps the first step within a unit along each axis.
-        floor = np.maximum(np.abs(self.gradient @ axes), 1)
-        basis = axes / np.sqrt(np.maximum(np.abs(curvatures), floor))
-        lower, upper = self.lower, self.upper
+    def _advance(self, move: np.ndarray) -> bool:
+        """Shorten the move until it gains. A gradient is paid for only at the point that does."""
+        here, before = self.step, self.value
+        for _ in range(_SHORTENINGS):
+            promised, value = self.gradient @ move, -math.inf
+            self.evaluations += 1
+            self.tick()
+            with contextlib.suppress(InfeasibleError):
+                value, slopes = self.objective.lazily(self.origin + (here + move) * self.unit)
+                if value > before + 0.05 * promised and np.isfinite(found := slopes()).all():
+                    self.step, self.value, self.gradient = here + move, value, found * self.unit
+                    return True
+            shortfall = promised - (value - before)
+            move = move * (min(max(promised / shortfall / 2, 0.1), 0.6) if shortfall > 0 else 0.1)
+        return False
 
-        def loss(white: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self._evaluate_or_wall((basis @ white).clip(lower, upper), tolerance)
-            return base - value, -gradient @ basis
 
-        bounded = np.isfinite(lower) | np.isfinite(upper)
-        limits = scipy.optimize.LinearConstraint(basis[bounded], lower[bounded], upper[bounded])
-        result = scipy.optimize.minimize(
-            loss,
-            np.zeros(len(basis)),
-            jac=True,
-            method="SLSQP",
-            constraints=[limits] if bounded.any() else [],
-            options={"maxiter": GUIDED_ITERATIONS, "ftol": tolerance / 3},
-        )
-        return bool(result.success)
+def _best_move(
+    curvature: np.ndarray, gradient: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """The top of a quadratic within bounds."""
+    move = np.linalg.solve(curvature, gradient)
+    if ((lower <= move) & (move <= upper)).all():
+        return move
+    curvatures, axes = np.linalg.eigh(curvature)
+    roots = np.sqrt(curvatures.clip(1e-12 * curvatures[-1]))
+    bounds = lower, np.maximum(upper, lower + 1e-12)
+    return scipy.optimize.lsq_linear((axes * roots).T, gradient @ axes / roots, bounds, "bvls").x
+
+
+def _updated(curvature: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """BFGS, with Powell's damping to keep it positive definite."""
+    expected = curvature @ move
+    if change @ move < 0.2 * (expected @ move):
+        share = 0.8 * (expected @ move) / ((expected - change) @ move)
+        change = share * change + (1 - share) * expected
+    gained, lost = (np.outer(each, each) / (each @ move) for each in (change, expected))
+    return curvature + gained - lost
 
 
 def climb(
@@ -162,7 +176,7 @@ def climb(
     state, finished = _Climb(objective, start, tick), True
     state.evaluate(state.step)
     steep = 0.05 * math.sqrt(objective.rows) + 10 * math.sqrt(tolerance)
-    with _scipy_threads().limit(limits=1):
+    with dense.Threads(1):
         arrived = hessian is not None and state.run_guided(hessian, tolerance)
         done = not len(start) or (arrived and state.slope < steep)
         for _ in range(0 if done else _RESTARTS):
@@ -173,4 +187,7 @@ def climb(
             if not finished or state.slope < steep or state.value - before < tolerance:
                 break
     converged = finished and state.slope < steep
-    return Maximum(state.tau(state.step), state.value, state.slope, converged, state.evaluations)
+    if hessian is not None:
+        hessian = hessian.new_tensor(-state.curvature / np.outer(state.unit, state.unit))
+    end = state.tau(state.step)
+    return Maximum(end, state.value, state.slope, converged, state.evaluations, hessian)

@@ -16,6 +16,9 @@ from torchgpd.process import Problem, spread_out
 
 # The starts are explored on about this many observations, or on this many points if that is more.
 SUBSET_ROWS, SUBSET_POINTS = 200, 16
+_ROWS_AN_INPUT = 8  # A search from one start makes do with this many.
+# From this many observations, a climb on half of them comes before the last one.
+_HALVING_ROWS, _FINALISTS = 600, 1
 _SCATTERED, _ROUGH, _MOST_GUIDED = 40, 0.05, 128
 # A rival start is climbed if its log posterior is within this much an observation of the best.
 _PROMISING, _ROUNDS = 0.25, 3
@@ -47,15 +50,18 @@ class FitReport:
         )
 
 
-def _on_subset(problem: Problem, objective: Objective) -> Objective:
+def _on_subset(problem: Problem, objective: Objective, starts: int) -> Objective:
     """The objective on a subset, where the whole is much dearer."""
     data = problem.data
-    rows = max(SUBSET_ROWS, 4 * problem.criterion.basis.shape[1])
+    rows = SUBSET_ROWS if starts > 1 else min(SUBSET_ROWS, _ROWS_AN_INPUT * max(8, data.x.shape[1]))
+    rows = max(rows, 4 * problem.criterion.basis.shape[1])
     count = max(SUBSET_POINTS, rows * len(data.x) // len(data))
-    if 2 * count > len(data.x):
-        return objective
+    return objective if 2 * count > len(data.x) else _on_points(problem, objective, count)
+
+
+def _on_points(problem: Problem, objective: Objective, count: int) -> Objective:
     try:
-        cheap = Objective.of(problem.on_subset(spread_out(data, count)))
+        cheap = Objective.of(problem.on_subset(spread_out(problem.data, count)))
     except ValueError:  # The subset does not settle the trend.
         return objective
     cheap.space = objective.space
@@ -67,7 +73,7 @@ def _estimated_hessian(objective: Objective, cheap: Objective, tau: Tensor) -> T
     if not 0 < len(tau) <= _MOST_GUIDED:
         return None
     try:
-        hessian = cheap.hessian(tau) * (objective.rows / cheap.rows)
+        hessian = cheap.rough_hessian(tau) * (objective.rows / cheap.rows)
     except (InfeasibleError, RuntimeError):  # A user's kernel may have no second derivative.
         return None
     return hessian if hessian.isfinite().all() else None
@@ -126,7 +132,7 @@ def _search(
 ) -> tuple[list[Maximum], int]:
     """The end of every climb, with the final one last, and how many starts there were."""
     space, current = objective.space, objective.free.get()
-    cheap = _on_subset(problem, objective) if starts else objective
+    cheap = _on_subset(problem, objective, starts) if starts else objective
     n, d = problem.data.x.shape
     graded = graded_starts(space, current, spacing=n ** (-1 / d))
     candidates = torch.cat([graded, scattered_starts(space, current, _SCATTERED)])
@@ -138,20 +144,44 @@ def _search(
     if guessed.any() or not chosen:
         guess = torch.where(guessed, current, chosen[0] if chosen else candidates[0])
         chosen.append(guess.clamp(space.floor, space.ceiling))
-    best, maxima = chosen[0], []
+    rivals, maxima = chosen[:1], []
     if cheap is not objective or len(chosen) > 1:
         maxima = _explore(cheap, chosen, bar)
         if starts > 1:
             _challenge(cheap, maxima, periods, bar)
         rivals = [maximum.tau for maximum in sorted(maxima, key=lambda m: -m.value)]
         if cheap is not objective:  # A subset can mislead, as by taking fine structure for noise.
-            rivals += [chosen[-1], *graded]
-        (best,) = _best_apart(objective, torch.stack(rivals), count=1) or [best]
-    hessian = None if cheap is objective else _estimated_hessian(objective, cheap, best)
-    maxima.append(climb(objective, best, tick=bar.update, hessian=hessian))
+            rivals += [chosen[-1], *graded.flip(0)]
+    maxima += _last_climbs(problem, objective, cheap, rivals, bar)
     if not maxima[-1].converged:
         maxima.append(_polished(objective, cheap, maxima[-1], bar))
     return maxima, len(chosen)
+
+
+def _last_climbs(
+    problem: Problem, objective: Objective, cheap: Objective, rivals: list[Tensor], bar: tqdm
+) -> list[Maximum]:
+    """From the best of the rivals. Half the data lead most of the way, at an eighth the cost.
+
+    The last rival has the finest structure, which only all the data may show.
+    """
+    maxima, half = list[Maximum](), objective
+    if cheap is not objective and objective.rows >= max(_HALVING_ROWS, 3 * cheap.rows):
+        half = _on_points(problem, objective, len(problem.data.x) // 2)
+    if half is not objective and (
+        finalists := _best_apart(half, torch.stack(rivals), 1 + _FINALISTS)
+    ):
+        guide = _estimated_hessian(half, cheap, finalists[0])
+        maxima.append(climb(half, finalists[0], 6 * _ROUGH, tick=bar.update, hessian=guide))
+        rivals = [rivals[-1], *finalists[1:], maxima[0].tau]
+    best = rivals[0]
+    if len(rivals) > 1:
+        (best,) = _best_apart(objective, torch.stack(rivals), count=1) or [best]
+    if maxima and maxima[0].hessian is not None and torch.equal(best, maxima[0].tau):
+        hessian: Tensor | None = maxima[0].hessian * (objective.rows / half.rows)
+    else:
+        hessian = None if cheap is objective else _estimated_hessian(objective, cheap, best)
+    return [*maxima, climb(objective, best, tick=bar.update, hessian=hessian)]
 
 
 def _polished(objective: Objective, cheap: Objective, stalled: Maximum, bar: tqdm) -> Maximum:

@@ -1,10 +1,13 @@
 """The box in which a fit looks, and the weak prior."""
 
 import math
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchgpd.backend import as_array
 from torchgpd.inference.priors import Priors
 from torchgpd.inference.ranges import SearchRanges
 from torchgpd.kernels.hyperparameters import Hyperparameters
@@ -65,6 +68,17 @@ class SearchSpace:
 
     def clamp(self, tau: Tensor) -> Tensor:
         return tau.clamp(self.lower, self.upper)
+
+    @cached_property
+    def _weak_normal(self) -> tuple[np.ndarray, np.ndarray, float]:
+        precision = as_array(~self.has_prior / self.width.square())
+        return as_array(self.centre), precision, float(self.weak_log_density(self.centre))
+
+    def weak_on_host(self, tau: np.ndarray) -> tuple[float, np.ndarray]:
+        """:meth:`weak_log_density` and its gradient."""
+        centre, precision, peak = self._weak_normal
+        pull = (centre - tau) * precision
+        return peak - float(pull @ (centre - tau)) / 2, pull
 
     def weak_log_density(self, tau: Tensor) -> Tensor:
         """A wide normal about the typical value, on each coordinate without a prior of its own."""

@@ -10,7 +10,7 @@ import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor, nn
 
-from torchgpd.backend import expand_batch, torch_private, transforms_active
+from torchgpd.backend import expand_batch, full_precision, torch_private, transforms_active
 from torchgpd.functions import (
     Columns,
     Formula,
@@ -56,6 +56,18 @@ class BoundKernel:
         """The covariance of values and ``rows`` partials with values and ``columns`` partials."""
         layout = Layout.of(rows, columns)
         return covariance_matrix(self.formula, self._inputs(x1, x2, layout.dims), layout)
+
+    @full_precision
+    def times(
+        self, x1: Tensor, x2: Tensor, rows: Columns, columns: Columns, vector: Tensor
+    ) -> Tensor:
+        """:meth:`matrix` times an ``(..., N, 1)`` vector, without the matrix."""
+        layout = Layout.of(rows, columns)
+        if not self.formula.self_contained:
+            return self.matrix(x1, x2, rows, columns) @ vector
+        *inputs, vector = expand_batch(*self._inputs(x1, x2, layout.dims), vector)
+        by_point = vector.unflatten(-2, (-1, layout.width))
+        return self.formula.matmul(Inputs(*inputs), layout, by_point).flatten(-3, -2)
 
     def root(self, x: Tensor) -> Tensor:
         """The ``(..., n, rank)`` factor of the matrix, for a formula of finite rank."""

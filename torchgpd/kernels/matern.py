@@ -1,12 +1,14 @@
 """Matérn kernels of half-integer order."""
 
 import math
+from functools import cache
 from typing import Any, Unpack
 
 import torch
 from gpytorch import kernels as stock
 from torch import Tensor
 
+from torchgpd.backend.compiled import MATERN, ORDERS, Family
 from torchgpd.kernels.drop_in import DropIn
 from torchgpd.kernels.keywords import RadialOptions, spelled_out
 from torchgpd.kernels.radial import RadialKernel
@@ -59,12 +61,16 @@ class MaternKernel(RadialKernel, stock.MaternKernel, metaclass=DropIn):
             return torch.exp(-u) * polynomial
         return u.neg_().exp_().mul_(polynomial)
 
-    def _polynomial(self) -> tuple[float, ...]:
-        overridden = getattr(self.profile, "__func__", None) is not MaternKernel.profile
-        return () if overridden else tuple(_coefficients(self.smoothness, 0))
+    def _family(self) -> Family | None:
+        return _family(self.smoothness) if self._has_profile_of(MaternKernel) else None
 
     def _title(self) -> str:
         return f"The Matérn kernel with nu={self.nu}"
+
+
+@cache
+def _family(p: int) -> Family:
+    return Family(MATERN, p, tuple(tuple(_coefficients(p, order)) for order in range(ORDERS)))
 
 
 def _coefficients(p: int, order: int) -> list[float]:

@@ -5,6 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchgpd.backend.compiled import Family
 from torchgpd.functions import Columns, CompiledProfile, Formula, Profile, Radial
 from torchgpd.kernels.base import Kernel
 from torchgpd.kernels.bound import Builder
@@ -61,11 +62,17 @@ class RadialKernel(Kernel):
         shape = (builder.slot(getattr(self, name).unsqueeze(-1)) for name in self.shape_parameters)
         function = CompiledProfile(self.profile) if self._profile_is_compiled else self.profile
         profile = Profile(function, self.shape_partials, self.smoothness)
-        polynomial = self._polynomial()
-        return Radial(self._title(), profile, columns, weights, tuple(shape), polynomial=polynomial)
+        return Radial(self._title(), profile, columns, weights, tuple(shape), family=self._family())
 
-    def _polynomial(self) -> tuple[float, ...]:
-        return ()
+    def _family(self) -> Family | None:
+        """The profile as the compiled loops know it, if they do."""
+        return None
+
+    def _has_profile_of(self, kind: type["RadialKernel"]) -> bool:
+        """Whether neither a subclass nor this kernel has put another in its place."""
+        methods = (getattr(self, name) for name in ("profile", "shape_partials"))
+        functions = [getattr(method, "__func__", method) for method in methods]
+        return functions == [kind.profile, kind.shape_partials]
 
     def _title(self) -> str:
         return type(self).__name__

@@ -9,10 +9,13 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from torchgpd.backend.compiled import RATIONAL, Family
 from torchgpd.kernels.drop_in import DropIn
 from torchgpd.kernels.keywords import RadialOptions, spelled_out
 from torchgpd.kernels.parameters import SearchRange, declare, natural
 from torchgpd.kernels.radial import RadialKernel
+
+_FAMILY = Family(RATIONAL)
 
 
 class RQKernel(RadialKernel, stock.RQKernel, metaclass=DropIn):
@@ -58,6 +61,9 @@ class RQKernel(RadialKernel, stock.RQKernel, metaclass=DropIn):
         in_factors = sum(1 / (alpha + i) - 1 / alpha for i in range(order))
         in_power = (1 + order / alpha) * ratio / (1 + ratio) - torch.log1p(ratio)
         return (self.profile(s, order, alpha) * (in_factors + in_power),)
+
+    def _family(self) -> Family | None:
+        return _FAMILY if self._has_profile_of(RQKernel) else None
 
     def search_ranges(self, x: Tensor) -> dict[str, SearchRange]:
         return super().search_ranges(x) | {"alpha": SearchRange(2.0, limits=(1e-3, 1e4))}

@@ -5,10 +5,13 @@ import math
 from gpytorch import kernels as stock
 from torch import Tensor
 
+from torchgpd.backend.compiled import GAUSSIAN, Family
 from torchgpd.functions import Columns, Formula, Profile, Radial
 from torchgpd.kernels.bound import Builder
 from torchgpd.kernels.drop_in import DropIn
 from torchgpd.kernels.radial import RadialKernel
+
+_FAMILY = Family(GAUSSIAN)
 
 
 class RBFKernel(RadialKernel, stock.RBFKernel, metaclass=DropIn):
@@ -38,7 +41,11 @@ class RBFKernel(RadialKernel, stock.RBFKernel, metaclass=DropIn):
         values = (-0.5 * s).exp_()
         return values * (-0.5) ** order if order else values
 
+    def _family(self) -> Family | None:
+        return _FAMILY if self._has_profile_of(RBFKernel) else None
+
 
 def gaussian(builder: Builder, rates: Tensor, columns: Columns) -> Formula:
     """``exp(-Σ rates δ²)``, which other kernels become when an exponent is fixed at 2."""
-    return Radial("RBFKernel", Profile(RBFKernel.profile), columns, builder.slot(2 * rates))
+    weights = builder.slot(2 * rates)
+    return Radial("RBFKernel", Profile(RBFKernel.profile), columns, weights, family=_FAMILY)

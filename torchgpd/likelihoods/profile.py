@@ -6,8 +6,8 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchgpd.backend import differentiating
-from torchgpd.inference import Objective
+from torchgpd.backend import as_tensor, differentiating
+from torchgpd.inference import KeptObjective, Objective
 from torchgpd.process import (
     Basis,
     Criterion,
@@ -61,6 +61,7 @@ class ProfileLikelihood(Problem):
         options = Options(trend, bool(restricted), nugget, noise, variance, prior)
         data = Observations.of(**Schema().runs(X, y, dy, y_var, dy_var))
         super().__init__(kernel, data, options)
+        self._kept = KeptObjective()
 
     def forward(self) -> Tensor:
         objective = Objective.of(self)
@@ -68,6 +69,24 @@ class ProfileLikelihood(Problem):
         if objective.weak or objective.priors:
             total = total + objective.log_prior(objective.free.get(differentiable=True))
         return total
+
+    def value_and_gradient(self, tau: Any) -> tuple[Tensor, Tensor]:
+        """What a call and :meth:`gradient` would give at the ``(p,)`` coordinates ``tau``.
+
+        It changes no hyperparameter and builds no graph. A fit takes the same step.
+        """
+        objective = self._kept.current(self)
+        if not (
+            isinstance(tau, Tensor)
+            and tau.is_cpu
+            and tau.dtype == self.data.x.dtype
+            and self.data.x.is_cpu
+        ):
+            tau = as_tensor("tau", tau, like=self.data.x)
+        if tau.shape != (len(objective.free.names),):
+            need = f"({len(objective.free)},), an entry for each of {objective.free.names}"
+            raise ValueError(f"tau must have shape {need}; got {tuple(tau.shape)}.")
+        return objective.value_and_gradient(tau)
 
     def gradient(self) -> Tensor:
         """``(p,)``, at the current hyperparameters."""

@@ -245,6 +245,7 @@ class Kriging:
         noise: bool | Noise | Tensor | float = False,
         weights: str = "importance",
         seed: int = 0,
+        variance: bool = True,
     ) -> Prediction:
         """Predict at ``(m, d)`` points, differentiably in them.
 
@@ -252,10 +253,11 @@ class Kriging:
             ``"equal"`` ``weights``.
         :param noise: Predict a new measurement, not the process. True adds the estimated noise, or
             a smooth fit to the error bars. Or give the variances, or a function of the points.
+        :param variance: False gives the means alone, at a small part of the cost.
         """
         with self.solved.cache.held():
             x = self._points(Xs)
-            request = self.solved.request(x, gradient=gradient, hessian=hessian, noise=noise)
+            request = self.solved.request(x, gradient, hessian, noise, variance)
             members = self.solved.members(draws, weights, seed)
         return members.predict(x, request)
 

@@ -20,6 +20,7 @@ from torchgpd.models.ensemble.members import MEMBERS
 from torchgpd.models.ensemble.output import Output
 from torchgpd.process import Observations
 from torchgpd.process.encoding import Encoding
+from torchgpd.process.frames import column_names
 from torchgpd.process.outputs import each_output, tabled_outputs
 from torchgpd.solvers import Prediction
 from torchgpd.storage import write_atomically
@@ -172,10 +173,20 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @torch.no_grad()
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """NumPy means in the shape of ``y``; on request, a new run's standard deviations too."""
+
+        def joined(columns: list[torch.Tensor]) -> np.ndarray:
+            return as_array(columns[0] if self.is_vector_ else torch.stack(columns, 1))
+
+        if not return_std:
+            return joined([output.mean(X) for output in self._outputs()])
         each = [output.posterior(X) for output in self._outputs()]
-        both = torch.stack([torch.stack([found.mean, found.std]) for found in each], -1)
-        mean, std = as_array(both[..., 0] if self.is_vector_ else both)
-        return (mean, std) if return_std else mean
+        return joined([found.mean for found in each]), joined([found.std for found in each])
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The mean R² of the outputs. A frame's columns are matched by name."""
+        if set(self.targets_) <= set(column_names(y) or ()):
+            y = y[self.targets_]
+        return super().score(X, y, sample_weight)
 
     def posterior(self, X: Any, gradient: bool = False) -> Prediction:
         """One output's prediction of new runs, differentiable in a tensor ``X``.

@@ -158,7 +158,12 @@ def _labels(column: Any) -> list[str]:
     return [str(value) for value in np.asarray(column).tolist()]
 
 
+def is_gap(value: Any) -> bool:
+    """Whether a frame's cell is missing. The word "None" is a label like any other."""
+    return not isinstance(value, str) and str(value) in ("None", "nan", "<NA>", "NaT")
+
+
 def _refuse_gaps(name: str, column: Any) -> None:
     for row, value in enumerate(np.asarray(column).tolist()):
-        if not isinstance(value, str) and str(value) in ("None", "nan", "<NA>"):
+        if is_gap(value):
             raise ValueError(f"Row {row} of {name} is NaN or None, but an input cannot be missing.")

@@ -195,6 +195,17 @@ class Observations:
         return self._layout[2]
 
     @cached_property
+    def places_in_sites(self) -> Tensor:
+        """For each row of the covariance matrix, its place among the rows of ``sites``."""
+        slots = self.kinds.new_tensor([0, *self.observed[:, 1:].any(0).cumsum(0).tolist()])
+        return self.points * (1 + len(self.dims)) + slots[self.kinds]
+
+    @property
+    def fills_its_sites(self) -> bool:
+        """Whether work on all the rows of ``sites``, along the inputs' own axes, wastes little."""
+        return self.axes is None and len(self.x) * (1 + len(self.dims)) <= 1.5 * len(self)
+
+    @cached_property
     def targets(self) -> Tensor:
         table = self.table
         if self.axes:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchgpd.backend import warn
 from torchgpd.process.conversion import as_numbers, is_frame
-from torchgpd.process.encoding import Encoding, is_category
+from torchgpd.process.encoding import Encoding, is_category, is_gap
 from torchgpd.process.frames import check_rows_align, column_names, outputs_of, partials_in_order
 from torchgpd.process.observations import Observations
 from torchgpd.tables import Table, read_table, shared_roles
@@ -74,7 +74,13 @@ def tabled_outputs(
     """The same from one table, whose columns' names tell their roles."""
     table, outputs = _as_table(source), dict[str, Observations]()
     declared = [str(name) for name in getattr(source, "columns", ()) if is_category(source[name])]
-    for roles in shared_roles(table, targets, inputs, ignore):
+    if inputs is None and declared:
+        found = shared_roles(table, targets, None, ignore)[0].inputs
+        inputs = [name for name in table.names if name in {*found, *declared} - {*ignore, *targets}]
+    every = shared_roles(table, targets, inputs, ignore)
+    if text := [note for note in every[0].passed_over if note.endswith("(no numbers)")]:
+        warn(f"Not used: {', '.join(text)}. Name a category in inputs, or pass it to ignore.")
+    for roles in every:
         roles = replace(roles, categories=[*roles.categories, *declared])
         runs = roles.read(table)
         if any(runs.errors):
@@ -94,6 +100,6 @@ def _as_table(source: Any) -> Table:
     if not is_frame(source):
         return read_table(source)
     cells = np.column_stack([np.asarray(source[name], dtype=object) for name in source.columns])
-    rows = [["" if str(cell) in ("None", "<NA>") else str(cell) for cell in row] for row in cells]
+    rows = [["" if is_gap(cell) else str(cell) for cell in row] for row in cells]
     lines = list(range(1, len(rows) + 1))
     return Table(Path("the frame"), list(map(str, source.columns)), rows, lines, ",", ".")

@@ -147,12 +147,15 @@ class Problem(gpytorch.Module):
         kernels = (part for part in self.kernel.modules() if isinstance(part, Kernel))
         return not any(map(tree.is_foreign, kernels))
 
+    def process(self) -> Process:
+        """Differentiable in the parameters, and for the observations alone."""
+        kernel = tree.bind(self.kernel, self.data.x, derivatives=bool(self.data.dims))
+        return self.levels.apply_to(kernel)
+
     @full_precision
     def system(self, process: Process | None = None) -> System:
         """The covariance and targets under ``process``, or differentiably in the parameters."""
-        if process is None:
-            kernel = tree.bind(self.kernel, self.data.x, derivatives=bool(self.data.dims))
-            process = self.levels.apply_to(kernel)
+        process = process or self.process()
         return System(process.matrix(self.data), process.noise_on(self.data), self.residuals)
 
     @torch.no_grad()

@@ -59,6 +59,11 @@ class Sites:
         return Sites(self.x[points], self.dims, axes=self.axes and self.axes[points])
 
     @property
+    def size(self) -> int:
+        """The number of rows."""
+        return self.x.shape[-2] * (1 + len(self.dims)) if self.kept is None else len(self.kept)
+
+    @property
     def orders(self) -> list[Orders]:
         d = self.x.shape[-1]
         return [unit_orders(d), *(unit_orders(d, dim) for dim in self.dims)]
@@ -89,6 +94,18 @@ class Sites:
         rows, columns = self.widened(dims), other.widened(dims)
         matrix = kernel.matrix(rows.x, columns.x, rows.dims, columns.dims)
         return columns.select(rows.select(matrix, -2), -1)
+
+    def covariance_times(self, kernel: BoundKernel, other: "Sites", vector: Tensor) -> Tensor:
+        """:meth:`covariance` times an ``(..., N, 1)`` vector, without the matrix."""
+        dims = tuple(sorted({*self.dims, *other.dims}))
+        rows, columns = self.widened(dims), other.widened(dims)
+        if columns.kept is not None:
+            size = columns.x.shape[-2] * (1 + len(columns.dims))
+            vector = vector.new_zeros(*vector.shape[:-2], size, 1).index_copy(
+                -2, columns.kept, vector
+            )
+        vector = columns.turned(vector, transposed=True)
+        return rows.select(kernel.times(rows.x, columns.x, rows.dims, columns.dims, vector), -2)
 
     def widened(self, dims: Columns) -> "Sites":
         """The same rows, as a selection among the partials in more inputs."""
@@ -126,6 +143,9 @@ class HessianSites:
             return other.select(torch.stack(each, -1).flatten(-2), -1)
 
         return torch.stack([row(a) for a in self.orders], -2).flatten(-3, -2)
+
+    def covariance_times(self, kernel: BoundKernel, other: Sites, vector: Tensor) -> Tensor:
+        return self.covariance(kernel, other) @ vector
 
 
 Rows = Sites | HessianSites

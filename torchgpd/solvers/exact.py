@@ -2,12 +2,13 @@
 
 import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgpd.backend import capacity, cholesky, full_precision, inverse, whiten
+from torchgpd.backend import capacity, cholesky, full_precision, inverse, torch_private, whiten
 from torchgpd.process import (
     Observations,
     Problem,
@@ -110,6 +111,22 @@ class ExactPosterior:
         """The projection, and the posterior covariance and prior variances over σ²."""
         found, prior = self.project(sites), sites.covariance(self.process.kernel, sites)
         return found, self._covariance(found, found, prior), prior.diagonal(0, -2, -1)
+
+    @cached_property
+    @torch_private.untraced()
+    @torch.inference_mode(False)
+    def _weights(self) -> tuple[Tensor, ...]:
+        """``R⁻¹`` times the residuals, for each group of the observations."""
+        return self.factor.solved()[0].split([group.size for group in self.data.groups], -2)
+
+    @full_precision
+    def means(self, rows: Rows) -> Tensor:
+        if self.updates:
+            return self.project(rows).mean
+        total = self.trend.rows(rows) @ self.beta.unsqueeze(-1)
+        for group, weights in zip(self.data.groups, self._weights):
+            total = total + rows.covariance_times(self.process.kernel, group, weights)
+        return total.squeeze(-1)
 
     @full_precision
     def marginals(self, rows: Rows) -> tuple[Tensor, Tensor]:

@@ -79,8 +79,7 @@ class IterativePosterior:
 
         # Every point gets all its rows; those that were not observed stay at zero.
         seen = data.used[:, [0, *(1 + dim for dim in data.dims)]].to(data.x.device)
-        slots = data.kinds.new_tensor([0, *data.observed[:, 1:].any(0).cumsum(0).tolist()])
-        place = data.points * seen.shape[1] + slots[data.kinds]
+        place = data.places_in_sites
         known = torch.cat([criterion.basis, problem.residuals.unsqueeze(-1)], -1)
         rhs = known.new_zeros(seen.numel(), known.shape[1]).index_copy_(0, place, known)
         noise = known.new_zeros(seen.numel()).index_copy_(0, place, process.noise_on(data))
@@ -145,12 +144,22 @@ class IterativePosterior:
         return SolveReport(reached <= settings.tolerance, reached, steps)
 
     @full_precision
+    def means(self, rows: Rows) -> Tensor:
+        beyond = _first_order(rows).covariance_times(self.process.kernel, self.sites, self._weights)
+        return self.trend.rows(rows) @ self.beta + beyond.squeeze(-1)
+
+    @full_precision
     def marginals(self, rows: Rows) -> tuple[Tensor, Tensor]:
-        if not isinstance(rows, Sites):
-            raise ValueError('Second derivatives need solver="exact".')
+        rows = _first_order(rows)
         kernel, basis = self.process.kernel, self.trend.rows(rows)
         cross = rows.covariance(kernel, self.sites)
         mean = basis @ self.beta + (cross @ self._weights).squeeze(-1)
         trend = whiten(self._trend_root, basis - cross @ self.solution[:, :-1]).square().sum(-1)
         left = rows.variances(kernel) - self._near.explained_variance(rows)
         return mean, (left.clamp_min(0) + trend) * self.sigma2
+
+
+def _first_order(rows: Rows) -> Sites:
+    if not isinstance(rows, Sites):
+        raise ValueError('Second derivatives need solver="exact".')
+    return rows

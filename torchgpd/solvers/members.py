@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchgpd.backend import is_tracked, progress_bar, row_tiles, torch_private, transforms_active
 from torchgpd.inference import Draws
-from torchgpd.process import HessianSites, Problem, Sites
+from torchgpd.process import HessianSites, Problem, Rows, Sites
 from torchgpd.solvers.exact import ExactPosterior
 from torchgpd.solvers.prediction import Mixture, Prediction
 from torchgpd.solvers.protocol import Posterior
@@ -33,15 +33,16 @@ class Request:
     hessian: bool = False
     estimated_noise: bool = False
     known_noise: Tensor | None = None
+    variance: bool = True
 
     def width(self, d: int) -> int:
         return 1 + d * self.gradient + d * (d + 1) // 2 * self.hessian
 
     def answer(self, posterior: Posterior, x: Tensor) -> Tensor:
-        """``(2, members, m, width)``: means, then variances."""
+        """``(2, members, m, width)``: means, then variances, which are 0 if not asked for."""
         m, d = x.shape[0], int(x.shape[1])  # In a trace, only the number of points may change.
         t = 1 + d * self.gradient
-        mean, variance = posterior.marginals(Sites(x, tuple(range(t - 1))))
+        mean, variance = self._marginals(posterior, Sites(x, tuple(range(t - 1))))
         mean, variance = mean.reshape(-1, m, t), variance.reshape(-1, m, t)
         if self.estimated_noise:
             noise = posterior.process.noise * posterior.sigma2.unsqueeze(-1)
@@ -49,8 +50,14 @@ class Request:
         both = torch.stack([mean, variance])
         if not self.hessian:
             return both
-        curvatures = torch.stack(posterior.marginals(HessianSites(x)))
+        curvatures = torch.stack(self._marginals(posterior, HessianSites(x)))
         return torch.cat([both, curvatures.view(*both.shape[:-1], -1)], -1)
+
+    def _marginals(self, posterior: Posterior, rows: Rows) -> tuple[Tensor, Tensor]:
+        if self.variance:
+            return posterior.marginals(rows)
+        means = posterior.means(rows)
+        return means, torch.zeros_like(means)
 
 
 @dataclass(frozen=True)
@@ -100,7 +107,7 @@ class Members:
         mixtures: Callable[[], Iterable[Mixture]] = partial(map, mixture, blocks)
         if len(blocks) == 1 or len(self.weights) == 1:
             mixtures = list(mixtures()).__iter__
-        return Prediction(mixtures, d, request.gradient, self.effective_size)
+        return Prediction(mixtures, d, request.gradient, self.effective_size, request.variance)
 
     def _mixture(self, x: Tensor, request: Request, block: slice) -> Mixture:
         width, known = request.width(int(x.shape[1])), request.known_noise
@@ -120,6 +127,8 @@ def _in_chunks(posterior: Posterior, request: Request, x: Tensor) -> Tensor:
             raise ValueError('torch.jit.trace needs solver="exact".')
         return request.answer(posterior, x)
     row_size = posterior.cost * max(request.width(x.shape[1]), x.shape[1] // 2)
+    if not (request.variance or request.hessian or is_tracked(x)):  # A product makes its own tiles.
+        row_size = max(posterior.cost // 16, request.width(x.shape[1]) * posterior.beta.numel())
     chunks = list(row_tiles(len(x), row_size, x.device, stretch=24))
     answer: Callable[[Tensor], Tensor] = partial(request.answer, posterior)
     if len(chunks) == 1:

@@ -99,6 +99,7 @@ class Prediction:
         d: int,
         gradient: bool,
         effective_sample_size: float | None = None,
+        has_variance: bool = True,
     ) -> None:
         self._mixtures, self._partials = mixtures, slice(1, 1 + d * gradient)
         self.effective_sample_size = effective_sample_size
@@ -108,6 +109,12 @@ class Prediction:
         self.gradient_variance = variance[:, self._partials] if gradient else None
         self.hessian = _symmetric(mean[:, self._partials.stop :], d)
         self.hessian_variance = _symmetric(variance[:, self._partials.stop :], d)
+        if not has_variance:
+            self.variance = self.gradient_variance = self.hessian_variance = None  # type: ignore[assignment]
+
+    def _require_variance(self) -> None:
+        if self.variance is None:
+            raise ValueError("This prediction has means alone, as it was made with variance=False.")
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -116,6 +123,7 @@ class Prediction:
 
     @property
     def std(self) -> Tensor:
+        self._require_variance()
         return self.variance.sqrt()
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
@@ -130,6 +138,7 @@ class Prediction:
         return self._interval(level, self._partials)
 
     def _interval(self, level: float, columns: slice) -> tuple[Tensor, Tensor]:
+        self._require_variance()
         check_level(level)
         tails = (1 - level) / 2, (1 + level) / 2
         ends = ([mixture[columns].quantile(p) for p in tails] for mixture in self._mixtures())
@@ -138,6 +147,7 @@ class Prediction:
 
     def log_density(self, y: Any) -> Tensor:
         """The predictive log density of each of the ``m`` values ``y``."""
+        self._require_variance()
         y = as_tensor("y", y, self.mean)
         if y.shape != self.mean.shape:
             raise ValueError(f"y must have shape {tuple(self.mean.shape)}; got {tuple(y.shape)}.")

@@ -50,6 +50,9 @@ class Posterior(Protocol):
     report: SolveReport | None
     solution: Any
 
+    def means(self, rows: Rows) -> Tensor:
+        """Each functional's mean, at a cost in proportion to the observations."""
+
     def marginals(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Each functional's mean and variance."""
 

@@ -95,17 +95,23 @@ class SolvedProblem:
             warn(f"Only {size:.1f} of the {draws} draws are effective; {advice}.")
         return Members.at_draws(self.problem, found)
 
-    def request(self, x: Tensor, gradient: bool, hessian: bool, noise: Any) -> Request:
+    def request(
+        self, x: Tensor, gradient: bool, hessian: bool, noise: Any, variance: bool = True
+    ) -> Request:
         """What ``Kriging.predict``'s arguments of these names ask for."""
         data, known = self.problem.data, None
         is_flag = isinstance(noise, bool | np.bool_)
         estimated = is_flag and bool(noise)
+        if not variance and (estimated or not is_flag):
+            raise ValueError(
+                "noise changes the variances alone, so it cannot go with variance=False."
+            )
         if not is_flag:
             known = given_noise(noise(x) if callable(noise) else noise, x)
         elif estimated and (data.y_var is not None or data.dy_var is not None):
             width = data.table.shape[1] if gradient else 1
             known = self.cache.get(("noise", width), lambda: smoothed_error_bars(data, width))(x)
-        return Request(bool(gradient), bool(hessian), estimated, known_noise=known)
+        return Request(bool(gradient), bool(hessian), estimated, known, bool(variance))
 
 
 def _solver(choice: Any) -> Solver:

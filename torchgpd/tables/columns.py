@@ -63,9 +63,10 @@ def _choose_inputs(
 
 
 def _has_levels(table: Table, column: int, target: int) -> bool:
-    """Whether the runs with a value share a few labels. A remark or a name differs in each."""
-    labels = [row[column] for row in table.rows if is_number(row[target])]
-    return all(labels) and 2 <= len(set(labels)) <= len(labels) / 3
+    """Whether most runs with a value have one of a few labels. Names and remarks are otherwise."""
+    cells = [row[column] for row in table.rows if is_number(row[target])]
+    labels = [text for text in cells if text]
+    return len(labels) >= 0.8 * len(cells) and 2 <= len(set(labels)) <= len(labels) / 2
 
 
 def _check_partials(table: Table, target: str) -> None:

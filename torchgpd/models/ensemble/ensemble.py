@@ -51,7 +51,9 @@ def _held_out(data: Observations, folds: int) -> list[Tensor]:
     """For each fold that is to be fitted, a mask of the runs that it leaves out."""
     distinct = len(data.x[~data.y.isnan()].unique(dim=0))
     if distinct < 3:
-        raise ValueError(f"A surrogate needs 3 distinct runs; got {distinct} sample(s).")
+        raise ValueError(
+            f"A surrogate needs 3 distinct runs with a value; got {distinct} sample(s)."
+        )
     folds = min(distinct, max(folds, 3 * (distinct < 4), distinct // _FOLD_RUNS))
     enough = math.ceil(_ENOUGH_HELD * folds / distinct) if len(data) > MOST_ROWS else folds
     assigned = assign_folds(data, folds)
@@ -70,6 +72,7 @@ class Ensemble:
     @classmethod
     def fit(cls, data: Observations, names: Collection[str], folds: int, bar: tqdm) -> "Ensemble":
         """``bar`` counts the members that are fitted; its total grows as they become known."""
+        data = _without_repeats(data)
         trial = Trial.run(data, suitable(data, names), folds, bar)
         table = data.table[trial.rows, : trial.means.shape[-1]]
         blend = Blend.of(trial.means, trial.variances, table)
@@ -87,6 +90,12 @@ class Ensemble:
             return (x.new_zeros(0, 1 + x.shape[1] * gradient),) * 2
         return self.blend.trimmed().moments(*_moments(self.members.values(), x, gradient))
 
+    def mean(self, x: Tensor) -> Tensor:
+        means = torch.stack(
+            [member.mean(x) if len(x) else x[:, 0] for member in self.members.values()]
+        )
+        return self.blend.trimmed().weights @ means
+
     def validation(self) -> Scores:
         """The blend's scores on the held-out runs. Its weights were taken from them."""
         trial, used = self.trial, self.blend.weights > 0
@@ -94,6 +103,19 @@ class Ensemble:
         mixtures = [distribution(*moments)].__iter__
         prediction = Prediction(mixtures, self.data.x.shape[1], gradient=bool(self.data.dims))
         return Scores("cross-validated", self.data.subset(trial.rows), prediction)
+
+
+def _without_repeats(data: Observations) -> Observations:
+    """A run that is listed twice would pass for proof that there is no noise."""
+    rows = torch.cat([data.x, data.table.nan_to_num(torch.inf)], 1)
+    distinct, kind = rows.unique(dim=0, return_inverse=True)
+    if len(distinct) == len(rows):
+        return data
+    places = torch.arange(len(rows), device=kind.device)
+    first = kind.new_zeros(len(distinct)).scatter_reduce(
+        0, kind, places, "amin", include_self=False
+    )
+    return data.subset(first.sort().values)
 
 
 def _moments(members: Iterable[Member], x: Tensor, gradient: bool) -> Tensor:

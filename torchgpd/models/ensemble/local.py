@@ -14,7 +14,7 @@ from torchgpd.process import Observations
 from torchgpd.process.subsets import shuffled
 
 _ROWS, _FEWEST, _MOST = 510, 20, 200  # An expert's observations, and the limits on its runs.
-_KEPT_EXPERTS, _PAIRS_AT_ONCE = 32, 2**21
+_KEPT_EXPERTS, _PAIRS_AT_ONCE = 32, 2**19
 _EXPERTS_IN_A_TASK = 32
 _CUT = 0.3
 _TUNING_RUNS, _CLEARLY = 16, 0.75
@@ -106,17 +106,25 @@ class LocalExperts:
         excess = (shares / shares.square().sum(1, keepdim=True) - _CUT).relu() ** 3
         return excess / excess.sum(1, keepdim=True)
 
+    def mean(self, x: Tensor) -> Tensor:
+        return self.moments(x, gradient=False)[0][:, 0]
+
     def moments(self, x: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
         """``(m, 1)`` or ``(m, 1 + d)`` means and variances."""
         blocks = x.split(max(1, _PAIRS_AT_ONCE // len(self.points)))
-        pairs = [self.weights(block.detach()).nonzero() for block in blocks]
+        pairs, weights = zip(*map(self._sparse_weights, blocks))
         starts = range(0, len(x), len(blocks[0]))
         points = torch.cat([start + part[:, 0] for start, part in zip(starts, pairs)])
         runs = torch.cat([part[:, 1] for part in pairs])
         answers = self._answers(x, points, runs, gradient).split([len(part) for part in pairs])
-        blended = [self._blend(*each) for each in zip(blocks, pairs, answers)]
-        means, variances = zip(*blended)
+        means, variances = zip(*map(self._blend, blocks, pairs, weights, answers))
         return torch.cat(means), torch.cat(variances)
+
+    def _sparse_weights(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``(point, run)`` pairs that have any weight, and those weights."""
+        weights = self.weights(x)
+        pairs = weights.detach().nonzero()
+        return pairs, weights[pairs.unbind(1)]
 
     def _answers(self, x: Tensor, points: Tensor, runs: Tensor, gradient: bool) -> Tensor:
         """``(pairs, 2, width)``. Each expert is solved once, for all the points that ask it."""
@@ -140,9 +148,10 @@ class LocalExperts:
         with bar:
             return torch.cat([part.to(x) for part in found])[order.argsort()]
 
-    def _blend(self, x: Tensor, pairs: Tensor, answers: Tensor) -> tuple[Tensor, Tensor]:
+    def _blend(
+        self, x: Tensor, pairs: Tensor, weights: Tensor, answers: Tensor
+    ) -> tuple[Tensor, Tensor]:
         (points, runs), (means, variances) = pairs.unbind(1), answers.unbind(1)
-        weights, pullback = torch.func.vjp(lambda x: self.weights(x)[points, runs], x)[:2]
 
         def average(each: Tensor) -> Tensor:
             return each.new_zeros(len(x), each.shape[1]).index_add(
@@ -153,5 +162,6 @@ class LocalExperts:
         gaps = means - mean[points]
         variance = average(variances + gaps.square())
         if means.shape[1] > 1:  # The weights' own slopes are part of the mean's.
+            pullback = torch.func.vjp(lambda x: self.weights(x)[points, runs], x)[1]
             mean = mean + pad(pullback(gaps[:, 0])[0], (1, 0))
         return mean, variance

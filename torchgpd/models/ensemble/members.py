@@ -29,6 +29,9 @@ class Member(Protocol):
     def moments(self, x: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
         """``(m, 1)`` or ``(m, 1 + d)`` means and variances of a new run."""
 
+    def mean(self, x: Tensor) -> Tensor:
+        """``(m,)``, which may cost far less."""
+
 
 @dataclass
 class Global:
@@ -43,10 +46,20 @@ class Global:
         cls, runs: Observations, slopes: Tensor | None, starts: int, logarithmic: bool = False
     ) -> "Global":
         """On the inputs' own axes, or on those of the ``slopes``."""
-        model = on_axes(runs, None if slopes is None else gradient_axes(runs.x, slopes))
+        axes = None if slopes is None else gradient_axes(runs.x, slopes)
+        model, seen = on_axes(runs, axes), runs.observed[:, 1:]
         with silenced():
-            model.fit(starts, progress=False, check=False)
+            if axes is not None and torch.equal(seen.any(1), seen.all(1)):
+                model.solved.start_from(_fitted_when_turned(runs, axes, starts))
+            else:
+                model.fit(starts, progress=False, check=False)
         return cls(model, _growth(model), logarithmic)
+
+    def mean(self, x: Tensor) -> Tensor:
+        mean = self.model.predict(x, variance=False).mean.unsqueeze(-1)
+        if self.logarithmic:
+            mean = _exponentiated(mean, torch.zeros_like(mean), self.model.data.y.max())[0]
+        return mean[:, 0]
 
     def moments(self, x: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
         found = self.model.predict(x, gradient=gradient, noise=True)
@@ -68,6 +81,14 @@ def on_axes(runs: Observations, axes: Tensor | None) -> Kriging:
     base = MaternKernel(ard_num_dims=runs.x.shape[1])
     kernel = None if axes is None else MappedKernel(base, LinearMap(axes))
     return Kriging(**runs.arguments(), kernel=kernel)
+
+
+def _fitted_when_turned(runs: Observations, axes: Tensor, starts: int) -> dict[str, Tensor]:
+    """Hyperparameters for :func:`on_axes`. Whole gradients can be turned, which is far quicker."""
+    table = torch.cat([runs.table[:, :1], runs.table[:, 1:] @ torch.linalg.inv(axes)], 1)
+    turned = on_axes(replace(runs, x=runs.x @ axes.mT, table=table), None)
+    state = turned.fit(starts, progress=False, check=False).likelihood.state_dict()
+    return {name.replace("kernel.", "kernel.base_kernel."): value for name, value in state.items()}
 
 
 def _exponentiated(mean: Tensor, variance: Tensor, top: Tensor) -> tuple[Tensor, Tensor]:
@@ -161,6 +182,6 @@ class _Workshop:
         slopes = runs.table[:, 1:]
         if not slopes.isnan().any():
             return slopes
-        predicted = self.axes.model.predict(runs.x, gradient=True).gradient
+        predicted = self.axes.model.predict(runs.x, gradient=True, variance=False).gradient
         assert predicted is not None
         return torch.where(slopes.isnan(), predicted, slopes)

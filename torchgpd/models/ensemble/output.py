@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
 
 _SLOPES = 200  # The leading directions come from the gradients at about this many runs.
+_FEW_EXPERTS = 500  # With more, the Sobol indices make do with fewer predictions.
 
 
 @dataclass
@@ -40,6 +41,11 @@ class Output:
             )
         return Prediction([distribution(mean, variance)].__iter__, codes.shape[1], gradient)
 
+    @full_precision
+    def mean(self, X: Any) -> Tensor:
+        codes = self.encoding.codes(X).to(self.ensemble.data.x)
+        return self.ensemble.mean(self.encoding.expanded(codes))
+
     @property
     def runs(self) -> Tensor:
         """The codes of their points."""
@@ -51,7 +57,8 @@ class Output:
         runs = self.runs
         slopes = self.posterior(runs[:: max(1, len(runs) // _SLOPES)], gradient=True).gradient
         assert slopes is not None
-        return sensitivity(lambda x: self.posterior(x).mean, self.encoding, runs, slopes)
+        dear = "local" in self.ensemble.members and len(runs) > _FEW_EXPERTS
+        return sensitivity(self.mean, self.encoding, runs, slopes, 2**13 if dear else 2**16)
 
     def summary(self) -> str:
         (n, d), sloped = self.runs.shape, bool(self.ensemble.data.dims)

@@ -24,6 +24,8 @@ def encode(outputs: list[Output], **entries: Any) -> bytes:
     tensors, described = {"X": outputs[0].ensemble.data.x}, {}
     for place, output in enumerate(outputs):
         described[output.name], own = _flatten(output.ensemble)
+        if not torch.equal(output.ensemble.data.x, tensors["X"]):
+            own["x"] = output.ensemble.data.x
         tensors |= _within(str(place), own)
     description = {"format": 3, "model": "Surrogate", "encoding": asdict(outputs[0].encoding)}
     return encode_file(description | {"outputs": described} | entries, tensors)
@@ -49,7 +51,7 @@ def _section(prefix: str, tensors: Tensors) -> Tensors:
 
 
 def _flatten(ensemble: Ensemble) -> tuple[dict[str, Any], Tensors]:
-    """All but the points, which the outputs share."""
+    """All but the points, which the outputs mostly share."""
     trial = ensemble.trial
     tensors = {"table": ensemble.data.table} | _within("blend", vars(ensemble.blend))
     tensors |= _within("trial", {k: getattr(trial, k) for k in ("rows", "means", "variances")})
@@ -67,7 +69,7 @@ def _flatten(ensemble: Ensemble) -> tuple[dict[str, Any], Tensors]:
 
 
 def _rebuild(description: dict[str, Any], tensors: Tensors, x: Tensor) -> Ensemble:
-    data = _runs(x, tensors["table"])
+    data = _runs(tensors.get("x", x), tensors["table"])
     trial = Trial(description["tried"], **_section("trial", tensors))
     members = dict[str, Member]()
     for name, settings in description["members"].items():

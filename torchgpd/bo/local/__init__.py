@@ -1,0 +1,1 @@
+"""A trust-region search on a model of the runs near the best one."""

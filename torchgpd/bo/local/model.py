@@ -1,0 +1,88 @@
+"""One output's Gaussian process on a few runs, in coordinates centred and scaled to them."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+
+from torchgpd.inference import Objective, climb
+from torchgpd.inference.ranges import SearchRanges
+from torchgpd.kernels import RBFKernel
+from torchgpd.kernels.parameters import SearchRange
+from torchgpd.process import Observations, Options, Problem, Sites
+from torchgpd.solvers import ExactPosterior
+
+_LENGTH = SearchRange(3.0, width=1.5, limits=(1e-2, 1e2))
+_NOISE = SearchRange(1e-12, width=8.0, limits=(1e-4, 1e12))
+_OPTIONS = Options(restricted=True, noise="estimate", prior="weak", nugget=1e-13)
+# From the priors' centres, in the logarithms of the lengthscale and of the two noise levels.
+_STARTS = [
+    (-2, 0, 0),
+    (-1, 0, 0),
+    (0, 0, 0),
+    (1.5, 0, 0),
+    (-1, 0, 14),
+    (1, 0, 14),
+    (-1, 14, 14),
+    (1, 14, 14),
+]
+
+
+class LocalModel:
+    """``z`` has the best run first, at the origin. The model is of the change from its value."""
+
+    def __init__(self, z: Array, values: Array, slopes: Array) -> None:
+        self.gradient, self.posterior = np.nan_to_num(slopes[0]), None
+        table = np.column_stack([values - values[0] - z @ self.gradient, slopes - self.gradient])
+        self.noise = 0.0  # Of a value, as a standard deviation.
+        self.scale = float(np.nanmax(np.abs(table)))
+        rounding = 8 * np.finfo(float).eps * max(np.abs(values).max(), np.abs(self.gradient).sum())
+        if self.scale <= rounding:
+            return
+        with torch.device("cpu"):
+            self.posterior = found = _fitted(torch.tensor(z), torch.tensor(table / self.scale))
+        weights, self.rate = np.zeros(table.shape), found.process.kernel.theta[0].numpy()
+        weights[found.data.points, found.data.kinds] = found.factor.solved()[0][:, 0].numpy()
+        self.noise = self.scale * float(found.process.noise[0] * found.sigma2) ** 0.5
+        self.v = -self.rate * z
+        weights *= self.scale * np.exp((self.v * z).sum(1, keepdims=True) / 2)
+        self.of_slopes = weights[:, 1:]
+        self.terms = weights[:, 0] + (self.v * self.of_slopes).sum(1)
+        smoothed = self.gradient + self.rate * self.of_slopes.sum(0) - self.terms @ self.v
+        is_exact = ~np.isnan(slopes[0]) & (float(found.process.noise[1]) < 1e-10)
+        self.gradient = np.where(is_exact, self.gradient, smoothed)
+
+    def mean(self, z: Array) -> tuple[float, Array]:
+        """With its gradient, at one point.
+
+        The formula is written as its departure from the tangent plane at the origin. The plain one
+        is a sum of huge terms, whose rounding would drown a short step.
+        """
+        if self.posterior is None:
+            return z @ self.gradient, self.gradient
+        moved, tangent = self.rate * z, -self.v @ z
+        growth, added = np.expm1(tangent - moved @ z / 2), self.of_slopes @ moved
+        changes = growth * (self.terms + added) + added
+        value = (growth - tangent) @ self.terms + growth @ added
+        slopes = self.rate * (growth @ self.of_slopes) - changes @ self.v
+        slopes -= (self.terms.sum() + changes.sum()) * moved
+        return value + z @ self.gradient, slopes + self.gradient
+
+    def deviations(self, z: Array) -> Array:
+        """At ``(q, d)`` points."""
+        if self.posterior is None:
+            return np.zeros(len(z))
+        return self.scale * self.posterior.marginals(Sites(torch.from_numpy(z)))[1].sqrt().numpy()
+
+
+def _fitted(z: torch.Tensor, table: torch.Tensor) -> ExactPosterior:
+    kernel, data = RBFKernel().double(), Observations(z, table, has_dy=True)
+    problem = Problem(kernel, data, _OPTIONS)
+    problem.levels.spans.fill_(1)  # The noise is to be alike in every direction.
+    ranges: SearchRanges = {(kernel, "raw_lengthscale"): _LENGTH}
+    ranges |= {(problem.levels, f"raw_{kind}noise_ratio"): _NOISE for kind in ("", "gradient_")}
+    objective = replace(Objective.of(problem), ranges=lambda: ranges)
+    starts = objective.space.centre + z.new_tensor(_STARTS)[:, : len(objective.free)]
+    start = starts[objective.values(starts).argmax()]
+    return ExactPosterior(problem, problem.snapshot(climb(objective, start, 0.3).tau))

@@ -1,0 +1,67 @@
+"""Which run is best, and how far from it a model is trusted.
+
+Both are read from the runs alone, so a search can go on from any table of them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray as Array
+
+from torchgpd.bo.limits import Evidence
+
+_FIRST_RADIUS = 0.07  # Of the unit cube's diagonal.
+_LEAST_RADIUS = 1e-13
+
+
+def first_penalties(runs: Evidence) -> Array:
+    """The price of missing each limit by 1: more than that could gain in the objective."""
+    good = runs.rows(runs.good)
+    norms, spread = np.sqrt(np.nansum(good.slopes**2, -1)), np.ptp(good.outputs, axis=0)
+
+    def rates(rows: list[int]) -> Array:
+        steepest = norms[rows].max(0)
+        steepest = np.where(steepest > 0, steepest, np.where(spread > 0, spread, 1))
+        return 2 * steepest[0] / steepest[1:]
+
+    rows = [*range(len(norms))][-3:]
+    penalties = rates(rows)
+    for _ in range(3):  # They must also hold at the run that they make the best.
+        penalties = np.maximum(penalties, rates([merit(good, good.outputs, penalties).argmin()]))
+    return penalties
+
+
+def merit(runs: Evidence, outputs: Array, penalties: Array) -> Array:
+    return outputs[..., 0] + np.abs(runs.limits.excess(outputs[..., 1:])) @ penalties
+
+
+@dataclass(frozen=True)
+class Region:
+    """A ball about the run ``best``. ``leaps`` says of each run beyond its ball if it gained."""
+
+    best: int
+    radius: float
+    leaps: dict[int, bool]
+
+    @classmethod
+    def of(cls, runs: Evidence, penalties: Array) -> "Region":
+        """The radius grows with each step that gained, and shrinks with each that did not."""
+        good, diagonal = runs.eligible, runs.x.shape[1] ** 0.5
+        merits = np.full(len(good), np.inf)
+        merits[good] = merit(runs, runs.outputs[good], penalties)
+        # A run says less for each partial that it lacks, so the radius changes more slowly.
+        paces = 1 / (1 + np.isnan(runs.slopes).any(1).sum(1) * good)
+        best, radius, leaps = int(good.argmax()), _FIRST_RADIUS * diagonal, {}
+        for run in range(best + 1, len(merits)):
+            step, pace = float(np.linalg.norm(runs.x[run] - runs.x[best])), paces[run]
+            gained = bool(merits[run] < merits[best])
+            if step > 2 * radius:
+                leaps[run] = gained
+                radius = min(_FIRST_RADIUS * diagonal, step / 2) if gained else radius
+            elif gained:
+                kept = min(radius, 20 * step) if pace == 1 else 0.5**pace * radius
+                radius = max(2 ** (pace**0.5) * step, kept)
+            elif good[run] or not good[run - 1]:  # One failed run may be chance.
+                radius *= np.clip(step / radius / 2, 0.25, 0.5) ** pace
+            best, radius = run if gained else best, max(radius, _LEAST_RADIUS)
+        return cls(best, min(radius, diagonal), leaps)

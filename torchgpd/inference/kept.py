@@ -1,0 +1,39 @@
+"""An objective that is set up once, for as long as its problem stays the same."""
+
+from typing import Any
+
+from torch import nn
+
+from torchgpd.backend import compiled, torch_private
+from torchgpd.inference.objective import Objective
+from torchgpd.process import Problem
+
+
+class KeptObjective:
+    """A copy starts empty."""
+
+    def __init__(self) -> None:
+        self._kept: tuple[list[Any], Objective] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return KeptObjective, ()
+
+    def current(self, problem: Problem) -> Objective:
+        state = _describe(problem, [id(problem.data), compiled.is_switched_off()])
+        if self._kept is None or self._kept[0] != state:
+            self._kept = state, Objective.of(problem)
+        return self._kept[1]
+
+
+def _describe(module: nn.Module, state: list[Any]) -> list[Any]:
+    """Adds all that the objective depends on. The free parameters' values are not among it."""
+    parameters, buffers, children = torch_private.registries(module)
+    state += module, vars(module).get("nu"), vars(module).get("classes")
+    for raw in parameters.values():
+        state.append(id(raw) if raw is None or raw.requires_grad else raw.tolist())
+    for buffer in buffers.values():
+        state.append(buffer if buffer is None else buffer.tolist())
+    for child in children.values():
+        if child is not None:
+            _describe(child, state)
+    return state
