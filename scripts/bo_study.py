@@ -97,7 +97,7 @@ def run(name: str, method: str, seed: int, budget: int, folder: Path) -> dict:
 
 
 def iteration_times() -> None:
-    """From one table of 60 runs in 20 inputs, in turns. BoTorch's default model takes no gradients."""
+    """From one table of 60 runs in 20 inputs. BoTorch's default model takes no gradients."""
     problem = Rosenbrock(20)
     f, first = partial(with_gradient, problem), problem.bounds.mean(0, keepdim=True)
     history = minimize(f, problem.bounds, 60, initial=first, strategy="local").history

@@ -49,7 +49,7 @@ def ours(f: Counted, start: np.ndarray, box: np.ndarray, limits: list | None = N
 
 
 def lbfgsb(f: Counted, start: np.ndarray, box: np.ndarray) -> None:
-    """With no tolerance to stop at. If its line search fails, it starts again from its best point."""
+    """With no tolerance to stop at. If its line search fails, it starts again where it is."""
     for _ in range(f.budget):
         options = {"ftol": 0, "gtol": 0}
         start = scipy.optimize.minimize(f, start, jac=True, bounds=box.T, options=options).x

@@ -21,6 +21,7 @@ pip=(.venv/bin/python -m pip install --quiet --disable-pip-version-check --no-co
 "${pip[@]}" "$(grep '^torch==' scripts/constraints.txt)"
 "${pip[@]}" --constraint scripts/constraints.txt --editable ".${extras:+[$extras]}"
 touch "$stamp"
-for extra in "" ${extras//,/ }; do
+[[ ,$extras, == *,test,* ]] && extras_too=botorch || extras_too=
+for extra in "" ${extras//,/ } $extras_too; do
     touch "${stamp/installed-$extras-/installed-$extra-}"
 done

@@ -1,5 +1,9 @@
 """The compiled loops give the torch path's numbers."""
 
+import os
+import subprocess
+import sys
+
 import mpmath
 import numpy as np
 import pytest
@@ -141,3 +145,31 @@ def test_the_number_of_threads_changes_no_bit():
         found.append(torch.autograd.grad(kernel(x).to_dense(), kernel.raw_lengthscale, weights)[0])
     torch.set_num_threads(before)
     assert np.array_equal(*found)
+
+
+def in_a_fresh_process(code, **environment):
+    start = "import sys, torch, torchgpd.kernels as K\nx = torch.rand(700, 2).double()\n"
+    start += "def total(): return K.RBFKernel()(x).to_dense().sum().item()\n"
+    command, environment = [sys.executable, "-c", start + code], os.environ | environment
+    return subprocess.run(
+        command, env=environment, capture_output=True, text=True, timeout=200, check=True
+    )
+
+
+def test_without_numba_there_is_one_warning():
+    run = in_a_fresh_process("sys.modules['numba'] = None\nassert total() == total() > 0")
+    assert run.stderr.count("compiled loops cannot be loaded") == 1
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="There is no fork.")
+def test_a_fork_can_use_the_threads_again():
+    code = """
+import os
+torch.set_num_threads(2)
+with torch.no_grad():
+    before = K.RBFKernel()(x).to_dense().numpy()
+    if not os.fork():
+        os._exit(int((K.RBFKernel()(x).to_dense().numpy() != before).any()))
+assert os.wait()[1] == 0
+"""
+    assert "cannot be loaded" not in in_a_fresh_process(code).stderr

@@ -36,7 +36,7 @@ def test_stays_stable_as_points_crowd_at_the_optima():
         value = problem(x.requires_grad_()[None])
         return value, torch.autograd.grad(value, x)[0]
 
-    result = minimize(f, problem.bounds, 32)
+    result = minimize(f, problem.bounds, 32, strategy="global")
     assert result.fun - 5 / (4 * math.pi) < 1e-6
     assert len(result.history.X.unique(dim=0)) == 32
 

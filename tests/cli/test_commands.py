@@ -12,7 +12,6 @@ import torch
 
 from tests import reference
 from torchgpd import Kriging
-from torchgpd.cli import main
 from torchgpd.kernels import build_kernel
 from torchgpd.kernels.catalogue import KERNELS
 
@@ -21,17 +20,8 @@ X, Y, DY = reference.runs(15)
 
 
 @pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run(command):
     write("runs.csv", "a,b,f,df_da,df/db", X, Y, DY)
-
-    def command(*words, status=0):
-        found, (out, err) = main(list(map(str, words))), capsys.readouterr()
-        assert found == status, err
-        if status:
-            assert not out and err.count("\n") == 1
-        return err if status else out + err
-
     return command
 
 

@@ -291,5 +291,8 @@ def test_no_category_is_lost_in_silence():
     assert model.score(table, y[["cl", "cd"]]) == model.score(table, y)
     with pytest.raises(ValueError, match="row 3.*'foil': an input cannot be empty"):
         Surrogate.from_table(table.assign(foil=table.foil.where(table.index != 2)), ["cd", "cl"])
-    with pytest.warns(KrigingWarning, match="Not used: foil"):
-        Surrogate.from_table(table.assign(foil=list("abcdefghijkl")), "cd", ignore=["cl"], **QUICK)
+    with pytest.warns(UserWarning, match="foil has too many labels"):
+        model = Surrogate.from_table(
+            table.assign(foil=list("abcdefghiabc")), "cd", ignore="cl", **QUICK
+        )
+    assert "Not used: foil (no numbers)" in model.summary()

@@ -158,3 +158,17 @@ def test_a_history_loads_and_resumes(tmp_path):
     header = Path(path).read_text().splitlines()[0].split(",")
     names = ["x0", "x1", "y", "dy_dx0", "dy_dx1"]
     assert [name for name in header if name in names] == names
+
+
+def test_a_history_of_format_2_opens_whole(tmp_path):
+    from torchgpd.bo import Optimizer
+
+    (path := tmp_path / "history.csv").write_bytes(
+        saved := (FIXTURES / "history_format2.csv").read_bytes()
+    )
+    optimizer = Optimizer([[0, 0], [3, 3]], constraints=[(None, 5)], checkpoint=path)
+    assert optimizer.pending.tolist() == [[0.5, 2.5]] and optimizer.result.constraints.tolist() == [
+        4
+    ]
+    assert optimizer.history.dc[0].tolist() == [[1.5, -2]] and optimizer.history.y[1].isnan()
+    assert path.read_bytes() == saved

@@ -5,8 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchgpd.tables import numbers, table
-from torchgpd.tables.table import read_table
+from torchgpd.tables import numbers, read_table, reading
 from torchgpd.tables.text import cell, printable
 
 CLEAN = "span,Höhe,lift\n0.5,1200.25,0.001\n-1.25,3.5,\n2.0,7.0,-4.5\n"
@@ -82,7 +81,7 @@ def test_options_settle_what_is_ambiguous(tmp_path):
 
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(table.MAX_MEGABYTES * 10**6 + 1)
+        file.truncate(reading.MAX_MEGABYTES * 10**6 + 1)
     with pytest.raises(ValueError, match="limit of 200 MB"):
         read_table(tmp_path / "huge.csv")
 

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpd.analysis.plots import BLUE, GREY, ORANGE, against_actual, label, short
+from torchgpd.analysis.lettering import Lettering, short
+from torchgpd.analysis.plots import BLUE, GREY, ORANGE, against_actual, label
 from torchgpd.analysis.scores import Scores
 from torchgpd.analysis.sensitivity import Sensitivity
 from torchgpd.backend import as_array
@@ -49,7 +50,7 @@ def in_words(scores: Scores, found: Sensitivity) -> list[str]:
 
 def draw(
     canvas: "SubFigure",
-    target: str,
+    letters: Lettering,
     scores: Scores,
     found: Sensitivity,
     posterior: Callable[[Tensor], Prediction],
@@ -57,18 +58,21 @@ def draw(
     codes: Tensor,
 ) -> None:
     """Cross-validated predictions and sensitivities, over slices along the leading inputs."""
+    target = letters.axis(letters.target)
     top, bottom = canvas.subfigures(2, 1, height_ratios=[4, 3], squeeze=False)[:, 0]
     left, right = top.subplots(1, 2)
     against_actual(left, [scores], target)
-    _bars(right, found)
+    _bars(right, found, letters)
     shown = found.ranking[:_SLICES]
     panels = bottom.subplots(1, len(shown), sharey=True, squeeze=False)[0]
     # A real run, as the middle of the box may be far from them all.
     scaled = (codes - codes.mean(0)) / codes.std(0).clamp_min(torch.finfo(codes.dtype).tiny)
     centre = codes[scaled.square().sum(1).argmin()]
     for panel, j in zip(panels, shown):
-        _slice(panel, posterior, codes, centre, j, encoding.levels[j])
-        label(panel, "", found.inputs[j], target if j == shown[0] else "", width=30)
+        _slice(
+            panel, posterior, codes, centre, j, list(map(letters.name, encoding.levels[j] or ()))
+        )
+        label(panel, "", letters.axis(found.inputs[j]), target if j == shown[0] else "", width=30)
     panels[0].set_title(
         "Through the most central run, with 95% bands", loc="left", fontsize=11, pad=16
     )
@@ -76,12 +80,12 @@ def draw(
         panel.spines[["top", "right"]].set_visible(False)
 
 
-def _bars(panel: "Axes", found: Sensitivity) -> None:
+def _bars(panel: "Axes", found: Sensitivity, letters: Lettering) -> None:
     shown, d = found.ranking[:_MOST_BARS], len(found.total)
     places = np.arange(len(shown))
     panel.barh(places, found.total[shown], color=ORANGE, label="with interactions")
     panel.barh(places, found.first_order[shown], color=BLUE, label="alone")
-    panel.set_yticks(places, [short(found.inputs[j]) for j in shown], parse_math=False)
+    panel.set_yticks(places, [letters.name(found.inputs[j]) for j in shown], parse_math=False)
     panel.set_ylim(max(len(shown), 4) - 0.4, -0.6)
     panel.legend(frameon=False, loc="lower right")
     title = (
@@ -96,7 +100,7 @@ def _slice(
     codes: Tensor,
     centre: Tensor,
     j: int,
-    levels: list[str] | None,
+    levels: list[str],
 ) -> None:
     ends = float(codes[:, j].min()), float(codes[:, j].max())
     steps = np.arange(len(levels)) if levels else np.linspace(*ends, 120)
@@ -106,7 +110,7 @@ def _slice(
     mean, lower, upper = map(as_array, (found.mean, *found.interval()))
     if levels:
         panel.errorbar(steps, mean, [mean - lower, upper - mean], fmt="o", color=BLUE)
-        panel.set_xticks(steps, map(short, levels), rotation=30, ha="right", parse_math=False)
+        panel.set_xticks(steps, levels, rotation=30, ha="right", parse_math=False)
     else:
         panel.fill_between(steps, lower, upper, color=BLUE, alpha=0.2, linewidth=0)
         panel.plot(steps, mean, color=BLUE)

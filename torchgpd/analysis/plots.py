@@ -2,16 +2,15 @@
 
 import io
 import textwrap
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
+from torchgpd.analysis.lettering import Lettering
 from torchgpd.analysis.scores import Scores
 from torchgpd.backend import as_array
-from torchgpd.tables import printable
 
 if TYPE_CHECKING:  # Matplotlib loads when a figure is drawn, as it takes a while.
     from matplotlib.axes import Axes
@@ -31,23 +30,17 @@ def fit_figure(model: Any, checks: Sequence[Scores], draws: int = 0) -> bytes:
     profile, rows = len(model.inputs) == 1, len(model.laplace().names)
     height = 8.4 if profile else min(max(4.6, 0.17 * rows), 30)
     canvas = Figure((10.5, height), layout="constrained")
-    axes = canvas.subplots(1 + profile, 2, squeeze=False)
-    if profile:
-        _profile(axes[0, 0], axes[0, 1], model, draws)
-    against_actual(axes[-1, 0], checks, model.target)
-    _intervals(axes[-1, 1], model)
-    for panel in axes.flat:
-        panel.spines[["top", "right"]].set_visible(False)
-    image = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        canvas.savefig(image, format="png", dpi=110)
+    letters = Lettering(model.inputs, model.target, getattr(model, "metadata", {}).get("units", {}))
+    with letters.fonts():
+        axes = canvas.subplots(1 + profile, 2, squeeze=False)
+        if profile:
+            _profile(axes[0, 0], axes[0, 1], model, draws, letters)
+        against_actual(axes[-1, 0], checks, letters.axis(model.target))
+        _intervals(axes[-1, 1], model, letters)
+        for panel in axes.flat:
+            panel.spines[["top", "right"]].set_visible(False)
+        canvas.savefig(image := io.BytesIO(), format="png", dpi=110)
     return image.getvalue()
-
-
-def short(text: str) -> str:
-    text = printable(text)
-    return text if len(text) <= 48 else f"{text[:22]}…{text[-25:]}"
 
 
 def _note(panel: "Axes", text: str) -> None:
@@ -56,8 +49,8 @@ def _note(panel: "Axes", text: str) -> None:
 
 def label(panel: "Axes", title: str, x: str, y: str, width: int = 36) -> None:
     panel.set_title(title, loc="left", fontsize=11)
-    panel.set_xlabel(textwrap.fill(short(x), width), parse_math=False, usetex=False)
-    panel.set_ylabel(textwrap.fill(short(y), width), parse_math=False, usetex=False)
+    panel.set_xlabel(textwrap.fill(x, width), parse_math=False, usetex=False)
+    panel.set_ylabel(textwrap.fill(y, width), parse_math=False, usetex=False)
 
 
 def against_actual(panel: "Axes", checks: Sequence[Scores], target: str) -> None:
@@ -77,7 +70,7 @@ def against_actual(panel: "Axes", checks: Sequence[Scores], target: str) -> None
     label(panel, "Predictions with 95% intervals", f"actual {target}", f"predicted {target}")
 
 
-def _intervals(panel: "Axes", model: Any) -> None:
+def _intervals(panel: "Axes", model: Any, letters: Lettering) -> None:
     """Lengthscales as multiples of their input's range, which is what shows their relevance."""
     posterior, labels = model.laplace(), model.labels
     inputs_of = {f"lengthscale[{name}]": name for name in model.inputs}
@@ -97,7 +90,7 @@ def _intervals(panel: "Axes", model: Any) -> None:
         if flat.any():
             hollow = panel.plot(mode[flat], places[flat], "o", color=GREY, mfc="white")
             panel.legend(hollow, ["not pinned down"], frameon=False)
-        names = [short(inputs_of.get(labels[i], labels[i])) for i in shown]
+        names = [letters.name(inputs_of.get(labels[i], labels[i])) for i in shown]
         panel.set_yticks(places, names, parse_math=False, fontsize=9)
         panel.set(xscale="log", xlim=limits, ylim=(len(shown) - 0.5, -0.5))
         panel.xaxis.set_major_formatter("{x:g}")
@@ -109,7 +102,7 @@ def _intervals(panel: "Axes", model: Any) -> None:
     label(panel, f"{what} with 95% intervals", unit, "")
 
 
-def _profile(value: "Axes", slope: "Axes", model: Any, draws: int) -> None:
+def _profile(value: "Axes", slope: "Axes", model: Any, draws: int, letters: Lettering) -> None:
     data, name, target = model.data, model.inputs[0], model.target
     grid = torch.linspace(0, 1, 500).to(data.x) * (data.x.max() - data.x.min()) + data.x.min()
     prediction = model.predict(grid, gradient=model.has_gradient, draws=draws)
@@ -125,5 +118,10 @@ def _profile(value: "Axes", slope: "Axes", model: Any, draws: int) -> None:
         x, y = as_array(data.x[:, 0]), as_array(data.table[:, column])
         bars = as_array(data.known_table[:, column].sqrt())
         panel.errorbar(x, y, bars, fmt="o", color=GREY, markersize=3, linewidth=0.8)
-    label(value, "Value with its 95% band", name, target)
-    label(slope, "Slope with its 95% band", name, f"d {target} / d {name}")
+    label(value, "Value with its 95% band", letters.axis(name), letters.axis(target))
+    label(
+        slope,
+        "Slope with its 95% band",
+        letters.axis(name),
+        f"d {letters.name(target)} / d {letters.name(name)}",
+    )

@@ -7,12 +7,13 @@ from typing import Any
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchgpd.analysis.predictor import name_runs
 from torchgpd.kernels import tree
 from torchgpd.kernels.parameters import input_ranges, length_range
 from torchgpd.process import Observations, as_points
 
 _UNEQUAL, _FAR_OFF = 50.0, 8.0
+
+_NAMED = 8
 
 
 def _with_lengthscales(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, list[int]]]:
@@ -65,15 +66,47 @@ def far_outside(
 
     ``names`` are what to call the points.
     """
-    x = as_points("x", x, like=data.x)
-    lower, upper = data.x.amin(0), data.x.amax(0)
-    beyond = (x - x.clamp(lower, upper)).abs() / data.spans[1:]
-    rows = (beyond > 0.5).any(1).nonzero()[:, 0].tolist()
-    if not rows:
-        return None
-    row, j = divmod(int(beyond.argmax()), x.shape[1])
-    return (
-        f"{len(rows)} of the {len(x)} points {'lies' if len(rows) == 1 else 'lie'} far outside the "
-        f"runs: {name_runs(names, rows)}. The farthest has {inputs[j]} = {x[row, j]:.4g}, where "
-        f"the runs span {lower[j]:.4g} to {upper[j]:.4g}. Predictions there are guesses."
-    )
+    far = FarPoints(data.x, inputs)
+    far.add(x, names)
+    return far.warning()
+
+
+class FarPoints:
+    """:func:`far_outside` for points that come in parts, given the ``(n, d)`` runs' own.
+
+    >>> far = FarPoints(torch.tensor([[0.0], [1.0]]), ["mach"])
+    >>> far.add([[0.5], [7.0]])
+    >>> far.warning()[:39]
+    '1 of the 2 points lies far outside the '
+    """
+
+    def __init__(self, runs: Tensor, inputs: Sequence[str]) -> None:
+        self.runs, self.inputs = runs, inputs
+        self._seen, self._far, self._first = 0, 0, list[str]()
+        self._farthest = 0.0, ""
+
+    def add(self, x: Any, names: Sequence[str] | None = None) -> None:
+        x, lower, upper = as_points("x", x, like=self.runs), self.runs.amin(0), self.runs.amax(0)
+        beyond = (x - x.clamp(lower, upper)).abs() / input_ranges(self.runs)
+        rows = (beyond > 0.5).any(1).nonzero()[:, 0].tolist()
+        self._first += [
+            names[row] if names else f"row {self._seen + row}"
+            for row in rows[: _NAMED - len(self._first)]
+        ]
+        self._seen, self._far = self._seen + len(x), self._far + len(rows)
+        if rows and float(beyond.max()) > self._farthest[0]:
+            row, j = divmod(int(beyond.argmax()), x.shape[1])
+            span = f"the runs span {lower[j]:.4g} to {upper[j]:.4g}"
+            where = f"{self.inputs[j]} = {x[row, j]:.4g}, where {span}"
+            self._farthest = float(beyond.max()), where
+
+    def warning(self) -> str | None:
+        if not self._far:
+            return None
+        others = self._far - len(self._first)
+        return (
+            f"{self._far} of the {self._seen} points {'lies' if self._far == 1 else 'lie'} far "
+            f"outside the runs: {', '.join(self._first)}{f' and {others} more' * (others > 0)}. "
+            "The farthest has "
+            f"{self._farthest[1]}. Predictions there are guesses."
+        )

@@ -29,7 +29,7 @@ def _copied(values: Any) -> Any:
 class History:
     """Every evaluation in order: ``(n, d)`` points, ``(n,)`` values and ``(n, d)`` gradients.
 
-    With m constraints, ``c`` holds their ``(n, m)`` values and ``dc`` their ``(n, m, d)`` gradients.
+    Of any constraints, ``c`` has the ``(n, m)`` values and ``dc`` the ``(n, m, d)`` gradients.
 
     >>> History(torch.rand(3, 2), torch.rand(3), torch.rand(3, 2)).save("history.csv")
     >>> len(History.load("history.csv"))

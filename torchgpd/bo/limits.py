@@ -25,7 +25,8 @@ class Limits:
             _pair(place, pair)
             for place, pair in enumerate(() if constraints is None else constraints)
         ]
-        return cls(*np.array(pairs, dtype=float).reshape(-1, 2).T, tolerance)
+        lower, upper = np.array(pairs, dtype=float).reshape(-1, 2).T
+        return cls(lower, upper, tolerance)
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -64,6 +65,7 @@ class Evidence:
 
     :ivar x, pending: ``(n, d)`` finished points, and ``(q, d)`` that are still running.
     :ivar outputs, slopes: ``(n, 1 + m)`` and ``(n, 1 + m, d)``, with NaN for what is not known.
+    :ivar batch: How many runs are made at a time.
     """
 
     x: Array
@@ -71,6 +73,7 @@ class Evidence:
     slopes: Array
     pending: Array
     limits: Limits
+    batch: int = 1
 
     @property
     def good(self) -> Array:

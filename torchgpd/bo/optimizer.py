@@ -65,6 +65,7 @@ class Optimizer:
         self._first, self._checkpoint = _first_points(initial, self._box, seed), checkpoint
         self._strategy = Strategy(strategy, options, self._box, design=len(self._first))
         self.history, self._pending = _resumed(history, checkpoint, self._box, len(self._limits))
+        self._batch = 1
         self._save()  # To fail now, if it cannot be written.
 
     def _given(self, x: Tensor) -> Any:
@@ -78,7 +79,7 @@ class Optimizer:
         slopes = jacobians * as_array(self._box[1] - self._box[0])
         slopes[~np.isfinite(slopes)] = np.nan
         x, pending = self._in_cube(self.history.X), self._in_cube(self._pending)
-        return Evidence(x, outputs, slopes, pending, self._limits)
+        return Evidence(x, outputs, slopes, pending, self._limits, self._batch)
 
     def _save(self) -> None:
         if self._checkpoint is not None:
@@ -96,7 +97,7 @@ class Optimizer:
         """
         if not isinstance(count, numbers.Integral) or count < 1:
             raise ValueError(f"count must be a positive number of points, not {count!r}.")
-        before = self._pending
+        before, self._batch = self._pending, max(self._batch, count + len(self._pending))
         try:
             for _ in range(count):
                 if (x := self._next()) is None:
@@ -157,7 +158,7 @@ class Optimizer:
 
     @differentiating
     def predict(self, X: Any) -> tuple[Any, Any]:
-        """``(q, 1 + m)`` means and standard deviations of the outputs; NaN if there is no model yet."""
+        """``(q, 1 + m)`` means and standard deviations; NaN if there is no model yet."""
         moments = self._strategy.moments(self._evidence(), self._in_cube(self._points(X)))
         mean, std = (self._given(self._box.new_tensor(part)) for part in moments)
         return mean, std

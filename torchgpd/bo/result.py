@@ -73,7 +73,7 @@ class Result:
         )
 
     def plot(self) -> "Figure":
-        """A Matplotlib figure of each run's value, its distance from the best, and its violation."""
+        """A Matplotlib figure of each run's value, distance from the best, and violation."""
         from matplotlib.figure import Figure
 
         values, violations = _ranks(as_array(self.history.outputs()[0]), self.limits)

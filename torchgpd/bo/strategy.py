@@ -6,9 +6,10 @@ import numpy as np
 from numpy import ndarray as Array
 from torch import Tensor
 
+from torchgpd.bo.landscape import Surveyor
 from torchgpd.bo.limits import Evidence
 from torchgpd.bo.local.search import LocalSearch, Verdict, near_the_start
-from torchgpd.bo.proposal import NEAR, GlobalSearch
+from torchgpd.bo.proposal import propose
 from torchgpd.tables import choice
 
 STRATEGIES = "auto", "local", "global", "explore"
@@ -22,20 +23,23 @@ class Strategy:
 
     def __init__(self, name: str, options: dict[str, Any], box: Tensor, design: int) -> None:
         self.name, self.design = choice(name, STRATEGIES, "strategy"), design
-        apart, most_rows = (NEAR, 5000) if self.name == "global" else (_APART, 1500)
-        self.wide = GlobalSearch(options, box, apart, most_rows)
+        apart, most_rows = (0.0, 5000) if self.name == "global" else (_APART, 1500)
+        self.surveyor = Surveyor(options, box, apart, most_rows)
         self._promises: dict[str, float] = {}
-        self._local: tuple[int, LocalSearch | None] = 0, None
+        self._local: tuple[object, LocalSearch | None] = None, None
 
     def local(self, runs: Evidence) -> LocalSearch | None:
         """None if the strategy has no local search, or that has no run to start from."""
-        if self._local[0] != len(runs.x) and self.name in ("auto", "local"):
-            self._local = len(runs.x), LocalSearch(runs) if runs.eligible.any() else None
+        if self._local[0] != (state := (len(runs.x), runs.batch)) and self.name in (
+            "auto",
+            "local",
+        ):
+            self._local = state, LocalSearch(runs) if runs.eligible.any() else None
         return self._local[1]
 
     def verdict(self, runs: Evidence) -> Verdict | None:
         local = self.local(runs)
-        return local and local.verdict
+        return local.verdict if local else None
 
     def proposal(self, runs: Evidence, seed: int) -> Array | None:
         """In the unit cube; None if the search is over."""
@@ -48,7 +52,7 @@ class Strategy:
         aim = "explore" if self.name == "explore" else "improve" if count % 2 else "descend"
         if local:
             return self._competed(local, runs, seed, aim)
-        return self.wide.proposal(runs, seed, aim)[0]
+        return propose(self.surveyor, runs, seed, aim)[0]
 
     def _competed(self, local: LocalSearch, runs: Evidence, seed: int, aim: str) -> Array:
         """The greater promise wins.
@@ -56,24 +60,24 @@ class Strategy:
         The global one counts for less each time that it is broken, and if the runs look convex.
         """
         if local.verdict:
-            return self.wide.proposal(runs, seed, aim)[0]
+            return propose(self.surveyor, runs, seed, aim)[0]
         if len(runs.pending):  # In a batch they take turns, as no promise counts the pending runs.
             distances = np.linalg.norm(runs.pending - local.near.centre, axis=1)
             if (distances <= 2 * local.region.radius).mean() > 0.5:
-                return self.wide.proposal(runs, seed, aim)[0]
+                return propose(self.surveyor, runs, seed, aim)[0]
             return local.proposal(runs.pending, seed)
         leaps = [gained for run, gained in local.region.leaps.items() if run >= self.design]
         broken = leaps[::-1].index(True) if any(leaps) else len(leaps)
         discount = _ruggedness(runs, local.region.best) ** 3 * 0.1 ** ((broken / _PATIENCE) ** 2)
         # A global proposal is dear, so none is made while the last one would lose.
         if discount * self._promises.get(aim, np.ptp(runs.outputs[runs.good, 0])) >= local.gain:
-            point, self._promises[aim] = self.wide.proposal(runs, seed, aim)
+            point, self._promises[aim] = propose(self.surveyor, runs, seed, aim)
             if discount * self._promises[aim] > local.gain:
                 return point
         return local.proposal(runs.pending, seed)
 
     def moments(self, runs: Evidence, x: Array) -> tuple[Array, Array]:
-        """``(q, 1 + m)`` means and deviations: the local models' in their region, else the global."""
+        """``(q, 1 + m)`` means and deviations, by the local models within their region."""
         mean, std = np.full((2, len(x), runs.outputs.shape[1]), np.nan)
         inside = np.zeros(len(x), dtype=bool)
         if local := self.local(runs):
@@ -82,13 +86,13 @@ class Strategy:
             for row in np.flatnonzero(inside):
                 mean[row] = local.near.at_centre + local.near.changes(steps[row])[0]
                 std[row] = local.near.deviations(steps[row, None])[0]
-        if not inside.all() and (land := self.wide.landscape(runs)):
+        if not inside.all() and (land := self.surveyor.landscape(runs)):
             mean[~inside], std[~inside] = land.moments(x[~inside])
         return mean, std
 
 
 def _ruggedness(runs: Evidence, best: int) -> float:
-    """How many distant runs' tangent planes pass above the best run. 0 is convex, and 1 is neutral."""
+    """How many distant runs' tangent planes pass above the best: 0 is convex, and 1 neutral."""
     steps = runs.x[best] - runs.x
     tangents = runs.outputs[:, 0] + (runs.slopes[:, 0] * steps).sum(1)
     distant = np.isfinite(tangents) & (np.linalg.norm(steps, axis=1) > 0.1 * steps.shape[1] ** 0.5)

@@ -1,7 +1,7 @@
 """The command line's flags."""
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from torchgpd import __version__
 from torchgpd.tables import printable
@@ -30,8 +30,6 @@ def parser(auto: bool = False) -> argparse.ArgumentParser:
     targets = "the column to model; with --auto, one or more"
     add("--target", nargs="+" if auto else None, metavar="COLUMN", help=targets)
     add("--auto", action="store_true", default=None, help="let a Surrogate choose the model")
-    add("--inputs", nargs="+", metavar="COLUMN", help="default: the other number columns")
-    add("--ignore", nargs="+", metavar="COLUMN", help="columns to leave out")
     add("--errors", metavar="COLUMN", help="the target's error bars, as standard deviations")
     add("--test", metavar="FILE", help="a table of held-out runs")
     add("--holdout", type=float, metavar="SHARE", help="hold out this share of the runs at random")
@@ -54,16 +52,52 @@ def parser(auto: bool = False) -> argparse.ArgumentParser:
     )
     add = predict.add_argument
     add("model", help="the directory that fit wrote, or a model file")
-    add("points", help="a table of points; - reads standard input")
+    add("points", help="a table of points, of any length; - reads standard input")
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--noise", action="store_true", help="include the noise of a new measurement")
     add("--no-gradient", action="store_true", help="predict values alone")
 
+    suggest = commands.add_parser(
+        "suggest",
+        help="propose the next runs, as CSV on standard output",
+        description="Propose runs, with their predicted outputs. A run with no value has failed.",
+        allow_abbrev=False,
+    )
+    add, aim = (
+        suggest.add_argument,
+        suggest.add_mutually_exclusive_group(required=True).add_argument,
+    )
+    add("runs", help="a table of finished runs")
+    aim("--minimize", "--minimise", metavar="COLUMN", help="the output to lower")
+    aim("--maximize", "--maximise", metavar="COLUMN", help="the output to raise")
+    aim("--explore", metavar="COLUMN", help="go where this output's model is least sure")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add("--subject-to", **several, metavar="LIMIT", help='such as "cl >= 0.5" or "0 <= cm <= 0.1"')
+    add("--bounds", **several, metavar="NAME=LOWER:UPPER", help="default: the range of the runs")
+    add("--count", type=int, default=1, help="how many runs to propose (default: 1)")
+    add("--pending", metavar="FILE", help="a table of the runs that have not finished")
+    add("--strategy", choices=["auto", "local", "global"], help="default: auto")
+
+    for command in (fit, suggest):
+        add = command.add_argument
+        add("--inputs", nargs="+", metavar="COLUMN", help="default: the other number columns")
+        add("--ignore", nargs="+", metavar="COLUMN", help="columns to leave out")
+        partials = "the partials: one for each input in turn, or as INPUT=COLUMN; or none"
+        add("--gradients", nargs="+", metavar="COLUMN", help=partials)
     for command in (fit, predict):
         add = command.add_argument
         add("--draws", type=int, metavar="N", help="average over N draws of the hyperparameters")
-        add("--seed", type=int, help="for the draws and the held-out rows (default: 0)")
         add("--device", help="cpu (default), or any PyTorch device, such as cuda or cuda:1")
+    for command in (fit, predict, suggest):
+        add = command.add_argument
+        add("--seed", type=int, help="for all that is drawn at random (default: 0)")
+        add(
+            "--missing",
+            **several,
+            metavar="CODE",
+            help="codes of failed runs, such as -999 or failed",
+        )
+        add("--sheet", help="of a workbook; default: the first with a table")
         add("--encoding", help="of the tables; default: detected")
         add("--decimal", metavar="MARK", help=". or , in the tables; default: detected")
     return top

@@ -12,7 +12,7 @@ from torchgpd.cli import output
 from torchgpd.cli.config import Settings
 from torchgpd.models import Observations, Surrogate
 from torchgpd.storage import FILE_NAME
-from torchgpd.tables import Table, read_points, shared_roles
+from torchgpd.tables import Table, csv_text, shared_roles
 
 _KRIGINGS_OWN = (
     *("errors", "kernel", "slopes", "trend", "method", "prior"),
@@ -20,7 +20,7 @@ _KRIGINGS_OWN = (
 )
 
 
-def fit(settings: Settings, table: Table, test: Table | None) -> None:
+def fit(settings: Settings, targets: list[str], table: Table, test: Table | None) -> None:
     defaults = dataclasses.asdict(Settings())
     if unused := [key for key in _KRIGINGS_OWN if getattr(settings, key) != defaults[key]]:
         raise ValueError(f"--auto chooses for itself, and takes no {' or '.join(unused)}.")
@@ -31,29 +31,57 @@ def fit(settings: Settings, table: Table, test: Table | None) -> None:
     if settings.holdout:
         kept, out = output.split(len(table.rows), settings.holdout, settings.seed)
         table, test = table.subset(kept), table.subset(out)
-    targets = [settings.target] if isinstance(settings.target, str) else settings.target
-    roles = shared_roles(table, targets, settings.inputs, settings.ignore)
+    chosen = settings.inputs, settings.ignore
+    roles = shared_roles(table, targets, *chosen, settings.gradients)
+    test = test and test.without_blank_runs(roles[0].inputs, targets)
     held = [own.read(test) for own in roles] if test else []  # A faulty one fails before the fit.
-    options: dict[str, Any] = {} if settings.folds is None else {"folds": settings.folds}
-    device = output.device(settings.device)
-    model = Surrogate.from_table(
-        table, targets, roles[0].inputs, settings.ignore, device, **options
-    )
+    options: dict[str, Any] = {
+        "gradients": settings.gradients,
+        "device": output.device(settings.device),
+    }
+    if settings.folds is not None:
+        options["folds"] = settings.folds
+    model = Surrogate.from_table(table, targets, *chosen, **options)
 
-    lines = [f"Inputs: {', '.join(model.inputs_)}", *output.not_used(roles[0].passed_over), ""]
-    lines += model.summary().split("\n")
+    lines = [f"Inputs: {', '.join(model.inputs_)}", "", *model.summary().split("\n")]
+    checks = [(target, model[target].validation_) for target in model.targets_]
     for target, runs in zip(model.targets_, held):
-        assert test is not None
-        found = model[target].posterior(points(test, model))
-        values = Observations.of(found.mean, runs.y[0])  # A score reads the values alone.
-        lines += ["", f"{target}, {Scores('held-out', values, found)}"]
-    image = io.BytesIO()
-    model.plot().savefig(image, format="png", dpi=110)
-    files = {"fit.png": image.getvalue(), FILE_NAME: model.to_bytes()}
-    output.deliver(Path(settings.out), files, lines)
+        x = np.array(runs.x, dtype=object).T
+        values = Observations.of(_spread(x, model), runs.y[0], like=model[target].data_.x)
+        checks.append((target, Scores("held-out", values, model[target].posterior(x))))
+        lines += ["", f"{target}, {checks[-1][1]}"]
+    model.plot().savefig(image := io.BytesIO(), format="png", dpi=110)
+    files = {"predictions.csv": _predictions(model, checks).encode(), "fit.png": image.getvalue()}
+    output.deliver(Path(settings.out), files | {FILE_NAME: model.to_bytes()}, lines, model.targets_)
 
 
-def points(table: Table, model: Surrogate) -> np.ndarray:
-    """The model's inputs in each row: numbers, and the labels of categories."""
-    columns = read_points(table, model.inputs_, model.categories_)
-    return np.array(columns, dtype=object if model.categories_ else float).T
+def _spread(x: np.ndarray, model: Surrogate) -> np.ndarray:
+    """Points as the model's own runs have them: with a column for each level of a category."""
+    levels = map(model.categories_.get, model.inputs_)
+    parts = (column if own is None else column[:, None] == own for column, own in zip(x.T, levels))
+    return np.column_stack(list(parts)).astype(float)
+
+
+def _predictions(model: Surrogate, checks: list[tuple[str, Scores]]) -> str:
+    """A row for each run and each target that it has a score for."""
+    rows: list[tuple] = []
+    for target, check in checks:
+        count, spread = len(check.data.x), iter(check.data.x.cpu().numpy().T)
+        columns: list[tuple[str, Any]] = [
+            ("set", [check.name] * count),
+            ("target", [target] * count),
+        ]
+        for name in model.inputs_:
+            if levels := model.categories_.get(name):
+                columns.append(
+                    (name, np.array(levels)[np.argmax([next(spread) for _ in levels], 0)])
+                )
+            else:
+                columns.append((name, next(spread)))
+        lower, upper = check.prediction.interval()
+        found = check.data.y, check.prediction.mean, check.prediction.std, lower, upper
+        names, own = output.as_rows(
+            [*columns, *zip(("actual", "mean", "std", "lower", "upper"), found)]
+        )
+        rows += own
+    return csv_text(names, rows)

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgpd.models import Prediction
-from torchgpd.storage import write_atomically
+from torchgpd.storage import model_targets, write_atomically
 from torchgpd.tables import partial_name, printable
 
 
@@ -42,12 +43,24 @@ def is_first_rank() -> bool:
     return not int(os.environ.get("RANK", 0))
 
 
-def deliver(folder: Path, files: dict[str, bytes], report: list[str]) -> None:
+def deliver(folder: Path, files: dict[str, bytes], report: list[str], targets: list[str]) -> None:
     """Write a fit's files, and then its report."""
     if is_first_rank():
+        if (earlier := _targets_in(folder)) and earlier != targets:
+            replaced = (
+                f"The model of {', '.join(earlier)} in {folder} has been replaced by this one"
+            )
+            warnings.warn(f"{replaced}. To keep both, give each a folder with --out.", stacklevel=1)
         write_atomically({folder / name: contents for name, contents in files.items()})
         lines = [*report, "", f"Wrote {', '.join(files)} to {folder}"]
         show("".join(f"{printable(line)}\n" for line in lines))
+
+
+def _targets_in(folder: Path) -> list[str]:
+    try:
+        return model_targets(folder) if folder.is_dir() else []
+    except (OSError, ValueError):  # There is no model to lose.
+        return []
 
 
 def not_used(passed_over: list[str]) -> list[str]:
@@ -76,6 +89,6 @@ def prediction_columns(
 
 
 def as_rows(columns: list[tuple[str, Any]]) -> tuple[list[str], list[tuple[Any, ...]]]:
-    """The names and the rows, from columns that are tensors or arrays."""
+    """The names and the rows, from columns that are tensors, arrays or lists."""
     names, values = zip(*columns)
-    return list(names), list(zip(*(column.tolist() for column in values)))
+    return list(names), list(zip(*(c if isinstance(c, list) else c.tolist() for c in values)))

@@ -53,7 +53,7 @@ class Study:
             "fit.png": fit_figure(model, drawn, settings.draws),
             FILE_NAME: model.to_bytes(),
         }
-        output.deliver(Path(settings.out), files, summary)
+        output.deliver(Path(settings.out), files, summary, [model.target])
 
     def _observations(self, runs: Runs) -> Observations:
         device = output.device(self.settings.device)
@@ -108,6 +108,8 @@ class Study:
                 f"but unequal {what}, which needs noise. Use --noise estimate, or drop one."
             ) from None
         model.metadata = {"inputs": inputs, "target": target}
+        if self.roles.units:
+            model.metadata["units"] = self.roles.units
         slopes = ["a slope"] * (len(data.x) - len(self.lines))
         model.run_names = [f"line {line}" for line in self.lines] + slopes
         return model

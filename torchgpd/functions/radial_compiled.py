@@ -40,7 +40,7 @@ def pullback(
     found, matrices = Gradients(term), gradient.numpy(force=True)
     visited = MIRRORED if symmetric and not need_points and gradient.shape[-1] == 1 else ALL
     for index, pairs, theta in _members(term, family):
-        matrix = np.require(matrices[index], requirements="CW")
+        matrix = np.require(matrices[index], requirements=["C", "W"])
         totals = pairs.totals(len(theta), matrix, visited)[:, : len(theta)]
         if need_points:
             in_points = pairs.pull_to_points(theta, matrix, totals)

@@ -79,7 +79,7 @@ class LeanLikelihood:
         if not data.fills_its_sites or problem.criterion.basis.shape[1] >= len(data):
             return None
         law = Monomials.of(problem, free)
-        return law and cls(problem, law)
+        return cls(problem, law) if law else None
 
     def __init__(self, problem: Problem, law: Monomials) -> None:
         data, criterion, algebra = problem.data, problem.criterion, compiled.load("algebra")
@@ -110,7 +110,7 @@ class LeanLikelihood:
     def values(self, taus: Array) -> list[float]:
         """NaN where the covariance cannot be factorised."""
         with self._in_use, self._threads():
-            return [self._value(tau)[0] for tau in np.require(taus, requirements="CW")]
+            return [self._value(tau)[0] for tau in np.require(taus, requirements=["C", "W"])]
 
     def value_and_gradient(self, tau: Array) -> tuple[float, Array]:
         with self._in_use, self._threads():

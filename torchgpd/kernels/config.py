@@ -15,9 +15,10 @@ from torchgpd.kernels.mapped import MappedKernel
 from torchgpd.kernels.maps import Amplitude, LinearMap
 from torchgpd.kernels.parameters import Natural, input_ranges
 from torchgpd.tables import check_keys, choice
-from torchgpd.tables.table import name_key
+from torchgpd.tables.names import name_key
 from torchgpd.tables.text import suggestion
 
+MAX_DEPTH, MAX_PARTS = 12, 1000
 _COMMON = ("type", "fixed", "priors", "bounds")
 # The key under which a kernel of each composite type holds its parts.
 _PARTS = {"sum": "terms", "product": "factors", "scale": "base", "gibbs": "warping"}
@@ -43,6 +44,7 @@ def build_kernel(table: Any, names: list[str], x: Tensor, dy: Tensor | None = No
         (1.5, [1])
     """
     table = _as_table(table, "kernel")
+    _check_size(table)
     name = choice(table.get("type", "matern"), KERNELS, "kernel type")
     kind, attributes = KERNELS[name]
     columns = [_column(wanted, names) for wanted in _as_list(table.get("inputs", names))]
@@ -72,6 +74,25 @@ def build_kernel(table: Any, names: list[str], x: Tensor, dy: Tensor | None = No
         kernel.active_dims = torch.tensor(columns)
     _configure(kernel, table, keys, where=f"the {name} kernel")
     return kernel
+
+
+def _check_size(table: dict[str, Any]) -> None:
+    """GPyTorch's time to make a composite doubles with each level."""
+    level, count = [table], 0
+    for _ in range(MAX_DEPTH):
+        count += len(level)
+        parts = (
+            part
+            for own in level
+            for key in ("terms", "factors", "base")
+            for part in _as_list(own.get(key, []))
+        )
+        level = [part if isinstance(part, dict) else {} for part in parts]
+    if level or count > MAX_PARTS:
+        raise ValueError(
+            f"The kernel is over the limit of {MAX_DEPTH} levels of nesting, or of {MAX_PARTS} "
+            "parts."
+        )
 
 
 def _parts(

@@ -13,6 +13,8 @@ from torchgpd.kernels.drop_in import DropIn
 from torchgpd.kernels.keywords import RadialOptions, spelled_out
 from torchgpd.kernels.radial import RadialKernel
 
+MAX_NU = 500.5
+
 
 class MaternKernel(RadialKernel, stock.MaternKernel, metaclass=DropIn):
     r"""Matérn of order :math:`\nu = p + 1/2`, whose process has :math:`p` derivatives.
@@ -22,7 +24,7 @@ class MaternKernel(RadialKernel, stock.MaternKernel, metaclass=DropIn):
     :math:`f^{(m)} = (-\nu)^m e^{-u} B_{p-m}(u) / B_p(0)`.
 
     Args:
-        nu: Any half-integer: 0.5, 1.5, 2.5, ...
+        nu: Any half-integer: 0.5, 1.5, 2.5, ..., up to 500.5.
         **kwargs: ``ard_num_dims``, ``batch_shape``, ``active_dims``, ``lengthscale_prior`` and
             ``lengthscale_constraint``, as for :class:`RBFKernel`.
 
@@ -37,6 +39,8 @@ class MaternKernel(RadialKernel, stock.MaternKernel, metaclass=DropIn):
     def __init__(self, nu: float = 2.5, **kwargs: Unpack[RadialOptions]) -> None:
         if not (nu > 0 and nu % 1 == 0.5):
             raise ValueError(f"nu must be a half-integer (0.5, 1.5, 2.5, ...), not {nu}")
+        if nu > MAX_NU:
+            raise ValueError(f"nu is over the limit of {MAX_NU}; RBFKernel is as good as the same.")
         super().__init__(**kwargs)
         self.nu = float(nu)
 

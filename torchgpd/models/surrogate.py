@@ -18,14 +18,14 @@ from torchgpd.models.ensemble import saving
 from torchgpd.models.ensemble.ensemble import Ensemble
 from torchgpd.models.ensemble.members import MEMBERS
 from torchgpd.models.ensemble.output import Output
-from torchgpd.process import Observations
+from torchgpd.process import Observations, tabled
 from torchgpd.process.encoding import Encoding
 from torchgpd.process.frames import column_names
-from torchgpd.process.outputs import each_output, tabled_outputs
+from torchgpd.process.outputs import each_output
 from torchgpd.solvers import Prediction
 from torchgpd.storage import write_atomically
 from torchgpd.storage.file import PathLike, file_at
-from torchgpd.tables import choice
+from torchgpd.tables import choice, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,6 +43,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     :param progress: Forces the bar on or off.
 
     :ivar outputs_: The engine behind each output. It may change.
+    :ivar units_, passed_over_: From a table: the units that it states, and the columns not used.
 
     >>> X = torch.rand(15, 2)
     >>> model = Surrogate().fit(X, (3 * X).sin().sum(1), 3 * (3 * X).cos())
@@ -53,6 +54,8 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     outputs_: list[Output]
     is_vector_: bool
+    units_: dict[str, str]
+    passed_over_: list[str]
 
     def __init__(
         self, members: Sequence[str] | None = None, folds: int = 4, progress: bool | None = None
@@ -75,17 +78,29 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         target: str | Sequence[str],
         inputs: Sequence[str] | None = None,
         ignore: Sequence[str] = (),
+        *,
+        gradients: Sequence[str] | None = None,
+        missing: Sequence[Any] = (),
+        sheet: str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
         device: torch.device | str = "cpu",
         **options: Any,
     ) -> "Surrogate":
-        """A surrogate fitted to a file, a frame or a ``Table``.
+        """A surrogate fitted to a text file, a workbook, a frame or a ``Table``.
 
-        Inputs and partials are found as on the command line, and text that takes a few values is a
-        category. ``options`` go to the constructor.
+        It reads as the command line does, whose flags have these arguments' names. ``options`` go
+        to the constructor.
         """
-        targets = [target] if isinstance(target, str) else list(target)
-        encoding, outputs = tabled_outputs(table, targets, inputs, ignore, device)
-        return cls._fit(cls(**options), encoding, outputs, isinstance(target, str))
+        targets, inputs, ignore, gradients = map(_listed, (target, inputs, ignore, gradients))
+        reading = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
+        table, declared = tabled.as_table(table, targets, missing, **reading)
+        roles = tabled.roles_of(table, targets, inputs, ignore, gradients, declared)
+        model = cls._fit(
+            cls(**options), *tabled.observations(table, roles, device), isinstance(target, str)
+        )
+        model.units_, model.passed_over_ = roles[0].units, roles[0].passed_over
+        return model
 
     @full_precision
     def _fit(
@@ -106,6 +121,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
                     warn(about + doubt)
                 fitted.append(Output(target, encoding, ensemble))
         self.outputs_, self.is_vector_ = fitted, is_vector
+        self.units_, self.passed_over_ = {}, []
         return self
 
     def _outputs(self) -> list[Output]:
@@ -201,7 +217,9 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def summary(self) -> str:
         """For each output: how good the model is, what matters, and what was chosen."""
-        return "\n\n".join(output.summary() for output in self._outputs())
+        parts = [output.summary() for output in self._outputs()]
+        unused = printable(f"Not used: {', '.join(self.passed_over_)}.")
+        return "\n\n".join(parts + [unused] * bool(self.passed_over_))
 
     def plot(self) -> "Figure":
         """A Matplotlib figure: cross-validated predictions, sensitivities and slices."""
@@ -210,7 +228,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         outputs = self._outputs()
         figure = Figure((10.5, 7.5 * len(outputs)), layout="constrained")
         for canvas, output in zip(figure.subfigures(len(outputs), squeeze=False).flat, outputs):
-            output.draw(canvas)
+            output.draw(canvas, self.units_)
         return figure
 
     def save(self, path: PathLike) -> None:
@@ -219,7 +237,13 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def to_bytes(self) -> bytes:
         """What :meth:`save` writes."""
-        return saving.encode(self._outputs(), options=self.get_params(), is_vector=self.is_vector_)
+        outputs, described = (
+            self._outputs(),
+            {"units": self.units_, "passed_over": self.passed_over_},
+        )
+        return saving.encode(
+            outputs, options=self.get_params(), is_vector=self.is_vector_, **described
+        )
 
     @classmethod
     def load(cls, path: PathLike, device: torch.device | str = "cpu") -> "Surrogate":
@@ -227,4 +251,12 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         description, outputs = saving.read(path, device)
         model = cls(**description["options"])
         model.outputs_, model.is_vector_ = outputs, description["is_vector"]
+        model.units_, model.passed_over_ = (
+            description.get("units", {}),
+            description.get("passed_over", []),
+        )
         return model
+
+
+def _listed(names: str | Sequence[str] | None) -> Any:
+    return [names] if isinstance(names, str) else None if names is None else list(names)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchgpd.backend import refuse
 from torchgpd.process.conversion import Units, as_numbers, is_frame, time_units
 from torchgpd.process.frames import column_names, in_order
+from torchgpd.tables.names import split_unit
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Encoding:
 
     def codes(self, X: Any) -> Tensor:
         """``(m, d)``, in float64. A tensor is taken to hold codes already."""
-        columns = _columns(in_order("X", X, self.names))
+        columns = _columns(in_order("X", _without_units(X, self.names), self.names))
         if len(columns) != len(self.levels):
             raise ValueError(
                 f"X has {len(columns)} features, but Surrogate is expecting {len(self.levels)} "
@@ -100,6 +101,19 @@ class Encoding:
         return torch.cat(
             [torch.full_like(c[:, :1], torch.nan) if own else c for c, own in parts], 1
         )
+
+
+def _without_units(X: Any, names: list[str] | None) -> Any:
+    """A model that was fitted to a table knows a frame's ``alpha [deg]`` as ``alpha``."""
+    given = column_names(X) or []
+    bare = {
+        name: own
+        for name in given
+        if (own := split_unit(name)[0]) in (names or ()) and own not in given
+    }
+    if not bare:
+        return X
+    return X.rename(columns=bare) if hasattr(X, "iloc") else X.rename(bare)
 
 
 def _columns(X: Any) -> list[Any]:

@@ -1,20 +1,15 @@
 """Several outputs and their Jacobians, as the observations of each."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpd.backend import warn
 from torchgpd.process.conversion import as_numbers, is_frame
-from torchgpd.process.encoding import Encoding, is_category, is_gap
+from torchgpd.process.encoding import Encoding
 from torchgpd.process.frames import check_rows_align, column_names, outputs_of, partials_in_order
 from torchgpd.process.observations import Observations
-from torchgpd.tables import Table, read_table, shared_roles
 
 
 def each_output(
@@ -62,44 +57,3 @@ def _jacobians(encoding: Encoding, dy: Any, targets: list[str], x: Tensor) -> li
         )
     each = [encoding.expanded_partials(own) for own in jacobians.reshape(wanted).unbind(1)]
     return [None if own.isnan().all() else own for own in each]
-
-
-def tabled_outputs(
-    source: Any,
-    targets: list[str],
-    inputs: Sequence[str] | None,
-    ignore: Sequence[str],
-    device: torch.device | str,
-) -> tuple[Encoding, dict[str, Observations]]:
-    """The same from one table, whose columns' names tell their roles."""
-    table, outputs = _as_table(source), dict[str, Observations]()
-    declared = [str(name) for name in getattr(source, "columns", ()) if is_category(source[name])]
-    if inputs is None and declared:
-        found = shared_roles(table, targets, None, ignore)[0].inputs
-        inputs = [name for name in table.names if name in {*found, *declared} - {*ignore, *targets}]
-    every = shared_roles(table, targets, inputs, ignore)
-    if text := [note for note in every[0].passed_over if note.endswith("(no numbers)")]:
-        warn(f"Not used: {', '.join(text)}. Name a category in inputs, or pass it to ignore.")
-    for roles in every:
-        roles = replace(roles, categories=[*roles.categories, *declared])
-        runs = roles.read(table)
-        if any(runs.errors):
-            warn(f"The error bars of {roles.target} are not used; a surrogate estimates the noise.")
-        levels = [sorted({*c}) if isinstance(c[0], str) else None for c in runs.x]
-        encoding = Encoding(roles.inputs, levels, [None] * len(levels))
-        x = encoding.expanded(encoding.codes(np.array(runs.x, dtype=object).T)).to(device)
-        y = x.new_tensor([column or [torch.nan] * len(x) for column in runs.y]).mT
-        dy = encoding.expanded_partials(y[:, 1:]) if any(runs.y[1:]) else None
-        outputs[roles.target] = Observations.of(x, y[:, 0], dy)
-    return encoding, outputs
-
-
-def _as_table(source: Any) -> Table:
-    if isinstance(source, Table):
-        return source
-    if not is_frame(source):
-        return read_table(source)
-    cells = np.column_stack([np.asarray(source[name], dtype=object) for name in source.columns])
-    rows = [["" if is_gap(cell) else str(cell) for cell in row] for row in cells]
-    lines = list(range(1, len(rows) + 1))
-    return Table(Path("the frame"), list(map(str, source.columns)), rows, lines, ",", ".")

@@ -43,6 +43,12 @@ def model_kind(path: PathLike) -> str:
     return _read(file_at(path), whole=False)[0].get("model", "Kriging")
 
 
+def model_targets(path: PathLike) -> list[str]:
+    """The names of the outputs that this file models."""
+    description = _read(file_at(path), whole=False)[0]
+    return list(description.get("outputs") or [description["metadata"].get("target", "y")])
+
+
 def read_file(path: PathLike, model: str = "Kriging") -> tuple[dict[str, Any], dict[str, Tensor]]:
     description, tensors = _read(file := file_at(path))
     if (kind := description.get("model", "Kriging")) != model:

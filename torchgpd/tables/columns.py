@@ -1,83 +1,27 @@
-"""Which column of a table is which."""
+"""The numbers of a table's runs, once its columns' roles are known."""
 
 import math
-import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Any
 
-from torchgpd.tables.numbers import is_number
-from torchgpd.tables.table import Table, name_key
-from torchgpd.tables.text import suggestion
+from torchgpd.tables.clues import likely_codes
+from torchgpd.tables.names import is_their_quotient, units_differ
+from torchgpd.tables.partials import partial_name
+from torchgpd.tables.table import Table
+from torchgpd.tables.text import name_lines, note
 
-_ERROR_SUFFIXES = ("err", "error", "std", "sd", "sigma")
-_LABEL = re.compile(r"|unnamed.*|#|no\.?|(source|run|case|sample|row)?(id|index|row|no|number)?")
-_PARTIAL = re.compile(r"[d∂]\s*(.+?)\s*[_/ ]\s*[d∂]\s*(.+)", re.IGNORECASE)
+ERROR_SUFFIXES = ("err", "error", "std", "sd", "sigma")
 Matrix = list[list[Any]]  # Columns of numbers, or of a category's labels.
 
 
-def partial_name(target: str, name: str) -> str:
-    return f"d{target}_d{name}"
-
-
-def _error_column(table: Table, name: str) -> int | None:
-    found = [c for suffix in _ERROR_SUFFIXES if (c := table.find(f"{name}_{suffix}")) is not None]
+def error_column(table: Table, name: str) -> int | None:
+    found = [c for suffix in ERROR_SUFFIXES if (c := table.find(f"{name}_{suffix}")) is not None]
     if len(found) > 1:
         names = " and ".join(repr(table.names[column]) for column in found)
         raise ValueError(f"{table.path}: {names} could each be the error bars; --ignore one.")
     return found[0] if found else None
-
-
-def _choose_inputs(
-    table: Table, target: int, errors: int | None, categories: bool
-) -> tuple[list[str], list[str]]:
-    """The columns that can be inputs, and notes on those that were passed over."""
-    taken, notes = {target, errors}, {}
-    for column, name in enumerate(table.names):
-        if found := _PARTIAL.fullmatch(name):
-            output = table.find(found[1])
-            if output is not None:
-                taken.add(column)
-            if output not in (None, target):
-                notes[output] = "another output"
-        if name and (bars := _error_column(table, name)) is not None:
-            taken.add(bars)
-    for column, name in enumerate(table.names):
-        if column in taken or column in notes:
-            continue
-        cells = [row[column] for row in table.rows]
-        counts = all(map(str.isdigit, cells)) and len(set(cells)) == len(cells)
-        sloped = table.find(partial_name(table.names[target], name)) is not None
-        if not table.holds_numbers(column) and not sloped:
-            if not _has_levels(table, column, target):
-                notes[column] = "no numbers"
-            elif not categories:
-                notes[column] = "a category, which --auto can use"
-        elif counts and _LABEL.fullmatch(name_key(name)) and not sloped:
-            notes[column] = "row labels"
-        elif not name:
-            raise ValueError(f"{table.path}: column {column + 1} has numbers but no name.")
-    inputs = [name for c, name in enumerate(table.names) if c not in taken and c not in notes]
-    shown = [name or f"column {c + 1}" for c, name in enumerate(table.names)]
-    return inputs, [f"{shown[c]} ({why})" for c, why in sorted(notes.items())]
-
-
-def _has_levels(table: Table, column: int, target: int) -> bool:
-    """Whether most runs with a value have one of a few labels. Names and remarks are otherwise."""
-    cells = [row[column] for row in table.rows if is_number(row[target])]
-    labels = [text for text in cells if text]
-    return len(labels) >= 0.8 * len(cells) and 2 <= len(set(labels)) <= len(labels) / 2
-
-
-def _check_partials(table: Table, target: str) -> None:
-    """Raise for a partial in an input that the table lacks, which is most likely a misspelling."""
-    for name in table.names:
-        found = _PARTIAL.fullmatch(name)
-        if found and name_key(found[1]) == name_key(target) and table.find(found[2]) is None:
-            stem = re.sub(rf"(?i)[_ ]?({'|'.join(_ERROR_SUFFIXES)})$", "", found[2])
-            if table.find(stem) is None:
-                fault = f"{name!r} is a partial in {found[2]!r}, which is not a column"
-                raise ValueError(f"{table.path}: {fault}. {suggestion(found[2], table.names)}")
 
 
 @dataclass
@@ -95,20 +39,39 @@ class Runs:
     errors: list[list[float] | None] = field(default_factory=list)
 
 
-def read_points(table: Table, inputs: list[str], categories: Collection[str] = ()) -> Matrix:
-    """The numbers of each of the ``inputs``, a list for each; for ``categories``, the labels."""
+def read_points(
+    table: Table,
+    inputs: list[str],
+    categories: Collection[str] = (),
+    units: dict[str, str] | None = None,
+) -> Matrix:
+    """The numbers of each of the ``inputs``, a list for each; for ``categories``, the labels.
+
+    A column that is not in the ``units`` given for its name draws a warning.
+    """
     columns = [table.require(name) for name in inputs]
     if len(set(columns)) < len(columns):
         raise ValueError(f"{table.path}: two of the inputs {', '.join(inputs)} are one column.")
+    for name, column in zip(inputs, columns):
+        _check_unit(table, column, (units or {}).get(name, ""))
     return [
         table.labels(column) if name in categories else table.numbers(column, required=True)
         for name, column in zip(inputs, columns)
     ]
 
 
+def _check_unit(table: Table, column: int, unit: str) -> None:
+    if units_differ(table.units[column], unit):
+        stated = f"{table.names[column]} is in {table.units[column]}, where {unit} is expected"
+        note(f"{table.path}: {stated}. Nothing is converted.")
+
+
 @dataclass(frozen=True)
 class Roles:
     """Which columns of a table are which, by name. ``passed_over`` says what is unused, and why.
+
+    :ivar partials: For each input, the column of the target's partial in it, or None.
+    :ivar units: Of the inputs and the target, where the table states them.
 
     >>> _ = Path("runs.csv").write_text("mach,cd\\n0.3,0.01\\n0.5,0.04")
     >>> table = read_table(Path("runs.csv"))
@@ -122,93 +85,68 @@ class Roles:
     ignore: Sequence[str]
     passed_over: list[str]
     categories: Sequence[str] = ()
+    partials: Sequence[str | None] = ()
+    units: dict[str, str] = field(default_factory=dict)
 
     def read(self, table: Table) -> Runs:
         """The numbers of any table with these columns."""
-        table = _without(table, self.ignore)
-        runs = Runs(read_points(table, self.inputs, self.categories))
-        for name in (self.target, *(partial_name(self.target, name) for name in self.inputs)):
-            is_target = name == self.target
-            column = table.require(name) if is_target else table.find(name)
-            named = self.errors if is_target else None
-            bars = table.find(named) if named else _error_column(table, name)
-            values = None if column is None else table.numbers(column)
+        table = table.without(self.ignore)
+        runs = Runs(read_points(table, self.inputs, self.categories, self.units))
+        for name, values in zip(self.inputs, runs.x):
+            if name not in self.categories:
+                _warn_of_codes(table, table.require(name), values)
+        target = table.require(self.target)
+        _check_unit(table, target, self.units.get(self.target, ""))
+        partials = (self._partial(table, *pair) for pair in zip_longest(self.inputs, self.partials))
+        failed = table.coded_rows(target)
+        for column in target, *partials:
+            if column is None:
+                runs.y.append(None)
+                runs.errors.append(None)
+                continue
+            values = table.numbers(column)
+            for row in failed:  # What a failed run left in its partials is junk.
+                values[row] = math.nan
+            _warn_of_codes(table, column, values)
+            named = table.find(self.errors) if self.errors and column == target else None
             runs.y.append(values)
-            runs.errors.append(_error_bars(table, bars, values))
+            runs.errors.append(_error_bars(table, column, values, named))
         return runs
 
-
-def find_roles(
-    table: Table,
-    target: str,
-    inputs: Sequence[str] | None = None,
-    ignore: Sequence[str] = (),
-    errors: str | None = None,
-    categories: bool = False,
-) -> Roles:
-    """The roles of the columns for modelling ``target``; by default all that can be are inputs.
-
-    With ``categories``, so is text that takes a few values.
-
-    >>> _ = Path("runs.csv").write_text("id,mach,cd,dcd_dmach\\n1,0.3,0.01,0.2\\n2,0.5,0.04,0.3")
-    >>> table = read_table(Path("runs.csv"))
-    >>> roles = find_roles(table, "cd")
-    >>> roles.inputs, roles.passed_over, roles.read(table).y
-    (['mach'], ['id (row labels)'], [[0.01, 0.04], [0.2, 0.3]])
-    """
-    for name in ignore:
-        table.require(name)
-    table = _without(table, ignore)
-    column, bars = table.require(target), table.require(errors) if errors else None
-    target, passed_over = table.names[column], list[str]()
-    if inputs is None:
-        _check_partials(table, target)
-        inputs, passed_over = _choose_inputs(table, column, bars, categories)
-    else:
-        inputs = [table.names[table.require(name)] for name in inputs]
-    if not inputs or target in inputs:
-        raise ValueError(f"{table.path} needs at least one input, and the target cannot be one.")
-    text = [name for name in inputs if categories and not table.holds_numbers(table.require(name))]
-    return Roles(target, inputs, errors, ignore, passed_over, text)
+    def _partial(self, table: Table, of: str, name: str | None) -> int | None:
+        """Another table may spell it in the plain way."""
+        spellings = (name, partial_name(self.target, of)) if name else ()
+        column = next((found for found in map(table.find, spellings) if found is not None), None)
+        above, below = self.units.get(self.target, ""), self.units.get(of, "")
+        if column is not None and not is_their_quotient(table.units[column], above, below):
+            note(
+                f"{table.path}: {table.names[column]} is in {table.units[column]}, but "
+                f"{self.target} is in {above or 'no unit'} and {of} in {below or 'none'}. Nothing "
+                "is converted: correct it, or leave it out with --ignore."
+            )
+        return column
 
 
-def _without(table: Table, dropped: Sequence[str]) -> Table:
-    if not dropped:
-        return table
-    kept = sorted(set(range(len(table.names))) - set(map(table.find, dropped)))
-    names, *rows = ([row[column] for column in kept] for row in (table.names, *table.rows))
-    return replace(table, names=names, rows=rows)
-
-
-def _error_bars(table: Table, column: int | None, values: list[float] | None) -> list | None:
-    if column is None or values is None:
+def _error_bars(
+    table: Table, of: int, values: list[float], named: int | None
+) -> list[float] | None:
+    column = error_column(table, table.names[of]) if named is None else named
+    if column is None:
         return None
+    _check_unit(table, column, table.units[of] or ("1" if table.units[column] == "%" else ""))
     bars = table.numbers(column)
     for row, (bar, value) in enumerate(zip(bars, values)):
-        if bar < 0 or (math.isnan(bar) and not math.isnan(value)):
-            place = table.place(row, column)
-            raise ValueError(f"{place}: an error bar cannot be negative or empty.")
-    return bars
+        if not math.isnan(value) and not bar >= 0:
+            raise ValueError(
+                f"{table.place(row, column)}: an error bar cannot be negative or empty."
+            )
+    return [math.nan if bar < 0 else bar for bar in bars]
 
 
-def shared_roles(
-    table: Table,
-    targets: Sequence[str],
-    inputs: Sequence[str] | None = None,
-    ignore: Sequence[str] = (),
-) -> list[Roles]:
-    """The roles for each of several targets, which share their inputs. Categories are among those.
-
-    >>> _ = Path("runs.csv").write_text("mach,cd,cl\\n0.3,0.01,0.4\\n0.5,0.04,0.6")
-    >>> [roles.inputs for roles in shared_roles(read_table(Path("runs.csv")), ["cd", "cl"])]
-    [['mach'], ['mach']]
-    """
-    names = [table.names[table.require(target)] for target in targets]
-    if not names or len(set(names)) < len(names):
-        raise ValueError(f"Name one or more distinct targets, not {list(targets)}.")
-    each = [find_roles(table, target, inputs, ignore, categories=True) for target in names]
-    shared = [name for name in each[0].inputs if all(name in roles.inputs for roles in each)]
-    if not shared:
-        raise ValueError(f"{table.path} needs at least one input, and a target cannot be one.")
-    unused = [note for note in each[0].passed_over if note.rpartition(" (")[0] not in names]
-    return [replace(roles, inputs=shared, passed_over=unused) for roles in each]
+def _warn_of_codes(table: Table, column: int, values: list[float]) -> None:
+    for code, rows in likely_codes(values):
+        lines = name_lines([table.lines[row] for row in rows])
+        note(
+            f"{table.path}, {lines}: {table.names[column]} is {code:g}, which looks like the code "
+            f"of a failed run but is taken as a number. If it is a code, pass --missing {code:g}."
+        )

@@ -5,6 +5,9 @@ import re
 from collections.abc import Iterable
 
 _MISSING = {"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+# What spreadsheets, Windows's C library and Fortran write in place of a number that went wrong.
+_ERROR = re.compile(r"#[A-Z][A-Z/0_]+[!?]|#NV|Err:\d+|[+-]?1\.#[A-Z]+0*|-?nan\(\w+\)|\*{3,}|#{3,}")
+_PLAIN = re.compile(r"[0-9eE+\-.\n]*")
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 # Fortran writes D for the exponent, and drops the letter before one of three digits.
 _EXPONENT = r"(?:[eEdD](?P<power>[+-]?\d+)|(?<=\d{4})(?P<bare>[+-]\d{3}))?"
@@ -26,13 +29,35 @@ def parse(text: str, mark: str) -> float | None:
     text = text if text.isascii() else text.translate(_TIDY)
     found = _PATTERNS[mark].fullmatch(text)
     if not found:
-        return math.nan if text.lower() in _MISSING else None
+        return math.nan if is_gap(text) else None
     digits = re.sub(rf"[^\d+\-{mark}]", "", found["digits"]).replace(",", ".")
     return float(f"{digits}e{found['power'] or found['bare'] or 0}")
 
 
+def plain_floats(cells: list[str]) -> list[float] | None:
+    """A quick way for a column of finite numbers as programs write them; None for any other."""
+    try:
+        values = list(map(float, cells)) if _PLAIN.fullmatch("\n".join(cells)) else None
+    except ValueError:
+        return None
+    return values if values and math.isfinite(max(map(abs, values))) else None
+
+
+def is_error(text: str) -> bool:
+    return bool(_ERROR.fullmatch(text))
+
+
+def is_gap(text: str) -> bool:
+    return text.lower() in _MISSING or is_error(text)
+
+
 def is_number(text: str) -> bool:
-    return any(pattern.fullmatch(text.translate(_TIDY)) for pattern in _PATTERNS.values())
+    text = text if text.isascii() else text.translate(_TIDY)
+    return bool(_PATTERNS["."].fullmatch(text) or _PATTERNS[","].fullmatch(text))
+
+
+def is_number_or_gap(text: str) -> bool:
+    return is_number(text) or is_gap(text)
 
 
 def reads_two_ways(text: str) -> bool:

@@ -1,33 +1,34 @@
-"""Reading a table, whatever program saved it."""
+"""A table's cells, found by name and read as numbers."""
 
-import csv
 import itertools
 import math
 import re
-import unicodedata
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 from torchgpd.tables import numbers
-from torchgpd.tables.text import read_text, suggestion
+from torchgpd.tables.names import name_key, split_unit
+from torchgpd.tables.text import name_lines, note, suggestion
 
-MAX_MEGABYTES = 200
-_COMMENT = re.compile(r"""\s*"?(#(?!N/A|VALUE|DIV|NUM|REF|NAME)|%|!|//|```)+""")
-_UNIT = re.compile(r"|-|\[.*\]|\(.*\)")
-_WIDE_GAP, _ANY_GAP = "  ", " "
-_DELIMITERS = (",", ";", "\t", "|", _WIDE_GAP, _ANY_GAP)
-_SAMPLE_LINES = 300
-
-
-def name_key(name: str) -> str:
-    """A column's name, without what differs between people's spellings of it."""
-    return re.sub(r"[\s_/']", "", unicodedata.normalize("NFKC", name).replace("∂", "d")).casefold()
+_SPELLINGS: tuple[Callable[[str], str], ...] = (
+    str,
+    lambda text: re.sub(r"[\s_/]", "", text),
+    name_key,
+)
+_SAMPLE_ROWS = 300
 
 
 @dataclass
 class Table:
     """``lines`` holds each row's line number, and ``decimal`` any mark that the user named.
+
+    :ivar units: Each column's, or ``""``.
+    :ivar missing: Codes that stand for no value.
+    :ivar guessed_encoding: If the names may be garbled, the encoding that they were read in.
+    :ivar first_row: For a part of a longer table, the rows before it.
 
     >>> _ = Path("runs.csv").write_text("Mach;cd\\n0,3;0,01\\n0,5;0,04")
     >>> table = read_table(Path("runs.csv"))
@@ -41,11 +42,31 @@ class Table:
     lines: list[int]
     delimiter: str
     decimal: str | None
+    units: list[str] = field(default_factory=list)
+    missing: tuple[str, ...] = ()
+    guessed_encoding: str | None = None
+    first_row: int = 0
+    # The decimal mark of each column whose cells have shown one. A table's parts share them.
+    marks: dict[str, str] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        self.units = self.units or [""] * len(self.names)
+
+    @cached_property
+    def _index(self) -> list[dict[str, list[int]]]:
+        index = [defaultdict[str, list[int]](list) for _ in _SPELLINGS]
+        for (spelling, columns), (column, name) in itertools.product(
+            zip(_SPELLINGS, index), enumerate(self.names)
+        ):
+            columns[spelling(name)].append(column)
+        return index  # type: ignore[return-value]
 
     def find(self, name: str) -> int | None:
-        """The column of this name; failing that, of this name in another case or spacing."""
-        for spelling in (str, lambda text: re.sub(r"[\s_/]", "", text), name_key):
-            found = [i for i, other in enumerate(self.names) if spelling(other) == spelling(name)]
+        """The column of this name; failing that, in another case or spacing, or without a unit."""
+        for text, (spelling, columns) in itertools.product(
+            (name, split_unit(name)[0]), zip(_SPELLINGS, self._index)
+        ):
+            found = columns.get(spelling(text), [])
             if len(found) > 1:
                 places = " and ".join(f"{i + 1} ({self.names[i]!r})" for i in found)
                 raise ValueError(f"{self.path}: columns {places} could each be {name!r}.")
@@ -54,18 +75,66 @@ class Table:
         return None
 
     def require(self, name: str) -> int:
-        if (column := self.find(name)) is None:
-            raise ValueError(f"{self.path} has no column {name!r}. {suggestion(name, self.names)}")
-        return column
+        if (column := self.find(name)) is not None:
+            return column
+        hint = suggestion(name, self.names)
+        if self.guessed_encoding:
+            hint += (
+                f" The file was read as {self.guessed_encoding}; name its encoding with --encoding."
+            )
+        raise ValueError(f"{self.path} has no column {name!r}. {hint}")
 
     def place(self, row: int, column: int) -> str:
-        return f"{self.path}, line {self.lines[row]} (row {row + 1}), column {self.names[column]!r}"
+        line = f"line {self.lines[row]} (row {self.first_row + row + 1})"
+        return f"{self.path}, {line}, column {self.names[column]!r}"
+
+    def subset(self, rows: Sequence[int]) -> "Table":
+        return replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
+
+    def without(self, names: Sequence[str]) -> "Table":
+        """Less those of these columns that it has."""
+        if not names:
+            return self
+        kept = sorted(set(range(len(self.names))) - set(map(self.find, names)))
+        own, units, *rows = ([row[c] for c in kept] for row in (self.names, self.units, *self.rows))
+        return replace(self, names=own, units=units, rows=rows)
 
     def holds_numbers(self, column: int) -> bool:
         return any(numbers.is_number(row[column]) for row in self.rows)
 
-    def subset(self, rows: Sequence[int]) -> "Table":
-        return replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
+    def coded_rows(self, column: int) -> list[int]:
+        """Those whose cell is one of the ``missing`` codes, however the number is written."""
+        if not self.missing:
+            return []
+        words = {code.casefold() for code in self.missing}
+        values = {numbers.parse(code, ".") for code in self.missing} - {None}
+        cells = [row[column] for row in self.rows]
+        mark = self.decimal or numbers.evident_mark(cells) or "."
+        return [
+            i
+            for i, text in enumerate(cells)
+            if text.casefold() in words or numbers.parse(text, mark) in values
+        ]
+
+    def without_blank_runs(self, inputs: Sequence[str], targets: Sequence[str]) -> "Table":
+        """Less the rows that lack an input and every target, as a run that crashed may leave."""
+
+        def gaps(name: str) -> set[int]:
+            column = self.require(name)
+            blank = (i for i, row in enumerate(self.rows) if numbers.is_gap(row[column]))
+            return {*blank, *self.coded_rows(column)}
+
+        if blank := set.intersection(*map(gaps, targets)):
+            blank &= set().union(
+                *(gaps(name) for name in inputs if self.holds_numbers(self.require(name)))
+            )
+        if not blank or len(blank) == len(self.rows):
+            return self
+        note(
+            f"{self.path}: left out {name_lines([self.lines[i] for i in sorted(blank)])}, with "
+            "neither all the inputs nor a value."
+        )
+        return self.subset([i for i in range(len(self.rows)) if i not in blank])
 
     def labels(self, column: int) -> list[str]:
         """The column's text, none of which may be empty."""
@@ -74,31 +143,53 @@ class Table:
             raise ValueError(f"{self.place(cells.index(''), column)}: an input cannot be empty.")
         return cells
 
-    def numbers(self, column: int, required: bool = False) -> list[float]:
+    def numbers(self, column: int, required: bool = False, quietly: bool = False) -> list[float]:
         """The column's values. An empty cell is NaN, unless values are ``required``."""
         cells = [row[column] for row in self.rows]
-        mark, values = self._mark(cells, column), []
-        for row, text in enumerate(cells):
-            value = numbers.parse(text, mark)
-            if text.lower().lstrip("+-") in ("inf", "infinity") or (value and math.isinf(value)):
-                raise ValueError(f"{self.place(row, column)}: {text!r} is infinite.")
-            if value is None:
-                hint = f" with the decimal mark {mark!r}" * numbers.is_number(text)
-                raise ValueError(f"{self.place(row, column)}: {text[:40]!r} is not a number{hint}.")
-            if required and math.isnan(value):
-                raise ValueError(f"{self.place(row, column)}: an input cannot be empty or NaN.")
-            values.append(value)
+        # An input may well be 0 where that is also an output's code of failure.
+        for row in self.coded_rows(column):
+            cells[row] = (
+                cells[row] if required and numbers.parse(cells[row], ".") in (0, -1) else ""
+            )
+        mark = self._mark(cells, column)
+        if (values := numbers.plain_floats(cells) if mark == "." else None) is not None:
+            return values
+        values = [self._number(row, column, text, mark, required) for row, text in enumerate(cells)]
+        if not quietly and (
+            errors := [i for i, text in enumerate(cells) if numbers.is_error(text)]
+        ):
+            lines = name_lines([self.lines[row] for row in errors])
+            note(
+                f"{self.path}, {lines}: {self.names[column]} is {cells[errors[0]]}, and is taken "
+                "as missing."
+            )
         return values
 
+    def _number(self, row: int, column: int, text: str, mark: str, required: bool) -> float:
+        value, advice = (
+            numbers.parse(text, mark),
+            f" If it marks a failed run, pass --missing {text[:40]!r}." * (not required),
+        )
+        if text.lower().lstrip("+-") in ("inf", "infinity") or (value and math.isinf(value)):
+            raise ValueError(f"{self.place(row, column)}: {text!r} is infinite.{advice}")
+        if value is None:
+            hint = f" with the decimal mark {mark!r}." if numbers.is_number(text) else f".{advice}"
+            raise ValueError(f"{self.place(row, column)}: {text[:40]!r} is not a number{hint}")
+        if required and math.isnan(value):
+            raise ValueError(f"{self.place(row, column)}: an input cannot be empty or NaN.")
+        return value
+
     def _mark(self, cells: list[str], column: int) -> str:
-        if mark := self.decimal or numbers.evident_mark(cells):
+        if mark := self.decimal or self.marks.get(self.names[column]):
             return mark
+        if mark := numbers.evident_mark(cells):
+            return self.marks.setdefault(self.names[column], mark)
         doubtful = [row for row, text in enumerate(cells) if numbers.reads_two_ways(text)]
         if not doubtful:
             return "."
         # The column alone does not say; its mark must then be the one that the file suggests.
         usual = "," if self.delimiter == ";" else "."
-        mark = numbers.evident_mark(itertools.chain(*self.rows[:_SAMPLE_LINES])) or usual
+        mark = numbers.evident_mark(itertools.chain(*self.rows[:_SAMPLE_ROWS])) or usual
         for row in doubtful:
             if mark not in cells[row]:
                 raise ValueError(
@@ -106,83 +197,3 @@ class Table:
                     "thousands separator. Name the decimal mark with --decimal."
                 )
         return mark
-
-
-def read_table(path: str | Path, encoding: str | None = None, decimal: str | None = None) -> Table:
-    """The cells of a text file. Its encoding and decimal mark are detected unless given."""
-    path = Path(path)
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"The decimal mark must be . or , and not {decimal!r}.")
-    lines = read_text(path, MAX_MEGABYTES, encoding).split("\n")
-    try:
-        delimiter, header = _layout(path, lines)
-        lines[header] = _uncommented(lines[header])
-        (_, names), *body = _rows(lines, delimiter, header)
-    except csv.Error as error:
-        raise ValueError(f"{path} is not a table: {error}. Is a quote left open?") from None
-    names = [" ".join(name.split()) for name in _trimmed(names)]
-    if body and all(map(_UNIT.fullmatch, body[0][1])):
-        del body[0]
-    # A header that comes again marks files joined together.
-    body = [(line, cells) for line, cells in body if _trimmed(cells) != names]
-    for line, cells in body:
-        if not len(_trimmed(cells)) <= len(names) <= len(cells):
-            raise ValueError(
-                f"{path}, line {line}: {len(cells)} cells, but the header on line {header + 1} has "
-                f"{len(names)}. Is the row cut short, or the delimiter also inside a cell?"
-            )
-    if not body:
-        raise ValueError(f"{path} has no rows of numbers under its header.")
-    line_numbers, rows = map(list, zip(*body))
-    return Table(path, names, rows, line_numbers, delimiter, decimal)
-
-
-def _uncommented(line: str) -> str:
-    found = _COMMENT.match(line)
-    return line[found.end() :] if found and '"' not in found[0] else line
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max((i + 1 for i, text in enumerate(cells) if text), default=0)]
-
-
-def _rows(lines: list[str], delimiter: str, start: int = 0) -> Iterator[tuple[int, list[str]]]:
-    """The rows that hold anything, each with its line number."""
-    texts = (
-        "" if i > start and _COMMENT.match(line) else line
-        for i, line in enumerate(itertools.islice(lines, start, None), start)
-    )
-    if delimiter == _WIDE_GAP:
-        texts, delimiter = (re.sub(r"\s{2,}|\t", "\t", text.strip()) for text in texts), "\t"
-    elif delimiter == _ANY_GAP:
-        texts = (text.strip().replace("\t", " ") for text in texts)
-    reader = csv.reader((f"{t}\n" for t in texts), delimiter=delimiter, skipinitialspace=True)
-    for cells in reader:
-        cells = [text.strip() for text in cells]
-        if any(cells):
-            yield start + reader.line_num, cells
-
-
-def _layout(path: Path, lines: list[str]) -> tuple[str, int]:
-    """The delimiter and the header's line under which the most numbers line up."""
-    sample, best, found = lines[:_SAMPLE_LINES], (0, False, 0), None
-    for delimiter in _DELIMITERS:
-        for start, line in enumerate(sample):
-            text = _uncommented(line)
-            names = _trimmed(next(_rows([text], delimiter), (0, []))[1])
-            figures = sum(map(numbers.is_number, names))
-            if text == line and 2 * figures > max(2, len(names)):
-                break  # The data have begun.
-            if not names or figures or line.lower().startswith("sep="):
-                continue
-            below = itertools.islice(_rows(["", *sample[start + 1 :]], delimiter), 30)
-            full = (cells for _, cells in below if len(_trimmed(cells)) <= len(names) <= len(cells))
-            count = sum(map(numbers.is_number, itertools.chain.from_iterable(full)))
-            # Among comments the nearest is the header; among other lines, the first full one.
-            score = (min(count, 20 * len(names)), text == line, sum(map(bool, names)))
-            if count and (score > best or (score == best and text != line)):
-                best, found = score, (delimiter, start)
-    if found is None:
-        fault = "has no header line of column names above rows of numbers that match it"
-        raise ValueError(f"{path} {fault if any(map(str.strip, lines)) else 'is empty'}.")
-    return found

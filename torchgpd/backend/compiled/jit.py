@@ -10,7 +10,11 @@ def jit(*liberties: str) -> Callable[[Callable], Any]:
     """Products may fuse with sums. Only with "reassoc" may a sum be taken in another order."""
 
     def decorate(function: Callable) -> Any:
-        options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", *liberties}}
+        options: dict[str, Any] = {
+            "nogil": True,
+            "error_model": "numpy",
+            "fastmath": {"contract", *liberties},
+        }
         options["no_cfunc_wrapper"] = True
         try:
             return numba.njit(cache=True, **options)(function)

@@ -10,7 +10,7 @@ as the matrix has room for. The formulas are those of ``functions/radial_fused.p
 
 import math
 
-import numba
+import numba.extending
 import numpy as np
 from numpy import ndarray as Array
 
@@ -371,7 +371,7 @@ def product(
 
 def check() -> None:
     """Raise unless compiled code runs here."""
-    if numba.config.DISABLE_JIT:
+    if not numba.extending.is_jitted(_decay):
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
     if abs(_decay(1.0) - 1 / math.e) > 1e-15:
         raise ArithmeticError("the compiled exponential is wrong")

@@ -32,7 +32,7 @@ class Pairs:
 
     def __init__(self, family: Family, x1: Array, x2: Array) -> None:
         self.table, self.loops = family.table, load("loops")
-        self.x1, self.m = np.require(x1, requirements="CW"), len(x2)
+        self.x1, self.m = np.require(x1, requirements=["C", "W"]), len(x2)
         self.x2 = np.empty((x2.shape[1], -(-self.m // LANES) * LANES))
         self.x2[:, : self.m], self.x2[:, self.m :] = x2.T, x2[-1:].T
         self.slopes = _NOTHING
@@ -87,7 +87,7 @@ class Pairs:
     def times(self, theta: Array, vectors: Array, height: int) -> Array:
         """The ``(n, height, t)`` product with ``(m, width, t)`` vectors."""
         by, out = (
-            np.require(vectors.T, requirements="CW"),
+            np.require(vectors.T, requirements=["C", "W"]),
             np.zeros((len(self.x1), height, vectors.shape[2])),
         )
         loop = partial(self.loops.product, self.table, theta, self.x1, self.x2, by, out)

@@ -15,6 +15,7 @@ from torchgpd.solvers import ExactPosterior
 
 _LENGTH = SearchRange(3.0, width=1.5, limits=(1e-2, 1e2))
 _NOISE = SearchRange(1e-12, width=8.0, limits=(1e-4, 1e12))
+_FAINT = 1e-10  # A noise ratio below this is the prior's, and not the runs'.
 _OPTIONS = Options(restricted=True, noise="estimate", prior="weak", nugget=1e-13)
 # From the priors' centres, in the logarithms of the lengthscale and of the two noise levels.
 _STARTS = [
@@ -44,13 +45,14 @@ class LocalModel:
             self.posterior = found = _fitted(torch.tensor(z), torch.tensor(table / self.scale))
         weights, self.rate = np.zeros(table.shape), found.process.kernel.theta[0].numpy()
         weights[found.data.points, found.data.kinds] = found.factor.solved()[0][:, 0].numpy()
-        self.noise = self.scale * float(found.process.noise[0] * found.sigma2) ** 0.5
+        if found.process.noise[0] > _FAINT:
+            self.noise = self.scale * float(found.process.noise[0] * found.sigma2) ** 0.5
         self.v = -self.rate * z
         weights *= self.scale * np.exp((self.v * z).sum(1, keepdims=True) / 2)
         self.of_slopes = weights[:, 1:]
         self.terms = weights[:, 0] + (self.v * self.of_slopes).sum(1)
         smoothed = self.gradient + self.rate * self.of_slopes.sum(0) - self.terms @ self.v
-        is_exact = ~np.isnan(slopes[0]) & (float(found.process.noise[1]) < 1e-10)
+        is_exact = ~np.isnan(slopes[0]) & (float(found.process.noise[1]) < _FAINT)
         self.gradient = np.where(is_exact, self.gradient, smoothed)
 
     def mean(self, z: Array) -> tuple[float, Array]:

@@ -27,7 +27,9 @@ def first_penalties(runs: Evidence) -> Array:
     rows = [*range(len(norms))][-3:]
     penalties = rates(rows)
     for _ in range(3):  # They must also hold at the run that they make the best.
-        penalties = np.maximum(penalties, rates([merit(good, good.outputs, penalties).argmin()]))
+        penalties = np.maximum(
+            penalties, rates([int(merit(good, good.outputs, penalties).argmin())])
+        )
     return penalties
 
 
@@ -52,6 +54,7 @@ class Region:
         # A run says less for each partial that it lacks, so the radius changes more slowly.
         paces = 1 / (1 + np.isnan(runs.slopes).any(1).sum(1) * good)
         best, radius, leaps = int(good.argmax()), _FIRST_RADIUS * diagonal, {}
+        misses = 0.0
         for run in range(best + 1, len(merits)):
             step, pace = float(np.linalg.norm(runs.x[run] - runs.x[best])), paces[run]
             gained = bool(merits[run] < merits[best])
@@ -61,7 +64,9 @@ class Region:
             elif gained:
                 kept = min(radius, 20 * step) if pace == 1 else 0.5**pace * radius
                 radius = max(2 ** (pace**0.5) * step, kept)
-            elif good[run] or not good[run - 1]:  # One failed run may be chance.
-                radius *= np.clip(step / radius / 2, 0.25, 0.5) ** pace
+            # In a batch, most runs cannot gain. And a run that fails says little of the model.
+            elif (misses := misses + (1 if good[run] else 1 / 3)) >= runs.batch:
+                radius, misses = radius * np.clip(step / radius / 2, 0.25, 0.5) ** pace, 0.0
+            misses *= not gained
             best, radius = run if gained else best, max(radius, _LEAST_RADIUS)
         return cls(best, min(radius, diagonal), leaps)

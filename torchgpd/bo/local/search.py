@@ -7,6 +7,7 @@ from numpy import ndarray as Array
 
 from torchgpd.backend import as_array, sobol
 from torchgpd.bo.limits import Evidence
+from torchgpd.bo.local.failures import fences
 from torchgpd.bo.local.model import LocalModel
 from torchgpd.bo.local.region import Region, first_penalties
 from torchgpd.bo.local.subproblem import Subproblem
@@ -33,10 +34,7 @@ class Neighbourhood:
             runs.outputs[region.best],
         )
         good, d = np.flatnonzero(runs.good), len(self.centre)
-        # Some failures strike at random, so they are shunned for long only where most runs fail.
-        recent = runs.good[-(2 * d + 4) :]
-        since = len(runs.x) - len(recent) if recent.mean() < 0.6 else region.best
-        self.failures = runs.x[since:][~runs.good[since:]]
+        self.normals, self.reaches = fences(runs, region.best, region.radius)
         rows_each = 1 + d - np.isnan(runs.slopes[good]).sum(-1).max(-1).mean()
         # Without gradients it takes more runs to settle a curvature.
         wanted = max(_RUNS, min((d + 1) * (d + 2) / 2 + d, _RUNS * (1 + d)) / rows_each)
@@ -62,15 +60,24 @@ class Neighbourhood:
         return np.column_stack([model.deviations(steps / self.scale) for model in self.models])
 
     def best_step(self, radius: float) -> Array:
+        """One far shorter than the radius is found again at its own scale, for its digits."""
+        for _ in range(3):
+            step = self._solve(radius)
+            if (length := np.linalg.norm(step)) > 1e-3 * radius or radius < 100 * SHORTEST:
+                break
+            radius = max(10 * length, 1e-3 * radius)
+        return step
+
+    def _solve(self, radius: float) -> Array:
         def outputs(u: Array) -> tuple[Array, Array]:
             values, slopes = self.changes(radius * u)
             return values, radius * slopes
 
-        runs, shunned = self.runs, (self.failures - self.centre) / radius
-        shunned = shunned[np.linalg.norm(shunned, axis=1) < 2]
         box = -self.centre / radius, (1 - self.centre) / radius
-        limits = runs.limits.relative_to(self.at_centre[1:])
-        return radius * Subproblem(outputs, limits, *box, shunned).solve()
+        limits = self.runs.limits.relative_to(self.at_centre[1:])
+        return (
+            radius * Subproblem(outputs, limits, *box, self.normals, self.reaches / radius).solve()
+        )
 
 
 class LocalSearch:
@@ -105,7 +112,7 @@ class LocalSearch:
                 self.penalties, mended = factor * self.penalties, factor * mended
             self.gain = mended - changes[0]
             doubt = near.deviations(self.step[None])[0, 0]
-            # A fall far below the tangent plane is more often the kernel's wave than the function's.
+            # A fall far below the tangent plane is more often the kernel's than the function's.
             plunge = near.changes(0 * self.step)[1][0] @ self.step - changes[0]
             is_short = length < 0.05 * self.region.radius
             if is_short or self.gain <= self._rounding or max(doubt, 2 * plunge) <= self.gain:
@@ -156,9 +163,9 @@ class LocalSearch:
         return slope <= 1e-5 * steepest and model.noise <= 1e-6 * spread
 
     def proposal(self, pending: Array, seed: int) -> Array:
-        """The step's end; or, if that is taken or the models know too little, a point that teaches."""
+        """The step's end; if that is taken, or the models know too little, a point to learn by."""
         centre, radius, runs = self.near.centre, self.region.radius, self.runs
-        target, length = (centre + self.step).clip(0, 1), np.linalg.norm(self.step)
+        target, length = (centre + self.step).clip(0, 1), float(np.linalg.norm(self.step))
         known = np.vstack([runs.x, pending])
         if self.lacking.any():
             nearby = np.linalg.norm(runs.x[runs.good] - centre, axis=1) < 4 * radius
@@ -167,8 +174,15 @@ class LocalSearch:
                 return _most_novel(
                     centre, radius / 2 * np.vstack([axes, -axes]), known, radius, seed
                 )
-        if (np.linalg.norm(pending - target, axis=1) > length / 4).all():
-            return target
+        # If the radius is what ends the step, a batch tries a longer and a shorter one too.
+        for factor in (1, 1.9, 0.5) if length > 0.9 * radius else (1,):
+            end = (
+                target
+                if factor == 1
+                else (centre + self.near.best_step(factor * radius)).clip(0, 1)
+            )
+            if (np.linalg.norm(pending - end, axis=1) > length / 4).all():
+                return end
         return _most_novel(target, np.zeros((0, len(centre))), known, length, seed)
 
 

@@ -20,14 +20,15 @@ _ITERATIONS = 100
 class Subproblem:
     """The origin lies in the box from ``lower`` to ``upper``, and the ball about it has radius 1.
 
-    A step also stays nearer to the origin than to each of the ``(k, d)`` points ``shunned``.
+    A step also keeps ``normals @ step ≤ reaches``.
     """
 
     outputs: Outputs
     limits: Limits
     lower: Array
     upper: Array
-    shunned: Array
+    normals: Array
+    reaches: Array
 
     def __post_init__(self) -> None:
         self._last: tuple[bytes, tuple[Array, Array]] | None = None
@@ -44,9 +45,9 @@ class Subproblem:
         return self._last[1]
 
     def solve(self) -> Array:
-        """If the limits are out of reach it gets as near as it can, and then lowers the objective."""
-        ends = (end / self.units[1:] for end in (self.limits.lower, self.limits.upper))
-        limits, start = Limits(*ends, tolerance=0), self.origin
+        """If the limits are out of reach, it gets as near as it can and then descends."""
+        lower, upper = self.limits.lower / self.units[1:], self.limits.upper / self.units[1:]
+        limits, start = Limits(lower, upper, tolerance=0), self.origin
 
         def shortfall(z: Array) -> tuple[float, Array]:
             outputs, slopes = self._scaled(z)
@@ -83,11 +84,11 @@ class Subproblem:
         }
 
     def _minimum(self, function: Callable, start: Array, radius: float, others: list) -> Array:
-        halfway = (self.shunned**2).sum(1) / 2
+        normals, reaches = self.normals[self.reaches < 1], self.reaches[self.reaches < 1]
         region = {
             "type": "ineq",
-            "fun": lambda z: np.append(halfway - self.shunned @ z, radius**2 - z @ z),
-            "jac": lambda z: np.vstack([-self.shunned, -2 * z]),
+            "fun": lambda z: np.append(reaches - normals @ z, radius**2 - z @ z),
+            "jac": lambda z: np.vstack([-normals, -2 * z]),
         }
         lower, upper = self.lower.clip(-radius, 0), self.upper.clip(0, radius)
         with dense.Threads(1), warnings.catch_warnings():

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgpd.analysis import Sensitivity, overview
+from torchgpd.analysis.lettering import Lettering
 from torchgpd.analysis.sensitivity import sensitivity
 from torchgpd.backend import full_precision
 from torchgpd.models.ensemble.blend import distribution
@@ -63,6 +64,8 @@ class Output:
     def summary(self) -> str:
         (n, d), sloped = self.runs.shape, bool(self.ensemble.data.dims)
         size = f"{n} runs in {d} input{'s' * (d > 1)}{', with gradients' * sloped}"
+        if unknown := int(self.ensemble.data.y.isnan().sum()):
+            size += f"; {unknown} of them without a value"
         ranked = sorted(self.ensemble.weights.items(), key=lambda item: -item[1])
         lines = [
             f"{self.name}, from {size}",
@@ -73,6 +76,9 @@ class Output:
         return "\n".join(map(printable, lines))
 
     @torch.no_grad()
-    def draw(self, canvas: "SubFigure") -> None:
+    def draw(self, canvas: "SubFigure", units: dict[str, str]) -> None:
+        levels = [level for own in self.encoding.levels for level in own or ()]
+        letters = Lettering(self.encoding.inputs, self.name, units, levels)
         found = self.ensemble.validation(), self.sensitivity
-        overview.draw(canvas, self.name, *found, self.posterior, self.encoding, self.runs)
+        with letters.fonts():
+            overview.draw(canvas, letters, *found, self.posterior, self.encoding, self.runs)
