@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchgpd.models import Kriging, Surrogate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Kriging", "Surrogate"]
 _PACKAGES = ("analysis", "kernels", "likelihoods", "models", "tables")
 

@@ -25,7 +25,8 @@ def partials(found, **options):
     return roles.read(found).y[1:]
 
 
-SPELLINGS = """dthrust_d{0}; dthrust/d{0}; d(thrust)/d({0}); ∂thrust/∂{0}; dThrustD{1}; dthrust.d{0};
+SPELLINGS = """dthrust_d{0}; dthrust/d{0}; d(thrust)/d({0}); ∂thrust/∂{0}; dThrustD{1};
+dthrust.d{0};
 d_thrust_d_{0}; D(thrust, {0}); D[thrust,{0}]; thrust_wrt_{0}; grad_{0}; grad[{0}]; Gradient {1};
 grad_thrust_{0}; thrust_grad_{0}; {0}_grad; sens_{0}; d/d{0};
 dthrust/d{0} [N]; d thrust / d {0}"""
