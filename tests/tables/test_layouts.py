@@ -48,6 +48,8 @@ QUIET = {
     "tabs and spaces": "speed\tpitch\tthrust\n"
     + rows("{0}\t{1}\t{2}", HEAD)
     + rows("{0} \t {1}  {2}", TAIL),
+    "fluent": '("speed" "pitch" "thrust")\n' + rows(SPACED),
+    "to_string": "    speed   pitch  thrust\n" + rows("{i}  {0}  {1}  {2}"),
     "hash labels": "case," + CSV + rows("#{i},{0},{1},{2}"),
     "joined": "," + CSV + rows("{i},{0},{1},{2}", HEAD) + "," + CSV + rows("0,{0},{1},{2}", TAIL),
     "reordered": CSV + rows(part=HEAD) + "\nthrust,speed,pitch\n" + rows("{2},{0},{1}", TAIL),
@@ -90,6 +92,7 @@ LABELLED = "case," + CSV + rows("c{i},{0},{1},{2}")
 NOTED = {
     "total": (LABELLED + summary("Grand Total", np.sum), "line 14 was left out"),
     "statistics": (LABELLED + summary("mean", np.mean) + summary("Max:", np.max), "lines 14, 15"),
+    "described": (LABELLED + summary("std", np.std) + "25%,1,1,1\nAvg,,,\n", "lines 14, 15, 16"),
     "among numbers": (CSV + rows() + "Average,,1.1\n", "line 14 was left out"),
     "unlabelled": (CSV + rows() + summary("", np.sum)[1:], "line 14 was left out"),
     "footer": (CSV + rows() + "End of file\n", "line 14 was read as a footer"),
@@ -119,9 +122,11 @@ def test_no_row_is_left_out_in_silence(saved, text, message):
         ("VARIABLES = speed pitch thrust\nZONE I=12, DATAPACKING=BLOCK\n" + rows(), "=POINT"),
         (CSV + rows() + "1,1,diverged\n", "line 14.*pass --missing 'diverged'"),
         (CSV + rows() + '1,1,"2\n', "quote left open"),
+        ("# speed pitch thrust\n" + rows(SPACED) + "# p v thrust\n" + rows(SPACED), "second table"),
+        ("case\ta\tthrust\n" + rows("run {i}\t{0}\t{1}") + "run 13\t0.5\n", "line 14: 2 cells"),
         (CSV + "1" * 2 * 10**6, "limit of 1,000,000 characters"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_what_would_be_misread_is_refused(saved, text, message):
     with pytest.raises(ValueError, match=message):
@@ -211,3 +216,8 @@ def test_the_shared_tables(data_path):
     ]:
         table = read_table(folder / name)
         assert find_roles(table, "cd").read(table).x == find_roles(clean, "cd").read(clean).x
+
+
+def test_a_point_to_predict_at_may_be_the_mean_of_the_others(saved):
+    (part,) = read_in_parts(saved("name,a\nlow,1\nmean,2\nhigh,3\n"))
+    assert part.numbers(1) == [1, 2, 3]

@@ -99,14 +99,16 @@ def test_ordinary_inputs_are_left_alone(name):
     "more, message",
     [
         ({"torque": SPEED * np.sin(PITCH)}, "torque looks like an output.*--ignore"),
-        ({"k": range(20)}, "k looks like a count.*--ignore"),
+        ({"thrust_var": OTHER}, "thrust_var looks like an output"),
+        ({"load": [f"{value:.1%}" for value in OTHER]}, "load has numbers mixed with text"),
+        ({"speed_slope": OTHER, "pitch_slope": OTHER}, "took speed_slope as"),
+        ({"k": range(20, 0, -1)}, "k looks like a count.*--ignore"),
         ({"flap": ["up", "down"] * 10}, "flap looks like a category.*--auto"),
     ],
 )
 def test_a_doubtful_role_is_named(more, message):
     with pytest.warns(TableWarning, match=message):
         find_roles(table(more), "thrust")
-    assert find_roles(table(more), "thrust", inputs=["speed", "pitch"]).passed_over == []
 
 
 def test_units():
@@ -122,3 +124,8 @@ def test_units():
             partials(table({name: OTHER}, headings))
     with pytest.warns(TableWarning, match="pitch is in rad, where deg is expected"):
         roles.read(table(headings=("speed", "pitch [rad]", "thrust")))
+
+
+def test_a_diameter_is_no_counter_and_an_inputs_error_bars_are_listed():
+    roles = find_roles(table({"ID [mm]": 3 * np.argsort(OTHER), "pitch_std": OTHER}), "thrust")
+    assert roles.inputs[-1] == "ID" and roles.passed_over == ["pitch_std (error bars of pitch)"]

@@ -68,7 +68,8 @@ class Strategy:
             return local.proposal(runs.pending, seed)
         leaps = [gained for run, gained in local.region.leaps.items() if run >= self.design]
         broken = leaps[::-1].index(True) if any(leaps) else len(leaps)
-        discount = _ruggedness(runs, local.region.best) ** 3 * 0.1 ** ((broken / _PATIENCE) ** 2)
+        rugged = _ruggedness(runs, local.region.best)
+        discount = rugged ** (3 if rugged > 1 else 8) * 0.1 ** ((broken / _PATIENCE) ** 2)
         # A global proposal is dear, so none is made while the last one would lose.
         if discount * self._promises.get(aim, np.ptp(runs.outputs[runs.good, 0])) >= local.gain:
             point, self._promises[aim] = propose(self.surveyor, runs, seed, aim)

@@ -24,6 +24,8 @@ def as_table(
         return replace(source, missing=source.missing + codes_of(missing)), []
     if not is_frame(source):
         return read_table(source, missing=missing, expected=targets, **reading), []
+    if any(getattr(getattr(source, "index", None), "names", ())):  # A named index holds data.
+        source = source.reset_index()
     places = range(len(source.columns))
     columns = [
         source.iloc[:, j] if hasattr(source, "iloc") else source[source.columns[j]] for j in places

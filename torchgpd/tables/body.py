@@ -40,6 +40,7 @@ class Body:
         )
         # Where the other rows start with a number, a # can only have been put before one.
         self._has_labels = not is_number(next(rows, [""])[0])
+        self._has_begun = False
         self._notes: dict[str, list[int]] = {}
 
     def rows(self, texts: Iterator[str]) -> Iterator[Row]:
@@ -57,7 +58,7 @@ class Body:
                 continue
             if any(map(is_number, cells)):
                 yield from map(self._arranged, words)
-                words, since_header = [], since_header + 1
+                words, since_header, self._has_begun = [], since_header + 1, True
                 if is_summary_label(cells[0]) and len(cells) < self.width:
                     cells += [""] * (self.width - len(cells))
                 yield self._arranged((line, cells))
@@ -96,7 +97,9 @@ class Body:
         cells = split(text, delimiter)
         if len(cells) != self.width and delimiter in ("\t", WIDE_GAP):  # Tabs mixed with spaces.
             words = split(text, ANY_GAP)
-            cells = words if len(words) == self.width else cells
+            # A label such as "case 3" must not make up for a missing cell.
+            cut = (word for text in cells if len(text.split()) > 1 for word in text.split())
+            cells = words if len(words) == self.width and all(map(is_number, cut)) else cells
         return cells + [""] * (self.width - len(cells)) * self.padded
 
     def _arranged(self, row: Row) -> Row:
@@ -105,7 +108,7 @@ class Body:
             raise ValueError(
                 f"{self.path}, line {line}: {len(cells)} cells, but the header on line "
                 f"{self.layout.header + 1} has {self.width}. Is the row cut short, or the "
-                "delimiter also inside a cell?"
+                "delimiter also inside a cell, or does a second table begin?"
             )
         return line, [cells[place] for place in self._order] if self._order else cells[: self.width]
 
@@ -136,16 +139,13 @@ class Body:
                 self._order = [] if keys == self._keys else [keys.index(key) for key in self._keys]
                 self._state_units(line, units)
                 return True
-        keys = [
-            name_key(split_unit(name)[0]) for name in lines.headings(text, self.layout.delimiter)
-        ]
-        shared = len(set(filter(None, keys)) & set(self._keys))
-        if (
-            shared >= 2
-            and 2 * shared > len(keys)
-            and len(keys) >= self.width - 1
-            and not any(map(is_number, keys))
-        ):
+        headings = lines.headings(text, self.layout.delimiter)
+        shared = len({name_key(split_unit(name)[0]) for name in headings if name} & set(self._keys))
+        is_like_it = (
+            len(headings) == self.width and self._has_begun and not lines.PROSE.search(text)
+        )
+        is_most_of_it = shared >= 2 and 2 * shared > len(headings) >= self.width - 1
+        if (is_most_of_it or (shared and is_like_it)) and not any(map(is_number, headings)):
             raise ValueError(
                 f"{self.path}, line {line}: a second table begins, with other columns than the one "
                 f"on line {self.layout.header + 1}. Put each in a file of its own."

@@ -13,13 +13,15 @@ _THING = (
     "source|run|case|sample|row|eval|evaluation|sim|simulation|job|exp|experiment|trial|iter|"
     "iteration|design|point|test|obs|seq|serial|record|line|doe|dp|task|lauf"
 )
-_COUNT = "id|idx|index|row|no|nr|num|number|counter|uid|pid"
+_COUNT = "id|idx|index|row|no|nr|num|number|counter|uid|pid|order"
 _COUNTER = re.compile(rf"unnamed\d*|level0|({_THING})?({_COUNT})?|({_COUNT})({_THING})")
 _CLOCK = re.compile(
-    r".*(timestamp|unixtime|datetime)|(wall|wallclock|cpu|elapsed|run|solve|solver)time(s|sec)?|elapsed|(created|started|finished|updated)(at)?"
+    r".*(timestamp|unixtime|datetime)|elapsed|(created|started|finished|updated)(at)?|"
+    r"(wall|wallclock|cpu|elapsed|run|solver?)(time|seconds|minutes|hours)(s|sec|min|h)?"
 )
 _TIME = re.compile(r"t|ts|.*(time|date|epoch|clock).*")
 _OUTPUTS = re.compile(r"c[dlmfp][pvwiyxz]?|lift|drag|moment|ld|topxtr|botxtr")
+_QUANTITY = re.compile(r"[\[($€]?[+-]?\d*[.,]?\d+\s?[^\d\s.,:/-]{0,8}")
 _MOST_TESTED, _MOST_ROWS = 60, 2000
 
 
@@ -36,23 +38,28 @@ def _whole_numbers(table: Table, column: int) -> list[int] | None:
 
 
 def counts_the_rows(table: Table, column: int) -> bool:
-    """Whatever its name."""
-    counts = _whole_numbers(table, column)
-    return bool(
-        counts
-        and len(counts) >= 8
-        and counts[0] in (0, 1)
-        and counts == [*range(counts[0], counts[0] + len(counts))]
+    """Whatever its name, and in any order."""
+    counts = sorted(_whole_numbers(table, column) or ())
+    is_long = len(counts) >= 8 and not table.units[column]
+    return (
+        is_long and counts == [*range(counts[0], counts[0] + len(counts))] and 0 <= counts[0] < 10
     )
+
+
+def has_numbers_in_text(table: Table, column: int) -> bool:
+    """As in "12.5%" or "3.2 deg"."""
+    cells = [row[column] for row in table.rows if row[column]]
+    return bool(cells) and all(map(_QUANTITY.fullmatch, cells))
 
 
 def bookkeeping(table: Table, column: int) -> str | None:
     """What the column is, if it only keeps track of the runs."""
     key, counts = _key(table.names[column]), _whole_numbers(table, column)
-    if counts and _COUNTER.fullmatch(key):
+    if counts and _COUNTER.fullmatch(key) and table.units[column] in ("", "-"):
         # Tables that were joined count from the start again.
         rising = sum(b == a + 1 for a, b in itertools.pairwise(counts)) > len(counts) / 2
-        if rising or not key or len(set(counts)) == len(counts):
+        is_named_so = not re.fullmatch("dp|test|point|line|exp|design", key)
+        if rising or not key or (is_named_so and len(set(counts)) == len(counts)):
             return "row labels"
     if _CLOCK.fullmatch(key):
         return "a clock"
@@ -70,7 +77,8 @@ def label_columns(table: Table) -> list[int]:
 
     def is_label(column: int) -> bool:
         is_text = not all(is_number_or_gap(row[column]) for row in table.rows)
-        return is_text or bool(bookkeeping(table, column))
+        is_counter = _COUNTER.fullmatch(_key(table.names[column])) and _whole_numbers(table, column)
+        return bool(is_text or is_counter or bookkeeping(table, column))
 
     return list(filter(is_label, range(len(table.names))))
 
@@ -102,12 +110,13 @@ def likely_outputs(table: Table, inputs: list[int], target: int, sloped: set[int
     for column, values in columns.items():
         if column in sloped:
             continue
-        after = inputs[0] < target < column
-        named = all(_OUTPUTS.fullmatch(_key(table.names[c])) for c in (column, target))
+        name, is_after = table.names[column], inputs[0] < target < column
+        is_alike = all(_OUTPUTS.fullmatch(_key(table.names[c])) for c in (column, target))
+        is_named = re.match(rf"(?i)({re.escape(table.names[target])}[\W_]|rms\b|residual)", name)
+        varies = len(set(values)) > len(values) / 2
         explained = _explained(values, [columns[c] for c in causes]) if causes else 0
-        is_output = explained > (0.8 if after or named else 0.995) or (
-            after and (named or bool(sloped)) and len(set(values)) > len(values) / 2
-        )
+        is_output = is_named or explained > (0.8 if is_after or is_alike else 0.995)
+        is_output = is_output or (is_after and varies and (is_alike or bool(sloped)))
         (found if is_output else causes).append(column)
     return found
 

@@ -12,12 +12,13 @@ from torchgpd.tables.partials import partial_name
 from torchgpd.tables.table import Table
 from torchgpd.tables.text import name_lines, note
 
-ERROR_SUFFIXES = ("err", "error", "std", "sd", "sigma")
+_ERROR_WORDS = "err", "error", "std", "sd", "sigma", "stderr", "stdev", "stddev", "uncertainty"
 Matrix = list[list[Any]]  # Columns of numbers, or of a category's labels.
 
 
 def error_column(table: Table, name: str) -> int | None:
-    found = [c for suffix in ERROR_SUFFIXES if (c := table.find(f"{name}_{suffix}")) is not None]
+    spellings = [f"{name}_{word}" for word in _ERROR_WORDS] + [f"{w}_{name}" for w in _ERROR_WORDS]
+    found = sorted({column for column in map(table.find, spellings) if column is not None})
     if len(found) > 1:
         names = " and ".join(repr(table.names[column]) for column in found)
         raise ValueError(f"{table.path}: {names} could each be the error bars; --ignore one.")

@@ -14,7 +14,7 @@ RULER = re.compile(r"[#%!\s,;|+:]*([-=_*~─━═]{3}|-+:|:-+)[-=_*~─━═�
 HASH_LABEL = re.compile(r'\s*"?#\d+"?(?=[,;|\s])')  # As in #12.
 WIDE_GAP, ANY_GAP = "  ", " "
 _DELIMITERS = (",", ";", "\t", "|", WIDE_GAP, ANY_GAP)
-_PROSE = re.compile(r"(?i)\b(by|the|of|for|from|with|on|and|is|are|generated|created|written)\b|:")
+PROSE = re.compile(r"(?i)\b(by|the|of|for|from|with|on|and|is|are|generated|created|written)\b|:")
 _ROWS_SCORED, _CELLS_SCORED = 30, 100
 
 
@@ -49,6 +49,8 @@ def uncommented(line: str) -> str:
 def headings(line: str, delimiter: str) -> list[str]:
     """A unit in brackets, or a ``#`` after a name, is no column of its own."""
     found: list[str] = []
+    if line.startswith('("') and line.rstrip().endswith('")'):  # As Fluent writes them.
+        line = line.rstrip()[1:-1]
     for text in trimmed(split(uncommented(line), delimiter)):
         if (
             found
@@ -111,8 +113,8 @@ def find_layout(
                 not all(map(is_unit, layout.headings)) or min(map(len, layout.headings)) == 1,
                 -sum(not fits for fits in full[:strays]),
                 not lines[layout.header].is_comment,
-                sum(map(bool, layout.headings)),
-                not _PROSE.search(text),
+                sum(name not in ("", "|") for name in layout.headings) - layout.headings.count("|"),
+                not PROSE.search(text),
                 # Among comments the nearest is the header; among other lines, the first.
                 layout.header * lines[layout.header].is_comment,
             )
@@ -156,6 +158,7 @@ def _have_row_names(texts: list[str], rows: list[_Line], width: int) -> bool:
     if not rows or any(len(row.cells) != width + 1 for row in rows):
         return False
     labels, first = [row.cells[0] for row in rows], next(filter(str.strip, texts))
-    counts_up = labels == [str(i + 1) for i in range(len(labels))] and "," not in first
+    counts = [int(label) for label in labels if label.isdecimal()]
+    counts_up = len(counts) == len(labels) and counts == sorted(counts) and "," not in first
     is_text = first.lstrip().startswith('"') or not any(map(is_number, labels))
     return len(set(labels)) == len(labels) and (is_text or counts_up)

@@ -1,5 +1,6 @@
 """Which column is the partial of which output in which input."""
 
+import re
 from collections.abc import Sequence
 
 from torchgpd.tables.partials import Reading
@@ -96,9 +97,10 @@ def _with_numbered(
 ) -> dict[int, Reading]:
     """Columns such as grad_0, grad_1 go with the inputs in turn, if there is one for each."""
     vague = [column for column, found in readings.items() if found == Reading(None, None)]
-    numbered = [column for column in vague if table.names[column].rstrip(")]")[-1:].isdigit()]
+    numbered = [column for column in vague if table.names[column].rstrip(")]")[-1:].isdecimal()]
     if len(numbered) != len(inputs):
         return readings
+    numbered.sort(key=lambda column: int(re.findall(r"\d+", table.names[column])[-1]))
     return readings | {
         column: Reading(None, of, guess=True) for column, of in zip(numbered, inputs)
     }

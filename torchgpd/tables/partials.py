@@ -107,7 +107,11 @@ class PartialNames:
             return guess
         for pattern in _OF_INPUT:
             if (parts := pattern.fullmatch(name)) and (of := self._column(parts[1])) is not None:
-                return Reading(None, of)
+                # A bed_slope or a temperature_gradient may be an input beside the other.
+                could_be_input = name.startswith("g_") or (
+                    pattern is _OF_INPUT[1] and _NOT_ALWAYS.search(name)
+                )
+                return Reading(None, of, guess=bool(could_be_input))
         # A slope or a pressure gradient is often an input in its own right.
         is_telling = not _NOT_ALWAYS.search(name) or re.search(r"\d\W?$", name)
         return Reading(None, None) if is_telling and _LOOKS_LIKE.search(name) else None

@@ -51,7 +51,7 @@ def read_table(
                 f"{path} has over {most:,} rows of {width:,} columns. The limits are {MAX_ROWS:,} "
                 f"rows and {MAX_CELLS:,} cells."
             )
-        return source.table(rows, first_row=0)
+        return _without_summaries(source.table(rows, first_row=0))
 
 
 def read_in_parts(
@@ -63,7 +63,7 @@ def read_in_parts(
     sheet: str | None = None,
     expected: Sequence[str] = (),
 ) -> Iterator[Table]:
-    """As :func:`read_table`, some thousands of rows at a time, from a file of any length."""
+    """As :func:`read_table`, some thousands of points at a time, from a file of any length."""
     with decoding.opened(Path(path), megabytes=None) as file:
         source = _Source(file, Path(path), encoding, decimal, missing, sheet, expected)
         count = max(100, _CELLS_IN_A_PART // len(source.empty.names))
@@ -71,7 +71,7 @@ def read_in_parts(
             rows = list(itertools.islice(source.rows, count))
             if first_row and not rows:
                 return
-            yield source.table(rows, first_row)
+            yield _without_summaries(source.table(rows, first_row), totals_alone=True)
 
 
 class _Source:
@@ -124,7 +124,7 @@ class _Source:
         if not rows:
             raise ValueError(f"{self.empty.path} has no rows of numbers under its header.")
         lines, cells = map(list, zip(*rows))
-        return _without_summaries(replace(self.empty, rows=cells, lines=lines, first_row=first_row))
+        return replace(self.empty, rows=cells, lines=lines, first_row=first_row)
 
 
 @contextmanager
@@ -166,9 +166,16 @@ def _sampled(lines: Iterator[str]) -> tuple[list[str], Iterator[str]]:
     return sample, lines
 
 
-def _without_summaries(table: Table) -> Table:
-    if not (found := summary_rows(table.rows)):
+def _without_summaries(table: Table, totals_alone: bool = False) -> Table:
+    sure, doubtful = summary_rows(table.rows, totals_alone)
+    if doubtful:
+        lines = name_lines([table.lines[row] for row in doubtful], verb=True)
+        note(
+            f"{table.path}: {lines} taken as a run, but may be the mean of the runs. If so, delete "
+            "it."
+        )
+    if not sure:
         return table
-    lines = name_lines([table.lines[row] for row in found], verb=True)
+    lines = name_lines([table.lines[row] for row in sure], verb=True)
     note(f"{table.path}: {lines} left out, as a total or other summary of the runs.")
-    return table.subset(sorted(set(range(len(table.rows))) - set(found)))
+    return table.subset(sorted(set(range(len(table.rows))) - set(sure)))

@@ -77,8 +77,13 @@ class _Casting:
         self.named = None if gradients is None else NamedPartials(table, gradients)
         self.unused: dict[int, str] = {}
 
-        taken = {error_column(table, name) for name in table.names if name}
-        taken |= {*self.targets, *(self.chosen or ()), *(self.named.columns if self.named else ())}
+        self.bars = {error_column(table, name): c for c, name in enumerate(table.names) if name}
+        taken: set[int | None] = {
+            *self.bars,
+            *self.targets,
+            *(self.chosen or ()),
+            *(self.named.columns if self.named else ()),
+        }
         taken.add(table.require(errors) if errors else None)
         self.spelling = PartialNames(table.names)
         free = [column for column in range(len(table.names)) if column not in taken]
@@ -138,8 +143,16 @@ class _Casting:
         for column in self.free:
             if column in outputs:
                 self.unused[column] = "another output"
+                if outputs.isdisjoint([None, *self.targets]):  # Its slopes may be inputs, too.
+                    self._doubt(
+                        [column],
+                        "was left out as an output, with its partials. --inputs can choose them.",
+                    )
             elif column not in sloped and (why := self._why_no_input(column)) is not None:
                 self.unused[column] = why
+        for column, of in self.bars.items():
+            if column is not None and of in self.free and column not in self.targets:
+                self.unused[column] = f"error bars of {self._name(of)}"
         if inputs := [column for column in self.free if column not in self.unused]:
             return inputs
         # A count or a clock may be all that the output depends on.
@@ -158,6 +171,11 @@ class _Casting:
             if not name:
                 raise ValueError(f"{table.path}: column {column + 1} has numbers but no name.")
             return None
+        if clues.has_numbers_in_text(table, column):
+            advice = "Move their unit to the heading, or pass --ignore."
+            self._doubt(
+                [column], f"has numbers mixed with text, and is not read as numbers. {advice}"
+            )
         if name and clues.has_levels(table, column, self.targets[0]):
             if self.categories:
                 return None
@@ -184,6 +202,7 @@ class _Casting:
     def _refuse_misspellings(self) -> None:
         """A partial in an input that the table lacks is most likely one."""
         table, ignored = self.table, [name.casefold() for name in self.ignore]
+        plain = [table.names[column] for column in self.free]
         for column, found in self.readings.items():
             if (
                 found.unknown
@@ -192,7 +211,7 @@ class _Casting:
             ):
                 raise ValueError(
                     f"{table.path}: {table.names[column]!r} is a partial in {found.unknown!r}, "
-                    f"which is not a column. {suggestion(found.unknown, table.names)} --gradients "
+                    f"which is not a column. {suggestion(found.unknown, plain)} --gradients "
                     "can "
                     "name it."
                 )
