@@ -173,3 +173,16 @@ with torch.no_grad():
 assert os.wait()[1] == 0
 """
     assert "cannot be loaded" not in in_a_fresh_process(code).stderr
+
+
+@pytest.mark.parametrize("count", [1, 17])
+@pytest.mark.parametrize("dtype, tolerance", [(torch.float64, 1e-13), (torch.float32, 1e-5)])
+def test_products_keep_their_digits_among_distant_clusters(count, dtype, tolerance, monkeypatch):
+    x = awkward(20, 0.0)
+    x, vectors = torch.cat([x, x + 1e3]).to(dtype), torch.randn(160, count, dtype=dtype)
+    kernel = K.GradientKernel(K.MaternKernel(1.5)).to(dtype)
+    with torch.no_grad():
+        matrix = kernel(x).to_dense()
+        monkeypatch.setenv("TORCHGPD_COMPILED", "0")
+        close(kernel(x).to_dense(), matrix, tolerance)
+        close(kernel(x) @ vectors, matrix @ vectors, tolerance)

@@ -64,7 +64,7 @@ def test_histories_and_the_loop_keep_their_own_copies():
     grown.append(run, run[0], run)
     for tensor in (*parts, run, Result.of(given).x):
         tensor.fill_(9)
-    assert not any(part.any() for history in (given, grown) for part in vars(history).values())
+    assert not any(part.any() for own in (given, grown) for part in (own.X, own.y, own.dy))
 
     bounds, initial = torch.tensor([[0.0, 0.0], [1.0, 1.0]]), torch.rand(3, 2)
     expected = minimize(f, bounds, 4, initial=initial).history.X

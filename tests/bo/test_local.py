@@ -171,3 +171,61 @@ def test_a_batch_is_told_at_once_and_runs_outside_the_box_only_teach():
 def test_bad_input_names_its_cause(options, message):
     with pytest.raises(ValueError, match=message):
         minimize(circle, BOX, 5, **options)
+
+
+def bowl(x, weights=1):
+    return (weights * (x - 0.3) ** 2).sum(), 2 * (x - 0.3) * weights
+
+
+@pytest.mark.parametrize(
+    "f, box, starts, least",
+    [
+        (lambda x: bowl(x) if x[0] > -1 else (1e10, 0 * x), BOX, [[-1.2, 1], [1, 1]], 0),
+        (lambda x: (np.cosh(20 * x).sum(), 20 * np.sinh(20 * x)), BOX, [[-2, 1], [0.2, 0.2]], 2),
+        (valley, 1e6 * BOX, [[-1.2, 1]], 0),
+        (lambda x: bowl(x, np.array([1e4, 1])), BOX, [[-1.2, 1]], 0),
+        (lambda x: bowl(x, np.array([1e6, 1])), BOX, [[-1.2, 1]], 0),
+    ],
+    ids=["a penalty", "a wild run", "wide bounds", "badly scaled", "worse scaled"],
+)
+def test_unlike_scales_do_not_end_the_search_early(f, box, starts, least):
+    result = minimize(f, box, 90, strategy="local", initial=starts)
+    assert result.converged and result.fun == approx(least, abs=1e-10)
+
+
+def test_a_slope_that_the_model_cannot_see_is_no_convergence():
+    assert not local(lambda x: bowl(x, np.array([1e10, 1])), 15).converged
+
+
+@pytest.mark.parametrize("start", [(-1.2, 1), (0.2, 0.5)])
+def test_an_equality_may_be_given_twice(start):
+    def f(x):
+        return [x.sum(), x @ x, 2 * x @ x], [[1, 1], 2 * x, 4 * x]
+
+    result = local(f, 30, start=start, constraints=[(1, 1), (2, 2)])
+    assert result.converged and result.fun == approx(-(2**0.5), abs=1e-5)
+
+
+def test_a_miss_by_rounding_names_feasibility():
+    def f(x):
+        return [x.sum(), 1e13 * (x @ x) + 0.25], [[1, 1], 2e13 * x]
+
+    optimizer = Optimizer(BOX, strategy="local", constraints=[(1e13, 1e13)], initial=1)
+    optimizer.tell(x := -np.ones(2) / 2**0.5, *f(x))
+    assert "Raise feasibility" in optimizer.result.message
+
+
+def test_one_run_gives_no_error_bar():
+    optimizer = Optimizer(BOX, strategy="local", initial=1)
+    optimizer.tell([1, 1], *bowl(np.ones(2)))
+    assert np.isnan(optimizer.predict(optimizer.ask())[1]).all()
+
+
+def test_a_history_beside_a_checkpoint_keeps_the_pending_runs(tmp_path):
+    optimizer = Optimizer(BOX, strategy="local", checkpoint=tmp_path / "runs.csv")
+    X = optimizer.ask(3)
+    optimizer.tell(X[0], *bowl(X[0]))
+    later = Optimizer(BOX, history=optimizer.history)
+    later.tell(X[1], *bowl(X[1]))
+    resumed = Optimizer(BOX, history=later.history, checkpoint=tmp_path / "runs.csv")
+    assert np.array_equal(resumed.pending, X[2:])

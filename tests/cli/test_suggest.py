@@ -87,3 +87,15 @@ def test_constraints_are_parsed(texts, limits):
 def test_faults_are_named(suggest, command, flags, message):
     assert message in command("suggest", "runs.csv", "--minimize", "cd", *flags, status=1)
     assert not Path("made").exists()
+
+
+@pytest.mark.parametrize("text", ["", "a,b\n"])
+def test_nothing_need_be_pending(suggest, text):
+    Path("pending.csv").write_text(text)
+    flags = "--minimize", "cd", "--strategy", "local", *BOX
+    assert suggest(*flags, "--pending", "pending.csv") == suggest(*flags) != []
+
+
+def test_a_constraint_on_an_input_points_to_bounds(suggest, command):
+    words = "suggest", "runs.csv", "--minimize", "cd", "--subject-to", "a >= 0.7"
+    assert "Limit it with --bounds a=" in command(*words, status=1)

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -104,3 +105,30 @@ def test_a_bad_tau_is_named():
         likelihood().value_and_gradient([0.0])
     with pytest.raises(InfeasibleError, match="not finite"):
         likelihood().value_and_gradient([torch.nan, 0.0])
+
+
+@pytest.mark.parametrize("kind", [K.RBFKernel, K.PeriodicKernel])
+def test_threads_that_share_a_kernel_take_turns(kind):
+    x, kernel = torch.rand(12, 2), kind(lengthscale_prior=GammaPrior(2.0, 3.0))
+    pair = [ProfileLikelihood(kernel, x, y, noise="estimate") for y in x.sin().T]
+    jobs = [(own, 0.3 * torch.randn(len(own.names)) - 1) for own in pair * 20]
+    expected = [own.value_and_gradient(tau) for own, tau in jobs]
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda job: job[0].value_and_gradient(job[1]), jobs))
+    assert_close(found, expected)
+    assert isinstance(kernel.raw_lengthscale, torch.nn.Parameter)
+
+
+def test_it_follows_a_priors_argument_and_a_maps_weights():
+    x, base = torch.rand(12, 3), K.RBFKernel(lengthscale_prior=GammaPrior(2.0, 3.0))
+    kernel = K.MappedKernel(base + K.MaternKernel(), torch.nn.Linear(3, 2))
+    own = ProfileLikelihood(kernel, x, x.sum(1).sin(), prior="weak", nugget=1e-3)
+    for change in (
+        lambda: None,
+        lambda: base.register_prior(
+            "lengthscale_prior", base.lengthscale_prior, lambda m: m.lengthscale**2
+        ),
+        lambda: kernel.feature_map.weight.data.mul_(10),
+    ):
+        change()
+        assert_close(own.value_and_gradient(own.hyperparameters().get())[0], own().detach())

@@ -130,12 +130,12 @@ class Optimizer:
         values, slopes = _outcomes(x, value, gradient, k)
         for run in zip(x, values, slopes):
             self.history.append(*run)
-        self._drop(x)
+        self._pending = _still_pending(self._pending, x, self._box)
         self._save()
 
     def cancel(self, x: Any) -> None:
         """Stop waiting for one pending point, or for several."""
-        self._drop(self._points(x))
+        self._pending = _still_pending(self._pending, self._points(x), self._box)
         self._save()
 
     def expect(self, x: Any) -> None:
@@ -147,14 +147,6 @@ class Optimizer:
         x = as_tensor("x", x, self._box).detach()
         single = x.ndim < 2 and x.numel() == self._box.shape[1]
         return as_points("x", x.reshape(1, -1) if single else x, self._box)
-
-    def _drop(self, points: Tensor) -> None:
-        for point in points:
-            gaps = ((self._pending - point) / (self._box[1] - self._box[0])).abs().amax(1)
-            if len(gaps) and gaps.min() <= _SAME_POINT:
-                self._pending = self._pending[
-                    torch.arange(len(gaps), device=gaps.device) != gaps.argmin()
-                ]
 
     @differentiating
     def predict(self, X: Any) -> tuple[Any, Any]:
@@ -174,6 +166,14 @@ class Optimizer:
                 found, converged=verdict.converged and found.feasible, message=verdict.message
             )
         return found
+
+
+def _still_pending(pending: Tensor, finished: Tensor, box: Tensor) -> Tensor:
+    for point in finished:
+        gaps = ((pending - point) / (box[1] - box[0])).abs().amax(1)
+        if len(gaps) and gaps.min() <= _SAME_POINT:
+            pending = pending[torch.arange(len(gaps), device=gaps.device) != gaps.argmin()]
+    return pending
 
 
 def _first_points(initial: Any, box: Tensor, seed: int) -> Tensor:
@@ -196,11 +196,12 @@ def _resumed(
         saved, waiting = read_history(checkpoint)
         if history is None:
             history = saved
-            pending = (
-                as_points("The checkpoint's points", waiting, box) if len(waiting) else pending
-            )
         elif len(saved) and not torch.equal(saved.X, history.X[: len(saved)].cpu()):
             raise ValueError(f"{checkpoint} holds evaluations that history lacks; pass only one.")
+        if len(waiting):
+            pending = as_points("The checkpoint's points", waiting, box)
+            if len(since := history.X[len(saved) :]):
+                pending = _still_pending(pending, as_points("history.X", since, box), box)
     if history is None or not len(history):
         d = box.shape[1]
         return History(

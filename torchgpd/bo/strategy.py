@@ -30,10 +30,8 @@ class Strategy:
 
     def local(self, runs: Evidence) -> LocalSearch | None:
         """None if the strategy has no local search, or that has no run to start from."""
-        if self._local[0] != (state := (len(runs.x), runs.batch)) and self.name in (
-            "auto",
-            "local",
-        ):
+        state = len(runs.x), runs.batch
+        if self._local[0] != state and self.name in ("auto", "local"):
             self._local = state, LocalSearch(runs) if runs.eligible.any() else None
         return self._local[1]
 
@@ -86,7 +84,8 @@ class Strategy:
             inside = np.linalg.norm(steps, axis=1) <= 2 * local.region.radius
             for row in np.flatnonzero(inside):
                 mean[row] = local.near.at_centre + local.near.changes(steps[row])[0]
-                std[row] = local.near.deviations(steps[row, None])[0]
+                if runs.good.sum() > 1:  # One run says nothing of curvature.
+                    std[row] = local.near.deviations(steps[row, None])[0]
         if not inside.all() and (land := self.surveyor.landscape(runs)):
             mean[~inside], std[~inside] = land.moments(x[~inside])
         return mean, std

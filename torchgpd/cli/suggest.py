@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,7 +14,15 @@ from torchgpd.bo import History, Optimizer, Result
 from torchgpd.cli import goals, output
 from torchgpd.cli.goals import Interval
 from torchgpd.cli.messages import say
-from torchgpd.tables import csv_text, read_points, read_table, shared_roles
+from torchgpd.tables import (
+    Table,
+    csv_text,
+    has_numbers,
+    inputs_of_partials,
+    read_points,
+    read_table,
+    shared_roles,
+)
 
 MAX_COUNT = 1000
 
@@ -65,6 +74,7 @@ def run(flags: dict[str, Any]) -> None:
         table.names[table.require(flags[aim])],
         goals.constraints(table, flags["subject_to"] or ()),
     )
+    _refuse_limits_on_inputs(table, limits, flags)
     targets = list(dict.fromkeys([objective, *limits]))
     roles = shared_roles(
         table, targets, flags["inputs"], flags["ignore"] or (), flags["gradients"], False
@@ -89,7 +99,7 @@ def run(flags: dict[str, Any]) -> None:
     )
     strategy = "explore" if aim == "explore" else flags["strategy"] or "auto"
     optimizer = _optimizer(space, x, outputs, list(limits.values()), strategy, flags["seed"] or 0)
-    if flags["pending"]:
+    if flags["pending"] and has_numbers(flags["pending"]):
         pending = read_points(read(flags["pending"], expected=inputs), inputs, units=roles[0].units)
         optimizer.expect(np.array(pending).T[:, space.searched])
     with warnings.catch_warnings():
@@ -111,6 +121,19 @@ def run(flags: dict[str, Any]) -> None:
         )
     if aim != "explore":
         say(_standing(result, objective, sign, x[:, space.searched], table.lines))
+
+
+def _refuse_limits_on_inputs(table: Table, limited: Iterable[str], flags: dict[str, Any]) -> None:
+    """An input is known by a flag that names it, or by a partial in it."""
+    bounded = (text.rpartition("=")[0].strip() for text in flags["bounds"] or ())
+    inputs = {table.require(name) for name in (*(flags["inputs"] or ()), *bounded) if name}
+    inputs |= inputs_of_partials(table.names)
+    for name in limited:
+        if table.require(name) in inputs:
+            raise ValueError(
+                f"{name} is an input, and --subject-to is for outputs. Limit it with --bounds "
+                f"{name}=LOWER:UPPER."
+            )
 
 
 def _optimizer(

@@ -1,7 +1,6 @@
 """Squared distances at the speed of a matrix product, without its cancellation."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,29 +12,12 @@ from torchgpd.functions.columns import differences
 # Below this many pairwise differences, forming them all is the cheapest way.
 FEW_DIFFERENCES = 2**18
 EVERY = slice(None)
-Tiles = Callable[[slice, slice], Tensor]
 
 
 def centred(x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
     """Both point sets, moved so that ``x2`` surrounds the origin."""
     centre = x2.detach().mean(-2, keepdim=True).nan_to_num()
     return x1 - centre, x2 - centre
-
-
-def shared_distances(x1: Tensor, x2: Tensor, weights: Tensor) -> Tiles | None:
-    """Tiles for a batch of weights on the same few points, whose differences are formed once."""
-    (*batch, n, d), m = x1.shape, x2.shape[-2]
-    shared = all(size == 1 or x1.stride(i) == x2.stride(i) == 0 for i, size in enumerate(batch))
-    if not (shared and math.prod(batch) > 1 and n * m * d <= FEW_DIFFERENCES):
-        return None
-    first = (0,) * len(batch)
-    squares = differences(x1[first], x2[first]).square()
-
-    def tile(rows: slice, columns: slice) -> Tensor:
-        part = squares[rows, columns]
-        return (weights.squeeze(-2) @ part.flatten(0, 1).mT).unflatten(-1, part.shape[:2])
-
-    return tile
 
 
 class SquaredDistances:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgpd.backend import Scratch, full_precision, is_tracked, large_empty, tiles
+from torchgpd.backend import Scratch, full_precision, large_empty, tiles
 from torchgpd.functions import distance
 from torchgpd.functions.elementwise import Profile
 
@@ -94,9 +94,8 @@ def plain(term: RadialTerm) -> Tensor:
     """The kernel matrix, as ``(..., n, 1, m, 1)``."""
     x1, x2 = term.x1, term.x2
     if term.by_product:
-        distances = distance.shared_distances(x1, x2, term.weights)
-        mirrored = distances is None and tiles.is_symmetric(x1, x2)
-        tile_of = distances or distance.SquaredDistances(x1, x2, term.weights).tile
+        tile_of = distance.SquaredDistances(x1, x2, term.weights).tile
+        mirrored = tiles.is_symmetric(x1, x2)
         matrix = tiles.assemble(x1, x2, mirrored, lambda *at: term.f(tile_of(*at), 0))
         return matrix[..., None, :, None]
     parts = list(term.tiles(x1.shape[-1], stretch=4))
@@ -158,8 +157,6 @@ def joint(term: RadialTerm) -> Tensor:
     (*batch, n, d), m = term.x1.shape, term.x2.shape[-2]
     out = large_empty(term.x1, *batch, n, d + 1, m, d + 1)
     weights = term.weights.unsqueeze(-1)
-    v1, v2 = (x * term.weights for x in distance.centred(term.x1, term.x2))
-    v2 = _spread(v2)
     for rows in term.tiles(d + 1, stretch=4):
         delta, tile = term.differences(rows), out[..., rows, :, :, :]
         v = delta * weights
@@ -167,11 +164,8 @@ def joint(term: RadialTerm) -> Tensor:
         slope = -2 * term.f(s, 1)
         _block_row(term.f(s, 0), slope, v, out=tile[..., 0, :, :])
         # Below a block's first row, row a is v[a] times one common row, plus a diagonal entry.
-        common = _block_row(-slope, -4 * term.f(s, 2), v).flatten(-2).unsqueeze(-2)
-        lower, left = tile[..., 1:, :, :].flatten(-2), v1[..., rows, :, None]
-        for part in tiles.row_tiles(s.shape[-2], lower[..., 0, :, :].numel(), s.device, stretch=4):
-            target = lower[..., part, :, :]
-            torch.sub(left[..., part, :, :], v2, out=target).mul_(common[..., part, :, :])
+        common = _block_row(-slope, -4 * term.f(s, 2), v)
+        torch.mul(v.unsqueeze(-1), common.unsqueeze(-3), out=tile[..., 1:, :, :])
         _cross_diagonal(tile).addcmul_(slope.unsqueeze(-2), weights)
     return out
 
@@ -228,31 +222,20 @@ def joint_pullback(term: RadialTerm, gradient: Tensor, need_points: bool) -> Gra
 def joint_matmul(term: RadialTerm, vectors: Tensor) -> Tensor:
     """The joint covariance times ``(..., m, d + 1, t)`` vectors, in ``O(n m d t)``.
 
-    It is differentiable, and keeps only tiles when it is not being differentiated.
+    It is differentiable, and keeps only tiles when it is not being differentiated. Products of the
+    points themselves would spare the differences, but lose close pairs to rounding.
     """
-    x1, x2 = distance.centred(term.x1, term.x2)
-    tracked = is_tracked(x1, x2, term.weights, *term.shape)
-    distances = None if tracked else distance.SquaredDistances(x1, x2, term.weights)
-    values = vectors[..., 0, :]
-    partials = vectors[..., 1:, :] * term.weights.unsqueeze(-1)
-    t = vectors.shape[-1]
-    # For a pair, vᵀ partials = [x1, 1] · [partials, -x2ᵀ partials].
-    affine = torch.cat([partials, -(x2.unsqueeze(-1) * partials).sum(-2, keepdim=True)], -2)
-    ones1, ones2 = (torch.cat([x, torch.ones_like(x[..., :1])], -1) for x in (x1, x2))
-    by_slope = torch.cat([affine, ones2.unsqueeze(-1) * values.unsqueeze(-2)], -2).flatten(-2)
-    by_pair = affine.movedim(-3, -1).flatten(-2)
-    parts = []
-    for rows in term.tiles(t, stretch=2 * min(t, 4)):
-        near, ones = x1[..., rows, :], ones1[..., rows, :]
-        if distances:
-            s = distances.tile(rows)
-        else:
-            s = distance.squared_distance(near, x2, term.weights, by_product=False)
-        sums, moments = (term.f(s, 1) @ by_slope).unflatten(-1, (2, -1, t)).unbind(-3)
-        top = term.f(s, 0) @ values - 2 * (ones.unsqueeze(-1) * sums).sum(-2)
-        curved = (ones @ by_pair).unflatten(-1, (t, -1)) * term.f(s, 2).unsqueeze(-2)
-        moments = moments - 2 * (curved.flatten(-3, -2) @ ones2).unflatten(-2, (-1, t)).mT
-        along_delta = near.unsqueeze(-1) * moments[..., -1:, :] - moments[..., :-1, :]
-        lower = 2 * (term.weights.unsqueeze(-1) * along_delta - sums[..., :-1, :])
-        parts.append(torch.cat([top.unsqueeze(-2), lower], -2))
+    (d, t), weights = vectors[..., 1:, :].shape[-2:], term.weights.unsqueeze(-1)
+    values, partials = vectors[..., 0, :], vectors[..., 1:, :]
+    weighted, parts = (partials * weights).flatten(-2), []
+    for rows in term.tiles(max(d, t), stretch=4):
+        delta = term.differences(rows)
+        v = delta * weights
+        s = (v * delta).sum(-2)
+        slope, curvature = 2 * term.f(s, 1), 4 * term.f(s, 2)
+        along = (v.movedim(-1, -3).contiguous() @ partials).transpose(-3, -2)  # (..., rows, m, t)
+        top = (term.f(s, 0) @ values).unsqueeze(-2) - slope.unsqueeze(-2) @ along
+        factors = slope.unsqueeze(-1) * values.unsqueeze(-3) - curvature.unsqueeze(-1) * along
+        lower = v @ factors - (slope @ weighted).unflatten(-1, (d, t))
+        parts.append(torch.cat([top, lower], -2))
     return torch.cat(parts, -3)

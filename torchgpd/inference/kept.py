@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import gpytorch
+from gpytorch.priors import Prior
 from torch import nn
 
 from torchgpd.backend import compiled, torch_private
 from torchgpd.inference.objective import Objective
+from torchgpd.kernels import MappedKernel
 from torchgpd.process import Problem
 
 
@@ -26,14 +29,18 @@ class KeptObjective:
 
 
 def _describe(module: nn.Module, state: list[Any]) -> list[Any]:
-    """Adds all that the objective depends on. The free parameters' values are not among it."""
+    """Adds all that the objective depends on. Most free parameters' values are not among it."""
     parameters, buffers, children = torch_private.registries(module)
     state += module, vars(module).get("nu"), vars(module).get("classes")
     for raw in parameters.values():
         state.append(id(raw) if raw is None or raw.requires_grad else raw.tolist())
+    if isinstance(module, MappedKernel):  # The weak prior is centred on the features' extent.
+        state += (raw.tolist() for raw in module.feature_map.parameters())
     for buffer in buffers.values():
         state.append(buffer if buffer is None else buffer.tolist())
     for child in children.values():
         if child is not None:
             _describe(child, state)
+            if isinstance(child, Prior):  # What it is a prior on can change without it.
+                state += (closure for _, _, _, closure, _ in gpytorch.Module.named_priors(module))
     return state

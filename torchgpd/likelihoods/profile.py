@@ -1,6 +1,10 @@
 """The DACE profile likelihood, and its restricted form."""
 
-from typing import Any
+import threading
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+from weakref import WeakKeyDictionary
 
 import gpytorch
 import torch
@@ -17,6 +21,22 @@ from torchgpd.process import (
     Schema,
     log_likelihood,
 )
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+_LOCKS: WeakKeyDictionary[gpytorch.kernels.Kernel, Any] = WeakKeyDictionary()
+
+
+def _one_thread_at_a_time(method: Method) -> Method:
+    """A step lends the kernel other values, which no other thread may see."""
+
+    @wraps(method)
+    def locked(self: Problem, *arguments: Any, **keywords: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return method(self, *arguments, **keywords)
+        with _LOCKS.setdefault(self.kernel, threading.RLock()):
+            return method(self, *arguments, **keywords)
+
+    return cast(Method, locked)
 
 
 class ProfileLikelihood(Problem):
@@ -63,6 +83,7 @@ class ProfileLikelihood(Problem):
         super().__init__(kernel, data, options)
         self._kept = KeptObjective()
 
+    @_one_thread_at_a_time
     def forward(self) -> Tensor:
         objective = Objective.of(self)
         total = log_likelihood(self.system(), self.criterion)
@@ -70,10 +91,12 @@ class ProfileLikelihood(Problem):
             total = total + objective.log_prior(objective.free.get(differentiable=True))
         return total
 
+    @_one_thread_at_a_time
     def value_and_gradient(self, tau: Any) -> tuple[Tensor, Tensor]:
         """What a call and :meth:`gradient` would give at the ``(p,)`` coordinates ``tau``.
 
-        It changes no hyperparameter and builds no graph. A fit takes the same step.
+        It changes no hyperparameter and builds no graph. A fit takes the same step. Threads that
+        share the kernel take turns. A weak prior is centred by a feature map as that stands.
         """
         objective = self._kept.current(self)
         if not (
@@ -88,11 +111,13 @@ class ProfileLikelihood(Problem):
             raise ValueError(f"tau must have shape {need}; got {tuple(tau.shape)}.")
         return objective.value_and_gradient(tau)
 
+    @_one_thread_at_a_time
     def gradient(self) -> Tensor:
         """``(p,)``, at the current hyperparameters."""
         objective = Objective.of(self)
         return objective.value_and_gradient(objective.free.get())[1]
 
+    @_one_thread_at_a_time
     def hessian(self) -> Tensor:
         """``(p, p)``, at the current hyperparameters."""
         objective = Objective.of(self)
@@ -112,12 +137,14 @@ class ProfileLikelihood(Problem):
         return self.criterion.nugget
 
     @property
+    @_one_thread_at_a_time
     def beta(self) -> Tensor:
         """The trend's coefficients, in the user's units."""
         return self.trend.coefficients(self.offset + self.factorise().beta)
 
     @property
     @torch.no_grad()
+    @_one_thread_at_a_time
     def sigma2(self) -> Tensor:
         """The process variance, which multiplies the kernel."""
         return self.factorise().sigma2 if self.criterion.profiled else self.levels.process_variance

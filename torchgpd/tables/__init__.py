@@ -3,8 +3,8 @@
 from torchgpd.tables.clues import label_columns
 from torchgpd.tables.columns import Roles, Runs, read_points
 from torchgpd.tables.decoding import read_text
-from torchgpd.tables.partials import partial_name
-from torchgpd.tables.reading import read_in_parts, read_table
+from torchgpd.tables.partials import inputs_of_partials, partial_name
+from torchgpd.tables.reading import has_numbers, read_in_parts, read_table
 from torchgpd.tables.roles import find_roles, shared_roles
 from torchgpd.tables.table import Table
 from torchgpd.tables.text import TableWarning, check_keys, choice, csv_text, printable
@@ -18,6 +18,8 @@ __all__ = [
     "choice",
     "csv_text",
     "find_roles",
+    "has_numbers",
+    "inputs_of_partials",
     "label_columns",
     "partial_name",
     "printable",

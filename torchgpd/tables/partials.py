@@ -137,3 +137,9 @@ class PartialNames:
             of = self._column(parts[2] or parts[4])
             return of if of not in (column, output) else None
         return None
+
+
+def inputs_of_partials(names: list[str]) -> set[int]:
+    """The columns in which another column is, beyond doubt, a partial."""
+    readings = filter(None, map(PartialNames(names).read, range(len(names))))
+    return {found.input for found in readings if found.input is not None and not found.guess}

@@ -3,6 +3,7 @@
 import csv
 import itertools
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,6 +14,7 @@ from torchgpd.tables import decoding, tecplot, workbook
 from torchgpd.tables.body import Body, Row, joined
 from torchgpd.tables.layout import find_layout
 from torchgpd.tables.names import names_and_units
+from torchgpd.tables.numbers import is_number
 from torchgpd.tables.summaries import summary_rows
 from torchgpd.tables.table import Table
 from torchgpd.tables.text import name_lines, note
@@ -72,6 +74,17 @@ def read_in_parts(
             if first_row and not rows:
                 return
             yield _without_summaries(source.table(rows, first_row), totals_alone=True)
+
+
+def has_numbers(path: str | Path) -> bool:
+    """False for a text file that is empty, or holds a header alone."""
+    with decoding.opened(Path(path), MAX_MEGABYTES) as file:
+        if workbook.is_workbook(file):
+            return True
+        encoding, _ = decoding.detect(file, Path(path), ())
+        filled = filter(str.strip, decoding.lines_of(file, Path(path), encoding))
+        lines = list(itertools.islice(filled, 2))
+    return len(lines) > 1 or any(map(is_number, re.split(r"[\s,;|]", "".join(lines))))
 
 
 class _Source:

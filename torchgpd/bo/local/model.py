@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 
+from torchgpd.bo.local.metric import stretch
 from torchgpd.inference import Objective, climb
 from torchgpd.inference.ranges import SearchRanges
 from torchgpd.kernels import RBFKernel
@@ -37,12 +38,14 @@ class LocalModel:
         self.gradient, self.posterior = np.nan_to_num(slopes[0]), None
         table = np.column_stack([values - values[0] - z @ self.gradient, slopes - self.gradient])
         self.noise = 0.0  # Of a value, as a standard deviation.
+        self.evidence = np.inf  # The runs' log density.
         self.scale = float(np.nanmax(np.abs(table)))
         rounding = 8 * np.finfo(float).eps * max(np.abs(values).max(), np.abs(self.gradient).sum())
         if self.scale <= rounding:
             return
         with torch.device("cpu"):
-            self.posterior = found = _fitted(torch.tensor(z), torch.tensor(table / self.scale))
+            found, density = _fitted(torch.tensor(z), torch.tensor(table / self.scale))
+        self.posterior, self.evidence = found, density - (len(found.data) - 1) * np.log(self.scale)
         weights, self.rate = np.zeros(table.shape), found.process.kernel.theta[0].numpy()
         weights[found.data.points, found.data.kinds] = found.factor.solved()[0][:, 0].numpy()
         if found.process.noise[0] > _FAINT:
@@ -78,7 +81,35 @@ class LocalModel:
         return self.scale * self.posterior.marginals(Sites(torch.from_numpy(z)))[1].sqrt().numpy()
 
 
-def _fitted(z: torch.Tensor, table: torch.Tensor) -> ExactPosterior:
+class StretchedModel:
+    """A :class:`LocalModel` in the coordinates ``steps @ frame``, scaled to reach 1."""
+
+    def __init__(self, steps: Array, values: Array, slopes: Array, frame: Array | None) -> None:
+        self.frame = np.eye(steps.shape[1]) if frame is None else frame
+        reach = np.linalg.norm(steps @ self.frame, axis=1).max() or 1.0
+        self.frame = self.frame / reach
+        slopes = slopes * reach if frame is None else np.linalg.solve(self.frame, slopes.T).T
+        self.model = LocalModel(steps @ self.frame, values, slopes)
+        self.noise = self.model.noise
+        self.evidence = self.model.evidence - len(steps) * np.linalg.slogdet(self.frame)[1]
+
+    @classmethod
+    def of(cls, steps: Array, values: Array, slopes: Array) -> "StretchedModel":
+        """The likelier of the plain one and, if the runs look badly scaled, one that mends that."""
+        plain, frame = cls(steps, values, slopes, None), stretch(steps, slopes - slopes[0])
+        if frame is None or plain.model.posterior is None:
+            return plain
+        return max(plain, cls(steps, values, slopes, frame), key=lambda model: model.evidence)
+
+    def mean(self, step: Array) -> tuple[float, Array]:
+        value, gradient = self.model.mean(step @ self.frame)
+        return value, self.frame @ gradient
+
+    def deviations(self, steps: Array) -> Array:
+        return self.model.deviations(steps @ self.frame)
+
+
+def _fitted(z: torch.Tensor, table: torch.Tensor) -> tuple[ExactPosterior, float]:
     kernel, data = RBFKernel().double(), Observations(z, table, has_dy=True)
     problem = Problem(kernel, data, _OPTIONS)
     problem.levels.spans.fill_(1)  # The noise is to be alike in every direction.
@@ -87,4 +118,5 @@ def _fitted(z: torch.Tensor, table: torch.Tensor) -> ExactPosterior:
     objective = replace(Objective.of(problem), ranges=lambda: ranges)
     starts = objective.space.centre + z.new_tensor(_STARTS)[:, : len(objective.free)]
     start = starts[objective.values(starts).argmax()]
-    return ExactPosterior(problem, problem.snapshot(climb(objective, start, 0.3).tau))
+    best = climb(objective, start, 0.3)
+    return ExactPosterior(problem, problem.snapshot(best.tau)), best.value

@@ -11,7 +11,8 @@ from numpy import ndarray as Array
 from torchgpd.bo.limits import Evidence
 
 _FIRST_RADIUS = 0.07  # Of the unit cube's diagonal.
-_LEAST_RADIUS = 1e-13
+_SHORTEST = 1e-10  # Of the way that the search has come, since the box may be far too wide.
+_LEAST_RADIUS = 2e-16
 
 
 def first_penalties(runs: Evidence) -> Array:
@@ -37,13 +38,23 @@ def merit(runs: Evidence, outputs: Array, penalties: Array) -> Array:
     return outputs[..., 0] + np.abs(runs.limits.excess(outputs[..., 1:])) @ penalties
 
 
+def _is_timid(runs: Evidence, start: int, end: int) -> bool:
+    """Whether a step ended on as steep a slope as it began."""
+    before, after = runs.slopes[[start, end], 0] @ (runs.x[end] - runs.x[start])
+    return after < 0.9 * before < 0
+
+
 @dataclass(frozen=True)
 class Region:
-    """A ball about the run ``best``. ``leaps`` says of each run beyond its ball if it gained."""
+    """A ball about the run ``best``. ``leaps`` says of each run beyond its ball if it gained.
+
+    A step below ``shortest`` is not worth a run.
+    """
 
     best: int
     radius: float
     leaps: dict[int, bool]
+    shortest: float
 
     @classmethod
     def of(cls, runs: Evidence, penalties: Array) -> "Region":
@@ -63,10 +74,14 @@ class Region:
                 radius = min(_FIRST_RADIUS * diagonal, step / 2) if gained else radius
             elif gained:
                 kept = min(radius, 20 * step) if pace == 1 else 0.5**pace * radius
+                if step < 1e-3 * radius and _is_timid(runs, best, run):
+                    kept = radius / 2
                 radius = max(2 ** (pace**0.5) * step, kept)
             # In a batch, most runs cannot gain. And a run that fails says little of the model.
             elif (misses := misses + (1 if good[run] else 1 / 3)) >= runs.batch:
                 radius, misses = radius * np.clip(step / radius / 2, 0.25, 0.5) ** pace, 0.0
             misses *= not gained
             best, radius = run if gained else best, max(radius, _LEAST_RADIUS)
-        return cls(best, min(radius, diagonal), leaps)
+        way = float(np.linalg.norm(runs.x[best] - runs.x[good.argmax()]))
+        shortest = max(_SHORTEST * min(1, 10 * way) or _SHORTEST / 1e3, 5 * _LEAST_RADIUS)
+        return cls(best, min(radius, diagonal), leaps, shortest)

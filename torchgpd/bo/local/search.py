@@ -1,83 +1,16 @@
 """The next local step, or the reason why there is none."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy import ndarray as Array
 
 from torchgpd.backend import as_array, sobol
 from torchgpd.bo.limits import Evidence
-from torchgpd.bo.local.failures import fences
-from torchgpd.bo.local.model import LocalModel
+from torchgpd.bo.local.neighbourhood import Neighbourhood
 from torchgpd.bo.local.region import Region, first_penalties
-from torchgpd.bo.local.subproblem import Subproblem
+from torchgpd.bo.local.verdict import Verdict, untried_descent, verdict
 
-SHORTEST = 1e-10  # In the unit cube. From values alone, rounding leaves fewer digits:
-_SHORTEST_ON_VALUES = 1e-8
-_RUNS, _FEWEST_RUNS, _MOST_RUNS, _MOST_ROWS = 20, 6, 300, 900
+_COARSER_ON_VALUES = 100  # From values alone, rounding leaves a point fewer digits.
 _EPS = np.finfo(float).eps
-
-
-@dataclass(frozen=True)
-class Verdict:
-    converged: bool
-    message: str
-
-
-class Neighbourhood:
-    """A model of each output on the runs nearest the region's centre."""
-
-    def __init__(self, runs: Evidence, region: Region) -> None:
-        self.runs, self.centre, self.at_centre = (
-            runs,
-            runs.x[region.best],
-            runs.outputs[region.best],
-        )
-        good, d = np.flatnonzero(runs.good), len(self.centre)
-        self.normals, self.reaches = fences(runs, region.best, region.radius)
-        rows_each = 1 + d - np.isnan(runs.slopes[good]).sum(-1).max(-1).mean()
-        # Without gradients it takes more runs to settle a curvature.
-        wanted = max(_RUNS, min((d + 1) * (d + 2) / 2 + d, _RUNS * (1 + d)) / rows_each)
-        count = int(np.clip(min(wanted, _MOST_ROWS / rows_each), _FEWEST_RUNS, _MOST_RUNS))
-        distances = np.linalg.norm(runs.x[good] - self.centre, axis=1)
-        nearest = good[np.argsort(distances, kind="stable")[:count]]
-        latest = good[-1:][distances[-1:] < 10 * region.radius]  # Or a miss would be repeated.
-        near = runs.rows(np.array([*dict.fromkeys([region.best, *nearest, *latest])]))
-        self.scale = np.linalg.norm(near.x - self.centre, axis=1).max() or region.radius
-        z, each = (
-            (near.x - self.centre) / self.scale,
-            zip(near.outputs.T, near.slopes.swapaxes(0, 1)),
-        )
-        self.models = [LocalModel(z, values, slopes * self.scale) for values, slopes in each]
-
-    def changes(self, step: Array) -> tuple[Array, Array]:
-        """Each output's change from the centre, and their Jacobian."""
-        values, slopes = zip(*(model.mean(step / self.scale) for model in self.models))
-        return np.array(values), np.array(slopes) / self.scale
-
-    def deviations(self, steps: Array) -> Array:
-        """``(q, 1 + m)``, for ``(q, d)`` steps."""
-        return np.column_stack([model.deviations(steps / self.scale) for model in self.models])
-
-    def best_step(self, radius: float) -> Array:
-        """One far shorter than the radius is found again at its own scale, for its digits."""
-        for _ in range(3):
-            step = self._solve(radius)
-            if (length := np.linalg.norm(step)) > 1e-3 * radius or radius < 100 * SHORTEST:
-                break
-            radius = max(10 * length, 1e-3 * radius)
-        return step
-
-    def _solve(self, radius: float) -> Array:
-        def outputs(u: Array) -> tuple[Array, Array]:
-            values, slopes = self.changes(radius * u)
-            return values, radius * slopes
-
-        box = -self.centre / radius, (1 - self.centre) / radius
-        limits = self.runs.limits.relative_to(self.at_centre[1:])
-        return (
-            radius * Subproblem(outputs, limits, *box, self.normals, self.reaches / radius).solve()
-        )
 
 
 class LocalSearch:
@@ -97,6 +30,18 @@ class LocalSearch:
                 break
         self.lacking = np.isnan(runs.slopes[self.region.best]).any(0)
         self.verdict = self._verdict()
+
+    def _verdict(self) -> Verdict | None:
+        shortest, lacks = self.region.shortest, self.lacking.any()
+        settled = np.linalg.norm(self.step) < shortest or abs(self.gain) <= self._rounding
+        if self.region.radius < shortest * (_COARSER_ON_VALUES if lacks else 1):
+            return verdict(self.near, self.region)
+        if lacks or not settled:
+            return None
+        if (step := untried_descent(self.near, self._rounding)) is None:
+            return verdict(self.near, self.region)
+        self.step, self.gain = step, -self.near.changes(0 * step)[1][0] @ step
+        return None
 
     def _find_step(self) -> None:
         """It is shortened until the models are sure of a gain, and may raise the penalties."""
@@ -122,45 +67,6 @@ class LocalSearch:
     @property
     def _rounding(self) -> float:
         return 4 * _EPS * np.abs(self.near.at_centre) @ np.append(1, self.penalties)
-
-    def _verdict(self) -> Verdict | None:
-        best, limits = self.near.at_centre, self.runs.limits
-        settled = np.linalg.norm(self.step) < SHORTEST or abs(self.gain) <= self._rounding
-        shrunk = self.region.radius < (_SHORTEST_ON_VALUES if self.lacking.any() else SHORTEST)
-        if not (shrunk or (settled and not self.lacking.any())):
-            return None
-        if (violation := limits.violation(best[1:])) > limits.tolerance:
-            return Verdict(
-                False,
-                f"No feasible point was found: a constraint is missed by {violation:.3g}, and no "
-                'nearby step would mend that. Try another start, or strategy="auto".',
-            )
-        if self._is_stationary():
-            return Verdict(True, "Converged: no step promises a gain beyond rounding.")
-        if not self.runs.good[-4:].all():
-            return Verdict(False, "Stopped at the edge of a region in which the runs fail.")
-        return Verdict(
-            False,
-            "Stalled: no step can be trusted to gain. The values are noisy or have a kink "
-            "here, or the gradients are not theirs.",
-        )
-
-    def _is_stationary(self) -> bool:
-        """Whether the slope that is left, and what the model puts down to noise, are negligible."""
-        runs, model, length = (
-            self.runs.rows(self.runs.good),
-            self.near.models[0],
-            np.linalg.norm(self.step),
-        )
-        spread = np.ptp(runs.outputs[:, 0])
-        steepest = max(np.nan_to_num(np.abs(runs.slopes[:, 0])).max(), spread)
-        disbelieved = np.nan_to_num(
-            self.runs.slopes[self.region.best, 0] - model.gradient / self.near.scale
-        )
-        # What is gained by mending a constraint's last digits is no slope.
-        descent = min(self.gain, -self.near.changes(self.step)[0][0])
-        slope = max(descent / max(length, _EPS), np.abs(disbelieved).max())
-        return slope <= 1e-5 * steepest and model.noise <= 1e-6 * spread
 
     def proposal(self, pending: Array, seed: int) -> Array:
         """The step's end; if that is taken, or the models know too little, a point to learn by."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 from numpy import ndarray as Array
 
@@ -14,6 +15,7 @@ from torchgpd.bo.limits import Limits
 # From a point to the (1 + m,) outputs' changes from the origin, and their (1 + m, d) Jacobian.
 Outputs = Callable[[Array], tuple[Array, Array]]
 _ITERATIONS = 100
+_NEARLY_MET = 1e-6  # So small a miss is mended on the way down.
 
 
 @dataclass
@@ -29,6 +31,7 @@ class Subproblem:
     upper: Array
     normals: Array
     reaches: Array
+    tolerance: float = 1e-8
 
     def __post_init__(self) -> None:
         self._last: tuple[bytes, tuple[Array, Array]] | None = None
@@ -54,7 +57,7 @@ class Subproblem:
             excess = limits.excess(outputs[1:]) / missed
             return excess @ excess / 2, excess @ slopes[1:] / missed
 
-        if missed := float(np.linalg.norm(limits.excess(np.zeros(len(limits))))):
+        if (missed := float(np.linalg.norm(limits.excess(np.zeros(len(limits)))))) > _NEARLY_MET:
             start = self._minimum(shortfall, start, 0.8, [])
             reached = self._scaled(start)[0][1:]
             if np.linalg.norm(limits.excess(reached)) > 1e-3 * missed:
@@ -70,11 +73,21 @@ class Subproblem:
     def _within(self, limits: Limits) -> list[dict]:
         equal = limits.lower == limits.upper
         sides = (
-            ("eq", equal, limits.lower, 1),
+            ("eq", self._independent(equal), limits.lower, 1),
             ("ineq", ~equal & np.isfinite(limits.lower), limits.lower, 1),
             ("ineq", ~equal & np.isfinite(limits.upper), limits.upper, -1),
         )
         return [self._side(*side) for side in sides if side[1].any()]
+
+    def _independent(self, equal: Array) -> Array:
+        """Without the equalities that repeat others, at which SLSQP gives up."""
+        kept = np.zeros_like(equal)
+        if equal.any():
+            slopes = self._scaled(self.origin)[1][1:][equal]
+            triangle, order = scipy.linalg.qr(slopes.T, mode="r", pivoting=True)
+            rank = (np.abs(triangle.diagonal()) > 1e-7).sum()
+            kept[np.flatnonzero(equal)[order[:rank]]] = True
+        return kept
 
     def _side(self, kind: str, which: Array, ends: Array, sign: int) -> dict:
         return {
@@ -100,7 +113,7 @@ class Subproblem:
                 method="SLSQP",
                 bounds=scipy.optimize.Bounds(lower, upper),
                 constraints=[region, *others],
-                options={"maxiter": _ITERATIONS, "ftol": 1e-8},
+                options={"maxiter": _ITERATIONS, "ftol": self.tolerance},
             ).x
         if not np.isfinite(found).all():
             return start
