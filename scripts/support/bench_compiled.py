@@ -44,9 +44,9 @@ def values_step(like: Tensor) -> None:
         x, y, _ = problems.ridges(n, d, 0)
         data, point, options = gpflash.TrainingData(), gpflash.HpVal(), gpflash.ModelOptions()
         data.X_ndim_ntrain_mat, data.f_train_vec = x.numpy().T, y.numpy()
-        point.hp_gamma_vec, options.cond_max = np.ones(d), 1e14  # Both nuggets are negligible.
+        point.hp_gamma_vec, options.cond_max = np.ones(d), 1e13  # Both nuggets are negligible.
         likelihood = ProfileLikelihood(
-            MaternKernel(ard_num_dims=d).double(), x, y, nugget=n * 1e-14
+            MaternKernel(ard_num_dims=d).double(), x, y, nugget=n * 1e-13
         )
         ours = partial(likelihood.value_and_gradient, x.new_zeros(d))
         theirs = partial(gpflash.eval_mll, data, point, options, True)
@@ -101,7 +101,7 @@ def borehole_fits(like: Tensor) -> None:
             ),
             "libKriging": lambda x=x, y=y: pylibkriging.Kriging(y, x, "gauss").theta(),
             "egobox": lambda x=x, y=y: (
-                x.std(0, ddof=1) / egobox.Gpx.builder(theta_n_start=1, seed=0).fit(x, y).thetas()
+                x.std(0, ddof=1) / egobox.Gpx.builder(theta_n_start=1, seed=0).fit(x, y).thetas
             ),
         }
         lengths: dict[str, object] = {}

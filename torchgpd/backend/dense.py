@@ -53,7 +53,8 @@ class Threads:
     process, so the last caller to leave puts it back.
     """
 
-    _lock, _inside, _original = threading.Lock(), list["Threads"](), list[int]()
+    _lock, _inside = threading.Lock(), list["Threads"]()
+    _original, _now = list[int](), list[int]()
 
     def __init__(self, count: int | None = None) -> None:
         self.count = count or torch.get_num_threads()
@@ -61,24 +62,23 @@ class Threads:
     def __enter__(self) -> None:
         with self._lock:
             if not self._inside:
-                self._original[:] = [pool.get_num_threads() for pool in _pools()]
-            before = self._counts()
+                self._original[:] = self._now[:] = [pool.get_num_threads() for pool in _pools()]
             self._inside.append(self)
-            self._change_from(before)
+            if self._now.count(self.count) < len(self._now):
+                self._change_to([self.count] * len(self._now))
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
-            before = self._counts()
             self._inside.remove(self)
-            self._change_from(before)
+            wanted = [self._inside[-1].count] * len(self._now) if self._inside else self._original
+            if wanted != self._now:
+                self._change_to(wanted)
 
-    def _counts(self) -> list[int]:
-        return [self._inside[-1].count] * len(self._original) if self._inside else self._original
-
-    def _change_from(self, before: list[int]) -> None:
-        for pool, old, new in zip(_pools(), before, self._counts()):
+    def _change_to(self, counts: list[int]) -> None:
+        for pool, old, new in zip(_pools(), self._now, counts):
             if old != new:
                 pool.set_num_threads(new)
+        self._now[:] = counts
 
 
 if hasattr(os, "register_at_fork"):  # Another thread may hold the lock at that moment.

@@ -1,5 +1,6 @@
 """An objective that is set up once, for as long as its problem stays the same."""
 
+from functools import cache
 from typing import Any
 
 import gpytorch
@@ -28,6 +29,11 @@ class KeptObjective:
         return self._kept[1]
 
 
+@cache
+def _is_prior(kind: type) -> bool:
+    return issubclass(kind, Prior)
+
+
 def _describe(module: nn.Module, state: list[Any]) -> list[Any]:
     """Adds all that the objective depends on. Most free parameters' values are not among it."""
     parameters, buffers, children = torch_private.registries(module)
@@ -41,6 +47,6 @@ def _describe(module: nn.Module, state: list[Any]) -> list[Any]:
     for child in children.values():
         if child is not None:
             _describe(child, state)
-            if isinstance(child, Prior):  # What it is a prior on can change without it.
+            if _is_prior(type(child)):  # What it is a prior on can change without it.
                 state += (closure for _, _, _, closure, _ in gpytorch.Module.named_priors(module))
     return state

@@ -89,7 +89,7 @@ class Objective:
     def value_and_gradient(self, tau: Tensor) -> tuple[Tensor, Tensor]:
         if self._lean is None:
             return _with_gradient(self, tau)
-        value, gradient = self.on_host(tau.numpy(force=True).copy())
+        value, gradient = self.on_host((tau.detach() if tau.requires_grad else tau).numpy().copy())
         return torch.from_numpy(np.array(value)), torch.from_numpy(gradient)
 
     def on_host(self, tau: np.ndarray) -> tuple[float, np.ndarray]:

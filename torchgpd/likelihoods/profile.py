@@ -10,7 +10,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchgpd.backend import as_tensor, differentiating
+from torchgpd.backend import as_tensor, differentiating, torch_private
 from torchgpd.inference import KeptObjective, Objective
 from torchgpd.process import (
     Basis,
@@ -26,6 +26,11 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 _LOCKS: WeakKeyDictionary[gpytorch.kernels.Kernel, Any] = WeakKeyDictionary()
 
 
+def _lock_of(problem: Problem) -> Any:
+    kernel = torch_private.registries(problem)[2]["kernel"]  # As an attribute, it is slow to find.
+    return _LOCKS.get(kernel) or _LOCKS.setdefault(kernel, threading.RLock())
+
+
 def _one_thread_at_a_time(method: Method) -> Method:
     """A step lends the kernel other values, which no other thread may see."""
 
@@ -33,7 +38,7 @@ def _one_thread_at_a_time(method: Method) -> Method:
     def locked(self: Problem, *arguments: Any, **keywords: Any) -> Any:
         if torch.compiler.is_compiling():
             return method(self, *arguments, **keywords)
-        with _LOCKS.setdefault(self.kernel, threading.RLock()):
+        with _lock_of(self):
             return method(self, *arguments, **keywords)
 
     return cast(Method, locked)
@@ -91,25 +96,21 @@ class ProfileLikelihood(Problem):
             total = total + objective.log_prior(objective.free.get(differentiable=True))
         return total
 
-    @_one_thread_at_a_time
     def value_and_gradient(self, tau: Any) -> tuple[Tensor, Tensor]:
         """What a call and :meth:`gradient` would give at the ``(p,)`` coordinates ``tau``.
 
         It changes no hyperparameter and builds no graph. A fit takes the same step. Threads that
         share the kernel take turns. A weak prior is centred by a feature map as that stands.
         """
-        objective = self._kept.current(self)
-        if not (
-            isinstance(tau, Tensor)
-            and tau.is_cpu
-            and tau.dtype == self.data.x.dtype
-            and self.data.x.is_cpu
-        ):
-            tau = as_tensor("tau", tau, like=self.data.x)
-        if tau.shape != (len(objective.free.names),):
-            need = f"({len(objective.free)},), an entry for each of {objective.free.names}"
-            raise ValueError(f"tau must have shape {need}; got {tuple(tau.shape)}.")
-        return objective.value_and_gradient(tau)
+        x = self.data.x
+        if not (isinstance(tau, Tensor) and tau.dtype is x.dtype and tau.is_cpu and x.is_cpu):
+            tau = as_tensor("tau", tau, like=x)
+        with _lock_of(self):
+            objective = self._kept.current(self)
+            if tau.shape != (len(names := objective.free.names),):
+                need = f"({len(names)},), an entry for each of {names}"
+                raise ValueError(f"tau must have shape {need}; got {tuple(tau.shape)}.")
+            return objective.value_and_gradient(tau)
 
     @_one_thread_at_a_time
     def gradient(self) -> Tensor:
