@@ -9,6 +9,7 @@ import math
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.optimize
@@ -118,10 +119,10 @@ def noisy(seeds: range) -> None:
     report.row(["Rosenbrock-5, gradient noise 0.01", *found, found[1] / found[0]])
 
 
-def with_constraints(seeds: range) -> None:
+def with_constraints(seeds: range, problems: dict = constrained.REPORTED) -> None:
     report.header("Calls to 1e-6", "torchgpd", "SLSQP", "Ratio", "Solved by SLSQP alone")
     ratios = []
-    for name, problem in constrained.REPORTED.items():
+    for name, problem in problems.items():
         box, calls = np.array([problem.lower, problem.upper], dtype=float), []
         for method in ours, slsqp:
             runs = (
@@ -140,7 +141,9 @@ def with_constraints(seeds: range) -> None:
 def main() -> None:
     studies = {"valleys": valleys, "noisy": noisy, "constraints": with_constraints}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=studies, default=studies)
+    reported = list(studies)
+    studies["tuning"] = partial(with_constraints, problems=constrained.TUNING)
+    parser.add_argument("--only", nargs="+", choices=studies, default=reported)
     parser.add_argument("--seeds", type=int, default=5)
     arguments = parser.parse_args()
     torch.set_num_threads(1)

@@ -88,10 +88,8 @@ def approximations(device: str) -> None:
     shared = Kriging(x.to(device), y, dy, solver="iterative")
     shared.likelihood.load_state_dict(exact.likelihood.state_dict())
     truth, near, sampled = (model.predict(test.x) for model in (exact, shared, subset))
-    ratio, lengths = (
-        near.std / truth.std,
-        (subset.kernel.lengthscale / exact.kernel.lengthscale).detach(),
-    )
+    ratio = near.std / truth.std
+    lengths = (subset.kernel.lengthscale / exact.kernel.lengthscale).detach()
     report.header("Approximation", "Against the exact model")
     gap = float((near.mean - truth.mean).abs().max() / y.std())
     report.row(["Conjugate gradients", f"means within {gap:.0e} of the spread of y"])

@@ -172,10 +172,8 @@ def _one_fit(version: subprocess.Popen) -> list[float]:
 
 
 def means(like: Tensor) -> None:
-    model, new = (
-        Kriging(*problems.ridges(100, 16, 0)).fit(1, check=False),
-        problems.uniform(10_000, 16, 1),
-    )
+    model = Kriging(*problems.ridges(100, 16, 0)).fit(1, check=False)
+    new = problems.uniform(10_000, 16, 1)
     rivals = [partial(model.predict, new, variance=flag) for flag in (False, True)]
     check_equal(*([rival().mean] for rival in rivals))
     speedup("10,000 means, n = 100, d = 16", "the same with variances", *medians(*rivals))

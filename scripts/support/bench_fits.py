@@ -15,10 +15,8 @@ from torchgpd import Kriging
 
 def airfoil(like: Tensor) -> None:
     runs = problems.airfoils()
-    (x, y, dy), test = (
-        (part.to(like) for part in runs.rows(slice(100))),
-        runs.rows(slice(1000, None)),
-    )
+    (x, y, dy) = (part.to(like) for part in runs.rows(slice(100)))
+    test = runs.rows(slice(1000, None))
     low, span, mean, scale = x.amin(0), x.amax(0) - x.amin(0), y.mean(), y.std()
     table, fitted = torch.column_stack([y - mean, dy * span]) / scale, {}
 

@@ -129,11 +129,6 @@ def hs78(a, b, c, d, e):
     return a * b * c * d * e, squares - 10, b * c - 5 * d * e, a**3 + b**3 + 1
 
 
-def valley_in_a_ball(*x):
-    pairs = zip(x, x[1:])
-    return sum(100 * (b - a**2) ** 2 + (1 - a) ** 2 for a, b in pairs), sum(a**2 for a in x) - 4
-
-
 def _in_a_cube(outputs: Callable, limits: list, half: float, start: list, least: float) -> Problem:
     """For a problem that is published without bounds."""
     return Problem(outputs, limits, [-half] * len(start), [half] * len(start), start, least)
@@ -162,5 +157,4 @@ TUNING = {
     "HS40": _in_a_cube(hs40, [ZERO] * 3, 2, [0.8] * 4, -0.25),
     "HS64": Problem(hs64, [AT_LEAST_0], [10] * 3, [400] * 3, [40] * 3, 6299.842428),
     "HS78": _in_a_cube(hs78, [ZERO] * 3, 3, [-2, 1.5, 2, -1, -1], -2.91970041),
-    "Valley in a ball": _in_a_cube(valley_in_a_ball, [AT_MOST_0], 2, [0] * 6, 0.2),
 }

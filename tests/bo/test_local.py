@@ -67,10 +67,8 @@ def test_it_copes(trouble):
     random = np.random.default_rng(0)
 
     def f(x):
-        value, gradient = (
-            (x - 0.5) ** 2 @ [1, 9] + x[0] ** 4,
-            2 * (x - 0.5) * [1, 9] + [4 * x[0] ** 3, 0],
-        )
+        value = (x - 0.5) ** 2 @ [1, 9] + x[0] ** 4
+        gradient = 2 * (x - 0.5) * [1, 9] + [4 * x[0] ** 3, 0]
         return {
             "no gradients": (value, None),
             "a missing partial": (value, gradient * [1, np.nan]),
@@ -150,10 +148,8 @@ def test_batches_results_in_any_order_and_resuming(tmp_path):
 
 
 def test_a_batch_is_told_at_once_and_runs_outside_the_box_only_teach():
-    optimizer, X = (
-        Optimizer(BOX, strategy="local", initial=1),
-        np.array([[0.0, 0], [1, 1], [-5, -5]]),
-    )
+    optimizer = Optimizer(BOX, strategy="local", initial=1)
+    X = np.array([[0.0, 0], [1, 1], [-5, -5]])
     optimizer.tell(X, X.sum(1), np.ones((3, 2)))
     assert optimizer.result.fun == 0 and (optimizer.ask() < 0).all()
     optimizer.result.plot().savefig(io.BytesIO())

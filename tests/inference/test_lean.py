@@ -129,6 +129,7 @@ def test_it_follows_a_priors_argument_and_a_maps_weights():
             "lengthscale_prior", base.lengthscale_prior, lambda m: m.lengthscale**2
         ),
         lambda: kernel.feature_map.weight.data.mul_(10),
+        lambda: setattr(own, "kernel", K.MappedKernel(K.RBFKernel(), torch.sin)),
     ):
         change()
         assert_close(own.value_and_gradient(own.hyperparameters().get())[0], own().detach())

@@ -79,10 +79,8 @@ def test_units_and_row_order_do_not_matter(a, b, scale, shift, case):
     x, y, dy = reference.runs(14)
     y, new = y + 0.02 * (1e3 * y).sin(), reference.runs(5, seed=1)[0]
     kernels = [None, None, K.PowerExponentialKernel(2), K.ScaleKernel(K.RQKernel(ard_num_dims=2))]
-    stretch, order = (
-        torch.tensor([a, b]),
-        torch.randperm(12, generator=torch.Generator().manual_seed(1)),
-    )
+    stretch = torch.tensor([a, b])
+    order = torch.randperm(12, generator=torch.Generator().manual_seed(1))
 
     def predictions(stretch, scale, shift, order):
         X, Y, dY = (x + shift) * stretch, (y - shift) * scale, dy * scale / stretch

@@ -237,10 +237,8 @@ def test_means_alone_are_the_same_means(case):
     model = Kriging(x, y, dy if smooth else None, kernel, "linear", nugget=1e-4, solver=solver)
     new, draws = torch.rand(40, 2), 8 * (case == "draws")
     asked = {"gradient": smooth, "hessian": case == "holes", "draws": draws, "weights": "equal"}
-    whole, alone = (
-        model.fit(1, check=False).predict(new, **asked),
-        model.predict(new, **asked, variance=False),
-    )
+    whole = model.fit(1, check=False).predict(new, **asked)
+    alone = model.predict(new, **asked, variance=False)
     for part in "mean", "gradient", "hessian":
         assert_close(getattr(alone, part), getattr(whole, part), rtol=1e-7, atol=1e-7)
     tracked = model.predict(new.requires_grad_(), variance=False).mean

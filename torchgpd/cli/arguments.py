@@ -63,10 +63,8 @@ def parser(auto: bool = False) -> argparse.ArgumentParser:
         description="Propose runs, with their predicted outputs. A run with no value has failed.",
         allow_abbrev=False,
     )
-    add, aim = (
-        suggest.add_argument,
-        suggest.add_mutually_exclusive_group(required=True).add_argument,
-    )
+    add = suggest.add_argument
+    aim = suggest.add_mutually_exclusive_group(required=True).add_argument
     add("runs", help="a table of finished runs")
     aim("--minimize", "--minimise", metavar="COLUMN", help="the output to lower")
     aim("--maximize", "--maximise", metavar="COLUMN", help="the output to raise")

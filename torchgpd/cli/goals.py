@@ -41,10 +41,8 @@ def constraints(table: Table, texts: Sequence[str]) -> dict[str, Interval]:
             assert number is not None
             rises, falls = (any(sign in relation for sign in signs) for signs in ("<≤", ">≥"))
             below, above = (rises, falls) if left == place else (falls, rises)
-            lower, upper = (
-                lower if below else max(lower, number),
-                upper if above else min(upper, number),
-            )
+            lower = lower if below else max(lower, number)
+            upper = upper if above else min(upper, number)
         if lower > upper:
             raise ValueError(f"No value of {name} can meet {text!r} and its other constraints.")
         found[name] = lower, upper

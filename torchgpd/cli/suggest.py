@@ -70,10 +70,8 @@ def run(flags: dict[str, Any]) -> None:
         missing=flags["missing"] or (),
     )
     table = read(flags["runs"], sheet=flags["sheet"], expected=[flags[aim]])
-    objective, limits = (
-        table.names[table.require(flags[aim])],
-        goals.constraints(table, flags["subject_to"] or ()),
-    )
+    objective = table.names[table.require(flags[aim])]
+    limits = goals.constraints(table, flags["subject_to"] or ())
     _refuse_limits_on_inputs(table, limits, flags)
     targets = list(dict.fromkeys([objective, *limits]))
     roles = shared_roles(
@@ -90,10 +88,8 @@ def run(flags: dict[str, Any]) -> None:
     outputs = outputs[:, [0, *map(targets.index, limits)]]
     outputs[:, 0] *= sign
 
-    given, ranges = (
-        goals.bounds(table, inputs, flags["bounds"] or ()),
-        np.stack([x.min(0), x.max(0)]),
-    )
+    given = goals.bounds(table, inputs, flags["bounds"] or ())
+    ranges = np.stack([x.min(0), x.max(0)])
     space = _Space(
         inputs, np.array([given.get(name, ends) for name, ends in zip(inputs, ranges.T)]).T, ranges
     )

@@ -29,7 +29,7 @@ class KeptObjective:
         return self._kept[1]
 
 
-@cache
+@cache  # Asking an abstract class takes a fair part of a small step.
 def _is_prior(kind: type) -> bool:
     return issubclass(kind, Prior)
 
@@ -41,12 +41,15 @@ def _describe(module: nn.Module, state: list[Any]) -> list[Any]:
     for raw in parameters.values():
         state.append(id(raw) if raw is None or raw.requires_grad else raw.tolist())
     if isinstance(module, MappedKernel):  # The weak prior is centred on the features' extent.
-        state += (raw.tolist() for raw in module.feature_map.parameters())
+        state.append(feature_map := module.feature_map)
+        if isinstance(feature_map, nn.Module):
+            state += (raw.tolist() for raw in feature_map.parameters())
     for buffer in buffers.values():
         state.append(buffer if buffer is None else buffer.tolist())
     for child in children.values():
         if child is not None:
             _describe(child, state)
-            if _is_prior(type(child)):  # What it is a prior on can change without it.
+            kind: type = type(child)
+            if _is_prior(kind):  # What it is a prior on can change without it.
                 state += (closure for _, _, _, closure, _ in gpytorch.Module.named_priors(module))
     return state

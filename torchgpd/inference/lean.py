@@ -27,10 +27,8 @@ class _Covariance:
         n, width, x = len(data.x), 1 + len(data.dims), as_array(data.x)
         self.blocks = np.zeros((n, width, n, width))
         self.spare = np.zeros(self.blocks.shape) if len(law.terms) > 1 else self.blocks
-        self.whole, places = (
-            self.blocks.reshape(n * width, -1),
-            np.sort(data.places_in_sites.numpy()),
-        )
+        self.whole = self.blocks.reshape(n * width, -1)
+        places = np.sort(data.places_in_sites.numpy())
         self.kept = None if len(places) == n * width else np.ix_(places, places)
         self.matrix = self.whole if self.kept is None else np.zeros((len(places),) * 2)
         self.below = np.tril_indices(width, -1) if data.dims else None

@@ -237,10 +237,8 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def to_bytes(self) -> bytes:
         """What :meth:`save` writes."""
-        outputs, described = (
-            self._outputs(),
-            {"units": self.units_, "passed_over": self.passed_over_},
-        )
+        outputs = self._outputs()
+        described = {"units": self.units_, "passed_over": self.passed_over_}
         return saving.encode(
             outputs, options=self.get_params(), is_vector=self.is_vector_, **described
         )
@@ -251,10 +249,8 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         description, outputs = saving.read(path, device)
         model = cls(**description["options"])
         model.outputs_, model.is_vector_ = outputs, description["is_vector"]
-        model.units_, model.passed_over_ = (
-            description.get("units", {}),
-            description.get("passed_over", []),
-        )
+        model.units_ = description.get("units", {})
+        model.passed_over_ = description.get("passed_over", [])
         return model
 
 

@@ -64,10 +64,8 @@ def roles_of(
 def observations(
     table: Table, every: list[Roles], device: torch.device | str
 ) -> tuple[Encoding, dict[str, Observations]]:
-    table, outputs = (
-        table.without_blank_runs(every[0].inputs, [roles.target for roles in every]),
-        {},
-    )
+    table = table.without_blank_runs(every[0].inputs, [roles.target for roles in every])
+    outputs = {}
     for roles in every:
         runs = roles.read(table)
         if any(runs.errors):

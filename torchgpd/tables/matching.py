@@ -45,10 +45,8 @@ class NamedPartials:
 
     def _place(self, label: str, targets: list[int], inputs: list[int]) -> tuple[int, int]:
         output, _, name = label.partition("/") if len(targets) > 1 else ("", "", label)
-        target, of = (
-            self.table.find(output) if len(targets) > 1 else targets[0],
-            self.table.find(name),
-        )
+        target = self.table.find(output) if len(targets) > 1 else targets[0]
+        of = self.table.find(name)
         if target is None or of is None or target not in targets or of not in inputs:
             form = "TARGET/INPUT" if len(targets) > 1 else "INPUT"
             hint = suggestion(name or label, (self.table.names[column] for column in inputs))

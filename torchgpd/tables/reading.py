@@ -123,10 +123,8 @@ class _Source:
             len(line.encode(encoding or "utf-8", "replace")) + 2 for line in below
         )
         self.empty = Table(path, body.names, [], [], layout.delimiter, decimal, body.units)
-        self.empty.missing, self.empty.guessed_encoding = (
-            codes_of(missing),
-            encoding if is_guess else None,
-        )
+        self.empty.missing = codes_of(missing)
+        self.empty.guessed_encoding = encoding if is_guess else None
 
     @staticmethod
     def _rows(body: Body, lines: Iterator[str]) -> Iterator[Row]:

@@ -150,15 +150,14 @@ class _Casting:
                     )
             elif column not in sloped and (why := self._why_no_input(column)) is not None:
                 self.unused[column] = why
-        for column, of in self.bars.items():
-            if column is not None and of in self.free and column not in self.targets:
-                self.unused[column] = f"error bars of {self._name(of)}"
+        for bars, of in self.bars.items():
+            if bars is not None and of in self.free and bars not in self.targets:
+                self.unused[bars] = f"error bars of {self._name(of)}"
         if inputs := [column for column in self.free if column not in self.unused]:
             return inputs
         # A count or a clock may be all that the output depends on.
-        kept = [c for c in self.unused if self.table.names[c] and clues.bookkeeping(self.table, c)][
-            -1:
-        ]
+        named = (column for column in self.unused if self.table.names[column])
+        kept = [column for column in named if clues.bookkeeping(self.table, column)][-1:]
         self.unused = {column: why for column, why in self.unused.items() if column not in kept}
         return kept
 

@@ -166,10 +166,8 @@ class Table:
         return values
 
     def _number(self, row: int, column: int, text: str, mark: str, required: bool) -> float:
-        value, advice = (
-            numbers.parse(text, mark),
-            f" If it marks a failed run, pass --missing {text[:40]!r}." * (not required),
-        )
+        value = numbers.parse(text, mark)
+        advice = f" If it marks a failed run, pass --missing {text[:40]!r}." * (not required)
         if text.lower().lstrip("+-") in ("inf", "infinity") or (value and math.isinf(value)):
             raise ValueError(f"{self.place(row, column)}: {text!r} is infinite.{advice}")
         if value is None:

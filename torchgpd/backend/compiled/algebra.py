@@ -78,11 +78,9 @@ def factorise(
     norm; or NaN, if there is no factor.
     """
     n, k, at, one = len(matrix), len(white), np.intp(whole.ctypes.data), np.intp(signs.ctypes.data)
-    r, w, scales = (
-        np.intp(matrix.ctypes.data),
-        np.intp(white.ctypes.data),
-        np.intp(work.ctypes.data),
-    )
+    r = np.intp(matrix.ctypes.data)
+    w = np.intp(white.ctypes.data)
+    scales = np.intp(work.ctypes.data)
     size, count, info = at + 4 * n, at + 4 * k, scales + 16 * k
     for i in range(n):
         variance = matrix[i, i] + noise[kinds[i]] + known_noise[i]

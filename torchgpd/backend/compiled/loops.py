@@ -221,10 +221,8 @@ def plain_pullback(
                 if not len(slopes):
                     _profile(family, theta, x1, x2, i, first, count, f)
                     _add_profile(family, theta, f, np.intp(0), g, count, in_theta)
-                slope, padded = (
-                    slopes[i, first:] if len(slopes) else f[1],
-                    -(-count // LANES) * LANES,
-                )
+                slope = slopes[i, first:] if len(slopes) else f[1]
+                padded = -(-count // LANES) * LANES
                 for j in range(count):
                     g[j] *= amplitude * slope[j]
                 for j in range(count, padded):

@@ -86,10 +86,8 @@ class Pairs:
 
     def times(self, theta: Array, vectors: Array, height: int) -> Array:
         """The ``(n, height, t)`` product with ``(m, width, t)`` vectors."""
-        by, out = (
-            np.require(vectors.T, requirements=["C", "W"]),
-            np.zeros((len(self.x1), height, vectors.shape[2])),
-        )
+        by = np.require(vectors.T, requirements=["C", "W"])
+        out = np.zeros((len(self.x1), height, vectors.shape[2]))
         loop = partial(self.loops.product, self.table, theta, self.x1, self.x2, by, out)
         together([partial(loop, *stripe) for stripe in self._stripes(len(by), ALL)])()
         return out

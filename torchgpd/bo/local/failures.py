@@ -29,10 +29,8 @@ def _widest_gap(z: Array, failed: Array) -> tuple[Array, float] | None:
     """The unit normal and offset of the plane midway between the two sets' convex hulls."""
     signed, size = np.where(failed, 1.0, -1.0)[:, None] * z, _FIRM * (1 + np.abs(z).max())
     # Each set's weights must sum to 1, which two heavy rows enforce.
-    system, wanted = (
-        np.vstack([signed.T, size * failed, size * ~failed]),
-        np.append(0 * z[0], [size, size]),
-    )
+    system = np.vstack([signed.T, size * failed, size * ~failed])
+    wanted = np.append(0 * z[0], [size, size])
     weights = scipy.optimize.nnls(system, wanted, maxiter=100 * len(z))[0]
     gap = weights @ signed
     heights = z @ gap

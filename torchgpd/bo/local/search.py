@@ -20,6 +20,9 @@ class LocalSearch:
     :ivar verdict: Why no step is worth taking, or None.
     """
 
+    step: Array
+    gain: float
+
     def __init__(self, runs: Evidence) -> None:
         self.runs, self.penalties = runs, first_penalties(runs)
         for _ in range(4):

@@ -42,10 +42,8 @@ def untried_descent(near: Neighbourhood, rounding: float) -> Array | None:
     slope = free_slope(near)
     if (steepness := np.linalg.norm(slope)) <= 1e5 * rounding:
         return None
-    lengths, offsets = (
-        [max(100 * near.shortest, 100 * rounding / steepness)],
-        near.runs.x - near.centre,
-    )
+    lengths = [max(100 * near.shortest, 100 * rounding / steepness)]
+    offsets = near.runs.x - near.centre
     if len(offsets) > 1 and not offsets[-1].any():  # If such a step has just gained, go farther.
         came = np.linalg.norm(offsets[-2])
         if lengths[0] / 2 < came < 1e-3 and offsets[-2] @ slope > 0.99 * came * steepness:
