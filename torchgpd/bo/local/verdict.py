@@ -66,8 +66,11 @@ def verdict(near: Neighbourhood, region: Region) -> Verdict:
             advice = 'and no nearby step would mend that. Try another start, or strategy="auto".'
         stopped = f"Stopped where a constraint is missed by {misses.max():.3g}"
         return Verdict(False, f"{stopped}, {advice}")
-    if _is_stationary(near, region):
+    slope, noise = _what_is_left(near, region)
+    if slope <= 1e-5 and noise <= 1e-6:
         return Verdict(True, "Converged: no step promises a gain beyond rounding.")
+    if slope <= 1e-3 and noise <= 1e-8 and runs.good[-4:].all():
+        return Verdict(True, "Converged: what is left to gain is lost in the values' last digits.")
     if not runs.good[-4:].all():
         return Verdict(False, "Stopped at the edge of a region in which the runs fail.")
     return Verdict(
@@ -77,8 +80,8 @@ def verdict(near: Neighbourhood, region: Region) -> Verdict:
     )
 
 
-def _is_stationary(near: Neighbourhood, region: Region) -> bool:
-    """Whether the slope that is left, and what the model puts down to noise, are negligible."""
+def _what_is_left(near: Neighbourhood, region: Region) -> tuple[float, float]:
+    """The slope, and what the model puts down to noise, as shares of a typical slope."""
     runs = near.runs.rows(near.runs.good)
     rises = np.abs(runs.outputs[:, 0] - near.at_centre[0])
     steepest = np.nan_to_num(np.abs(runs.slopes[:, 0])).max(1)
@@ -88,4 +91,4 @@ def _is_stationary(near: Neighbourhood, region: Region) -> bool:
     believed = near.changes(0 * near.centre)[1][0]
     disbelieved = np.nan_to_num(near.runs.slopes[region.best, 0] - believed)
     slope = np.abs([free_slope(near), disbelieved]).max()
-    return slope <= 1e-5 * typical and near.models[0].noise <= 1e-6 * typical
+    return (slope / typical, near.models[0].noise / typical) if typical else (0.0, 0.0)
