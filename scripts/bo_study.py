@@ -111,7 +111,7 @@ def iteration_times() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=9)
     parser.add_argument("--budget", type=int, default=60)
     parser.add_argument("--only", default="", help="run what has this text in 'problem method'")
     parser.add_argument("--out", type=Path, default=Path("runs/bo_study"))

@@ -67,7 +67,8 @@ class Strategy:
         leaps = [gained for run, gained in local.region.leaps.items() if run >= self.design]
         broken = leaps[::-1].index(True) if any(leaps) else len(leaps)
         rugged = _ruggedness(runs, local.region.best)
-        discount = rugged ** (3 if rugged > 1 else 8) * 0.1 ** ((broken / _PATIENCE) ** 2)
+        patience = _PATIENCE * max(1, rugged) ** 2  # On rugged ground, most leaps fail.
+        discount = rugged ** (3 if rugged > 1 else 8) * 0.1 ** ((broken / patience) ** 2)
         # A global proposal is dear, so none is made while the last one would lose.
         if discount * self._promises.get(aim, np.ptp(runs.outputs[runs.good, 0])) >= local.gain:
             point, self._promises[aim] = propose(self.surveyor, runs, seed, aim)
