@@ -35,11 +35,10 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
 
 
-def speedup(work: str, peer: str, ours: float, theirs: float, accurate: bool = True) -> None:
+def speedup(work: str, peer: str, ours: float, theirs: float) -> None:
     ratio = theirs / ours
     shown = f"{ratio:.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
-    note = "" if accurate else ", error higher"
-    report.row([work, peer, duration(ours), duration(theirs), shown + note])
+    report.row([work, peer, duration(ours), duration(theirs), shown])
 
 
 def check_equal(found: list[torch.Tensor], expected: list[torch.Tensor]) -> None:
