@@ -37,7 +37,7 @@ extras=test
 $python -c 'import torch; print("torch", torch.__version__, "on", torch.cuda.get_device_name())'
 
 if [ "$what" != benchmarks ]; then
-    $python -m pytest -q --device cuda
+    $python -m pytest -q --slow --device cuda
 fi
 if [ "$what" != tests ]; then
     $python scripts/benchmark.py --device cuda

@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 from pathlib import Path
@@ -27,6 +28,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 def pytest_addoption(parser):
     purpose = "run only the tests that take a device, on this one: cuda, standin, ..."
     parser.addoption("--device", help=purpose)
+    parser.addoption("--slow", action="store_true", help="run the cases marked slow too")
 
 
 def pytest_configure(config):
@@ -50,6 +52,15 @@ def pytest_generate_tests(metafunc):
 def pytest_collection_modifyitems(config, items):
     if config.getoption("device"):
         items[:] = [item for item in items if {"device", "accelerator"} & {*item.fixturenames}]
+    if not config.getoption("slow"):
+        on_standin = config.getoption("device") == standin.NAME
+        left_out = {"slow", "slow_on_standin"} if on_standin else {"slow"}
+        for item in items:
+            if left_out & {mark.name for mark in item.iter_markers()}:
+                item.add_marker(pytest.mark.skip(reason="slow: pass --slow"))
+    # The longest test goes first, or one worker would finish it alone.
+    items.sort(key=lambda item: item.name != "test_the_device_tests_pass_on_the_standin")
+    gc.freeze()  # Spares each later collection a walk through all that was imported.
 
 
 @pytest.fixture(autouse=True)

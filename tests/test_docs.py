@@ -58,6 +58,7 @@ def test_the_new_kernel_gets_gradient_observations_and_the_hessian():
     assert_close(model.predict(data[0], gradient=True).gradient, data[2], rtol=0, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_config_example_fits(tmp_path):
     (config,) = blocks(ROOT / "docs/command-line.md", "toml")
     (tmp_path / "run.toml").write_text(config)

@@ -246,9 +246,26 @@ CASES = {
     ),
 }
 
-every_kernel = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-_smooth = {name: case for name, case in CASES.items() if case.smoothness >= 1}
-every_smooth_kernel = pytest.mark.parametrize("case", _smooth.values(), ids=_smooth)
+SMOOTH = [name for name, case in CASES.items() if case.smoothness >= 1]
+# Costly cases of which a near relative always runs: gibbs_tanh, mapped, nested or polynomial.
+COSTLY = {
+    *("gibbs_constant", "gibbs_dip", "gibbs_module", "separable", "polynomial_learnt"),
+    *("mapped_symmetric", "mapped_module", "mapped_twice", "mapped_linear", "mapped_amplitude"),
+}
+
+
+def over_cases(names, slow=()):
+    cases = [
+        pytest.param(CASES[name], id=name, marks=[pytest.mark.slow] if name in slow else [])
+        for name in names
+    ]
+    return pytest.mark.parametrize("case", cases)
+
+
+every_kernel = over_cases(CASES)
+every_smooth_kernel = over_cases(SMOOTH)
+every_kernel_some_slow = over_cases(CASES, slow=COSTLY)
+every_smooth_kernel_some_slow = over_cases(SMOOTH, slow=COSTLY)
 
 
 def oracle(formula, x1, x2, a, b):

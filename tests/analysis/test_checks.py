@@ -149,6 +149,7 @@ def test_a_narrow_peak_is_not_called_bad_data():
     assert "or a feature narrower than the spacing" in said(x, 1 / (1 + 400 * x * x))
 
 
+@pytest.mark.slow_on_standin
 def test_error_bars_and_trends_are_weighed_on_any_device(device):
     x, y, dy = sines()
     y_var = torch.full_like(y, 1e-4)

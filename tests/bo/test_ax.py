@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from tests.marks import slow
 from torchgpd.bo import KrigingModel
 
 pytest.importorskip("ax")
@@ -38,7 +39,7 @@ def measure(a, b):
     }
 
 
-@pytest.mark.parametrize(("error", "constrained"), [(None, False), (None, True), (0.01, True)])
+@pytest.mark.parametrize(("error", "constrained"), [(None, False), slow(None, True), (0.01, True)])
 def test_a_short_loop_finds_the_minimum(error, constrained):
     from ax.adapter.cross_validation import cross_validate
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from pytest import approx
 from scipy.optimize import rosen, rosen_der
 
+from tests.marks import slow
 from torchgpd.bo import History, Optimizer, minimize
 from torchgpd.bo.local.model import LocalModel
 from torchgpd.process import Sites
@@ -108,7 +109,7 @@ def test_hock_and_schittkowskis_71_from_an_infeasible_start():
     assert len(result.plot().axes) == 3
 
 
-@pytest.mark.parametrize("strategy, error", [("auto", 1e-5), ("global", 0.02)])
+@pytest.mark.parametrize("strategy, error", [("auto", 1e-5), slow("global", 0.02)])
 def test_the_other_strategies_take_constraints(strategy, error):
     result = minimize(
         circle, BOX, 12, strategy=strategy, constraints=[(None, 2)], feasibility=error / 10
@@ -116,6 +117,7 @@ def test_the_other_strategies_take_constraints(strategy, error):
     assert result.feasible and result.fun == approx(-2, abs=error) and len(result.history) == 12
 
 
+@pytest.mark.slow
 def test_auto_leaves_a_shallow_basin_and_finishes_in_the_deep_one():
     def wells(x):
         return (x**2 - 1) ** 2 + 0.3 * x, 4 * x * (x**2 - 1) + 0.3

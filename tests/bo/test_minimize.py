@@ -8,6 +8,7 @@ import pytest
 import torch
 from botorch.test_functions import Branin
 
+from tests.marks import slow
 from torchgpd.bo import History, minimize
 
 BOX = [[-2.0, 10.0], [3.0, 30.0]]
@@ -28,6 +29,7 @@ def test_finds_a_minimum_reproducibly_and_leaves_the_global_seed_alone():
     assert torch.equal(state, torch.get_rng_state())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
 def test_stays_stable_as_points_crowd_at_the_optima():
     problem = Branin()
@@ -61,7 +63,7 @@ def test_nothing_to_model():
     assert len(minimize(lambda x: (1.0, 0 * x), BOX, 6).history.X.unique(dim=0)) == 6
 
 
-@pytest.mark.parametrize("failure", [KeyboardInterrupt, ZeroDivisionError])
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, slow(ZeroDivisionError)])
 def test_an_interrupted_run_resumes(failure, tmp_path):
     calls, path = [], tmp_path / "history.csv"
 
@@ -100,6 +102,7 @@ def test_bad_input_names_its_cause(change, message):
         minimize(**{"f": bowl, "bounds": BOX, "budget": 5} | change)
 
 
+@pytest.mark.slow
 def test_the_script_runs_its_config_and_resumes(tmp_path):
     root = Path(__file__).parents[2]
     config = (root / "configs/branin_bo.toml").read_text()

@@ -15,6 +15,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 from torch.testing import assert_close
 
 from tests import reference
+from tests.marks import slow_on_standin
 from tests.zoo import setting
 from torchgpd import Kriging
 from torchgpd.bo import KrigingModel, qDerivativeKnowledgeGradient
@@ -42,8 +43,10 @@ def sampler(n):
     return SobolQMCNormalSampler(torch.Size([n]), seed=0)
 
 
-@pytest.mark.parametrize("dy", [None, DY, DY.masked_fill(X < 0.4, torch.nan)])
-@pytest.mark.parametrize("scale", [1, 1e-8])
+@pytest.mark.parametrize(
+    "dy", [slow_on_standin(None), slow_on_standin(DY), DY.masked_fill(X < 0.4, torch.nan)]
+)
+@pytest.mark.parametrize("scale", [1, slow_on_standin(1e-8)])
 def test_posterior_equals_kriging(dy, scale, device):
     data = X.to(device), scale * Y[:, None], None if dy is None else scale * dy
     model, kriging = KrigingModel(*data), Kriging(*data).fit()
@@ -149,7 +152,7 @@ def test_fantasised_gradients_are_worth_more():
 
 
 @pytest.mark.parametrize("kind", [ModelListGP, ModelList])
-def test_lists_serve_constraints_and_hypervolumes(kind):
+def test_lists_serve_constraints(kind):
     members = KrigingModel(X, Y[:, None], DY), KrigingModel(X, X[:, :1].square() - 0.25)
     models = kind(*members)
     if kind is ModelListGP:
@@ -161,7 +164,16 @@ def test_lists_serve_constraints_and_hypervolumes(kind):
     first, feasible = LinearMCObjective(torch.tensor([1.0, 0.0])), [lambda y: y[..., 1]]
     constrained = A.qLogNoisyExpectedImprovement(models, X, objective=first, constraints=feasible)
     assert optimised(constrained, 1)[0, 0] < 0.6
-    optimised(qLogNoisyExpectedHypervolumeImprovement(models, [-2.0, -1.0], X), 2)
+
+
+@pytest.mark.slow  # BoTorch compiles C++ for this.
+@pytest.mark.parametrize("kind", [ModelList, ModelListGP])
+def test_lists_serve_hypervolumes(kind):
+    models = kind(KrigingModel(X, Y[:, None], DY), KrigingModel(X, X[:, :1].square() - 0.25))
+    if kind is ModelListGP:
+        fit_gpytorch_mll(SumMarginalLogLikelihood(models.likelihood, models))
+    acquisition = qLogNoisyExpectedHypervolumeImprovement(models, [-2.0, -1.0], X)
+    assert optimised(acquisition, 2).shape == (2, 2)
 
 
 def test_the_ensemble_is_the_weighted_average():

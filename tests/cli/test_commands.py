@@ -11,6 +11,7 @@ import pytest
 import torch
 
 from tests import reference
+from tests.marks import slow
 from torchgpd import Kriging
 from torchgpd.kernels import build_kernel
 from torchgpd.kernels.catalogue import KERNELS
@@ -62,7 +63,7 @@ def test_fit_then_predict_equals_the_library(run):
 
 
 @pytest.mark.parametrize(
-    "flags", [["--draws", 16], ["--solver", "iterative"], ["--kernel", "gibbs"]]
+    "flags", [["--draws", 16], ["--solver", "iterative"], slow(["--kernel", "gibbs"])]
 )
 def test_held_out_runs(run, flags):
     summary = run("fit", "runs.csv", "--target", "f", "--holdout", 0.2, *flags)
@@ -70,6 +71,7 @@ def test_held_out_runs(run, flags):
     assert count == "3" and float(error) < 0.5 and "12 runs" in summary
 
 
+@pytest.mark.slow
 def test_the_pedestal_config(run):
     assert "1 partial," in run("fit", CONFIGS / "pedestal.toml", "--draws", 0)
     Path("points.csv").write_text("radius\n0\n0.99\n")
@@ -79,6 +81,7 @@ def test_the_pedestal_config(run):
     assert abs(slopes[0]) < 1e-6 and -50 < slopes[1] < -25  # The data's own is -42.
 
 
+@pytest.mark.slow
 def test_the_airfoil_config(run):
     summary = run("fit", CONFIGS / "airfoil.toml", "--folds", "0")
     _, count, _, error, coverage = next(x for x in summary.splitlines() if "held-out" in x).split()

@@ -13,11 +13,13 @@ from tests.devices import standin
 ROOT = Path(__file__).parents[2]
 
 
-def test_the_device_tests_pass_on_the_standin():
+def test_the_device_tests_pass_on_the_standin(pytestconfig):
     if obstacle := standin.obstacle():
         pytest.skip(obstacle)
     environment = {key: value for key, value in os.environ.items() if "PYTEST" not in key}
     options = ["--device", standin.NAME, "-q", "--tb=short", "-p", "no:cacheprovider"]
+    if pytestconfig.getoption("slow"):
+        options.append("--slow")
     run = subprocess.run(
         [sys.executable, "-m", "pytest", *options],
         cwd=ROOT,

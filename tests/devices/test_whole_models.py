@@ -69,6 +69,7 @@ def test_the_iterative_solver(accelerator, tmp_path, monkeypatch):
     assert_same(job, accelerator, 1e-5)
 
 
+@pytest.mark.slow_on_standin
 def test_minimize(accelerator):
     def job(device):
         box = torch.tensor([[-1.0], [2.0]], device=device)

@@ -5,6 +5,7 @@ import pytest
 import torch
 from pytest import approx
 
+from tests.marks import slow
 from torchgpd import Kriging
 from torchgpd import kernels as K
 from torchgpd.backend.dense import is_bundled_with_scipy
@@ -35,7 +36,7 @@ def test_the_higher_of_the_dace_datas_peaks(data):
     assert model.log_likelihood().item() == approx(-47.37, abs=0.01)
 
 
-@pytest.mark.parametrize("period", [12, 365, 0.003])
+@pytest.mark.parametrize("period", [slow(12), slow(365), 0.003])
 @pytest.mark.parametrize("regular", [False, True])
 def test_a_period_is_found_in_any_units(period, regular):
     x = 6 * period * (torch.linspace(0, 1, 70) if regular else torch.rand(70)) + 1000 * period

@@ -12,7 +12,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.func import functional_call
 from torch.testing import assert_close
 
-from tests.zoo import every_kernel, every_smooth_kernel, oracle
+from tests.zoo import every_kernel, every_kernel_some_slow, every_smooth_kernel, oracle
 from torchgpd.backend import tiles
 from torchgpd.functions import covariance
 from torchgpd.kernels import GradientKernel
@@ -76,7 +76,7 @@ def test_every_block_matches_the_oracle(case, device):
             assert_close(kernel.derivative(x1, x2, a, b).cpu(), expected, **TIGHT)
 
 
-@every_kernel
+@every_kernel_some_slow
 def test_higher_derivatives_match_the_oracle_or_are_refused(case):
     kernel = case.make()
     for a, b in HIGHER:
@@ -88,7 +88,8 @@ def test_higher_derivatives_match_the_oracle_or_are_refused(case):
             kernel.derivative(X1, X2, (case.smoothness + 1, 0), (0, 0))
 
 
-@every_kernel
+@pytest.mark.slow_on_standin
+@every_kernel_some_slow
 def test_gradcheck_and_gradgradcheck(case, device, tiled):
     x1, x2 = (torch.rand(n, 2, device=device, requires_grad=True) for n in (2, 3))
     for kernel in variants(case):
@@ -97,7 +98,7 @@ def test_gradcheck_and_gradgradcheck(case, device, tiled):
         assert gradgradcheck(function, (x1, x2, *parameters), fast_mode=True)
 
 
-@every_kernel
+@every_kernel_some_slow
 def test_second_derivatives_at_coincident_points(case):
     x = torch.rand(3, 2)
     for kernel, needs in zip(variants(case), (1, 2)):
@@ -136,7 +137,7 @@ def test_one_set_of_points_needs_only_half_of_the_pairs(case, monkeypatch):
         assert_close(*(torch.autograd.grad(m, parameters, weights) for m in matrices), **TIGHT)
 
 
-@every_kernel
+@every_kernel_some_slow
 @given(seed=st.integers(0, 2**16), n=st.integers(1, 12))
 def test_symmetric_positive_semidefinite_with_its_diagonal(case, seed, n):
     x = torch.rand(n, 2, generator=torch.Generator().manual_seed(seed))
@@ -173,7 +174,7 @@ def test_parameter_derivatives_match_finite_differences(case):
         assert_close(logarithmic[name], found * (value.flatten()[i] if positive else 1))
 
 
-@every_kernel
+@every_kernel_some_slow
 def test_function_transforms(case):
     x1, x2 = torch.rand(4, 2, 2), torch.rand(3, 2)
     for kernel in variants(case):
@@ -219,7 +220,7 @@ def test_matrix_free_product(case, device):
     assert_close(*gradients, rtol=1e-9, atol=1e-9)
 
 
-@every_kernel
+@every_kernel_some_slow
 @pytest.mark.parametrize("n", [4, 150])
 def test_runs_without_reading_values_on_the_host(case, n):
     """A meta tensor has no values, so any synchronisation or stray CPU tensor fails."""

@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.zoo import every_kernel, every_smooth_kernel
+from tests.zoo import every_kernel_some_slow, every_smooth_kernel_some_slow
 from torchgpd import kernels as K
 
 pytestmark = [
@@ -42,13 +42,13 @@ def check(kernel, n, batch=()):
         assert_close(*found, rtol=1e-6, atol=1e-7)
 
 
-@every_kernel
+@every_kernel_some_slow
 @pytest.mark.parametrize("n", [4, 100])
 def test_values(case, n):
     check(case.make(), n)
 
 
-@every_smooth_kernel
+@every_smooth_kernel_some_slow
 def test_joint_covariances(case):
     kernel = K.GradientKernel(case.make())
     if not case.own_code():

@@ -7,7 +7,8 @@ from torch.autograd.functional import hessian, jacobian
 from torch.testing import assert_close
 
 from tests import reference
-from tests.zoo import LENGTHS, every_kernel, setting
+from tests.marks import slow_on_standin
+from tests.zoo import LENGTHS, every_kernel_some_slow, setting
 from torchgpd import kernels as K
 from torchgpd.inference import hessian as hessian_module
 from torchgpd.likelihoods import ProfileLikelihood
@@ -20,7 +21,9 @@ def matern(**options):
     return setting(K.MaternKernel(ard_num_dims=2, **options), lengthscale=(0.4, 0.6))
 
 
-@pytest.mark.parametrize("trend", ["zero", "constant", "linear", "quadratic"])
+@pytest.mark.parametrize(
+    "trend", ["zero", slow_on_standin("constant"), "linear", slow_on_standin("quadratic")]
+)
 @pytest.mark.parametrize("restricted", [False, True])
 @pytest.mark.parametrize("observed", ["values", "all", "some"])
 @pytest.mark.parametrize("noise", ["none", "estimate", "known"])
@@ -58,7 +61,7 @@ def test_equals_autograd_through_a_dense_implementation(trend, restricted, obser
     assert_close(lik.hessian(), hessian(lambda t: dense(t)[0], tau), **close)
 
 
-@every_kernel
+@every_kernel_some_slow
 def test_hessian_of_every_kernel(case):
     x, y, dy = reference.runs(7)
     kernel, dy = case.make(), dy if case.smoothness else None

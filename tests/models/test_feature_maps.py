@@ -14,6 +14,7 @@ from pytest import approx
 from torch.testing import assert_close
 
 from tests import reference
+from tests.marks import slow
 from tests.zoo import mapped, setting, three_features
 from torchgpd import Kriging
 from torchgpd import kernels as K
@@ -46,8 +47,10 @@ def ridge(x):
     return (2 * x @ torch.tensor([1.0, -2.0, 0.5, 1.5])).sin() + 0.01 * x.square().sum()
 
 
-@pytest.mark.parametrize("rank", [1, None])
-@pytest.mark.parametrize("units", [1.0, torch.tensor([1e-3, 1, 1e4, 10], dtype=torch.float64)])
+@pytest.mark.parametrize("rank", [1, slow(None)])
+@pytest.mark.parametrize(
+    "units", [slow(1.0), torch.tensor([1e-3, 1, 1e4, 10], dtype=torch.float64)]
+)
 def test_a_learnt_linear_map_finds_a_ridge_in_any_units(rank, units):
     (x, y, dy), (new, truth, _) = runs(ridge, 15, 4), runs(ridge, 100, 4)
     data = x * units, y, dy / units
@@ -63,6 +66,7 @@ def test_an_amplitude_grows_where_the_function_does(tmp_path):
     assert found == approx(4 * (x.max() - x.min()).item() / 2, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_saved_linear_map_can_be_refitted_in_folds(tmp_path):
     x, y, dy = runs(ridge, 12, 4)
     kernel = K.MappedKernel(K.RBFKernel(), K.LinearMap.for_data(x, dy, rank=1))
@@ -117,7 +121,7 @@ def test_rigid_motions_leave_the_likelihood_as_it_is_without_them():
     assert_close(whole.log_likelihood(), part.log_likelihood())
 
 
-@pytest.mark.parametrize("extra", [None, "trend", "term"])
+@pytest.mark.parametrize("extra", [slow(None), "trend", slow("term")])
 def test_rigid_motions_do_not_shrink_the_noise(extra):
     """Counted as exact zeros, they would take it down by a fifth."""
     kernel = beads_kernel() + K.LinearKernel() if extra == "term" else beads_kernel()
@@ -174,6 +178,7 @@ def test_botorch_optimises_over_a_mapped_kernel():
         assert best >= improvement(torch.rand(20, 1, 2)).max() - 1e-6
 
 
+@pytest.mark.slow
 def test_the_deep_kernel_example_beats_the_plain_kernel(capsys):
     example("deep_kernel").main(["--steps", "60"])
     plain, deep = (float(line.split()[2]) for line in capsys.readouterr().out.splitlines())

@@ -110,6 +110,7 @@ def test_gibbs_resolves_the_cmod_edge(data):
     assert slope[0].abs() < 1e-6 and slope[grid < 0.85].abs().max() < 4
 
 
+@pytest.mark.slow
 def test_airfoil(data):
     table = data("airfoil_adjoint.csv")
     table = columns(table, *table.dtype.names)[np.random.default_rng(0).permutation(len(table))]

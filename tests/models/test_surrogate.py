@@ -254,6 +254,7 @@ if rank == 0:
 """
 
 
+@pytest.mark.slow
 def test_ranks_share_the_experts_and_one_can_go_on_alone(tmp_path, free_port):
     data, new = runs(lambda x: (5 * x[0] * x[1]).sin(), 200, 2), torch.rand(400, 2)
     torch.save((*data, new), tmp_path / "runs.pt")

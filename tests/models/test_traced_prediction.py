@@ -7,6 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from tests import reference
+from tests.marks import slow
 from torchgpd import Kriging
 from torchgpd import kernels as K
 from torchgpd.solvers import members
@@ -16,7 +17,7 @@ from torchgpd.solvers import members
 @pytest.mark.parametrize(
     "options", [{}, {"gradient": True, "noise": True}, {"hessian": True}, {"draws": 8}]
 )
-@pytest.mark.parametrize("trend", ["constant", "linear"])
+@pytest.mark.parametrize("trend", [slow("constant"), "linear"])
 @pytest.mark.parametrize("fitted", [True, False])
 def test_traced_prediction(options, trend, fitted, monkeypatch):
     monkeypatch.setattr(members, "KEPT_ENTRIES", 4)

@@ -8,6 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from tests import reference
+from tests.marks import slow_on_standin
 from torchgpd import Kriging
 from torchgpd import kernels as K
 from torchgpd.models import Iterative, KrigingWarning
@@ -21,7 +22,7 @@ def small_neighbourhoods(monkeypatch):
 
 
 @pytest.mark.parametrize("observed", ["values", "all", "some", "one input"])
-@pytest.mark.parametrize("trend", ["zero", "linear"])
+@pytest.mark.parametrize("trend", [slow_on_standin("zero"), "linear"])
 def test_means_are_exact_and_variances_bound_the_exact_ones(
     observed, trend, small_neighbourhoods, device
 ):
@@ -182,6 +183,7 @@ torch.distributed.barrier()
 """
 
 
+@pytest.mark.slow
 def test_ranks_that_round_apart_converge_and_one_can_go_on_alone(tmp_path, free_port):
     code, output = run_two_ranks(DRIFT, tmp_path, free_port)
     assert "Converged." in output, output

@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from tests import reference
-from tests.zoo import every_kernel, setting
+from tests.zoo import every_kernel_some_slow, setting
 from torchgpd import Kriging
 from torchgpd import kernels as K
 from torchgpd.backend import tiles
@@ -92,7 +92,7 @@ def test_leave_one_out_equals_refitting_without_each_run():
         assert mean[i, ~seen].isnan().all()
 
 
-@every_kernel
+@every_kernel_some_slow
 def test_every_kernel_fits_and_its_derivatives_are_those_of_its_mean(case):
     x, y, dy = reference.runs(8)
     model = Kriging(x, y, dy if case.smoothness else None, case.make()).fit(starts=1)
