@@ -22,6 +22,16 @@ def test_exact_values_with_noisy_gradients(seed):
     assert model.noise_variance[0].sqrt() < 0.01
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_gradient_noise_that_a_subset_takes_for_structure(seed):
+    torch.manual_seed(seed)
+    x = torch.rand(100, 6)
+    y = (-9 * (x - 0.5).square().mean(1)).exp()
+    dy = -3 * (x - 0.5) * y[:, None] + 0.2 * torch.randn(100, 6)
+    model = Kriging(x, y, dy, kernel=K.MaternKernel(1.5, ard_num_dims=6)).fit(check=False)
+    assert model.noise_variance[1:].sqrt().tolist() == approx([0.2] * 6, abs=0.04)
+
+
 def test_noisy_values_with_exact_gradients():
     x = torch.rand(40, 2)
     model = Kriging(x, (3 * x).sin().sum(1) + 0.1 * torch.randn(40), 3 * (3 * x).cos()).fit()

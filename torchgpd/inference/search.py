@@ -11,7 +11,13 @@ from tqdm.auto import tqdm
 from torchgpd.backend import InfeasibleError, progress_bar, warn
 from torchgpd.inference.objective import Objective
 from torchgpd.inference.optimise import Maximum, climb
-from torchgpd.inference.starts import graded_starts, likely_periods, rival_starts, scattered_starts
+from torchgpd.inference.starts import (
+    graded_starts,
+    likely_periods,
+    noisier_starts,
+    rival_starts,
+    scattered_starts,
+)
 from torchgpd.process import Problem, spread_out
 
 # The starts are explored on about this many observations, or on this many points if that is more.
@@ -22,6 +28,7 @@ _HALVING_ROWS, _FINALISTS = 600, 1
 _SCATTERED, _ROUGH, _MOST_GUIDED = 40, 0.05, 128
 # A rival start is climbed if its log posterior is within this much an observation of the best.
 _PROMISING, _ROUNDS = 0.25, 3
+_UNDECIDED = 0.03  # Within this much an observation, a subset cannot tell two explanations apart.
 
 
 @dataclass(frozen=True)
@@ -153,6 +160,8 @@ def _search(
         if cheap is not objective:  # A subset can mislead, as by taking fine structure for noise.
             rivals += [chosen[-1], *graded.flip(0)]
     maxima += _last_climbs(problem, objective, cheap, rivals, bar)
+    if cheap is not objective and starts > 1:
+        maxima += _with_overlooked_noise(objective, cheap, maxima[-1], bar)
     if not maxima[-1].converged:
         maxima.append(_polished(objective, cheap, maxima[-1], bar))
     return maxima, len(chosen)
@@ -182,6 +191,23 @@ def _last_climbs(
     else:
         hessian = None if cheap is objective else _estimated_hessian(objective, cheap, best)
     return [*maxima, climb(objective, best, tick=bar.update, hessian=hessian)]
+
+
+def _with_overlooked_noise(
+    objective: Objective, cheap: Objective, best: Maximum, bar: tqdm
+) -> list[Maximum]:
+    """A higher maximum, if all the data show a noise that the subset took for fine structure."""
+    space = objective.space
+    families = noisier_starts(space, best.tau, space.is_noise & (best.tau < space.centre + 1))
+    if not families:
+        return []
+    tied = cheap.values(best.tau[None]) - _UNDECIDED * cheap.rows
+    candidates = torch.cat(families)
+    candidates = candidates[cheap.values(candidates) > tied]
+    if not len(candidates):
+        return []
+    value, index = objective.values(candidates).max(0)
+    return [climb(objective, candidates[index], tick=bar.update)] if value > best.value else []
 
 
 def _polished(objective: Objective, cheap: Objective, stalled: Maximum, bar: tqdm) -> Maximum:

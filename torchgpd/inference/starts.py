@@ -57,19 +57,26 @@ def rival_starts(space: SearchSpace, tau: Tensor) -> list[Tensor]:
     may be fine structure in one input. A climb finds neither, as the slope in a level that is far
     too low is zero. Or the wrong input may have been given the short length.
     """
-    families, noise = [], space.is_noise.to(tau)
-    quiet = torch.where(space.is_noise, tau.minimum(space.centre), tau)
-    stretched = tau.new_tensor(_STRETCHES)[:, None] * space.length_power
-    for level in _each(noise):
-        bases = torch.where(level > 0, tau.maximum(space.centre), torch.stack([quiet, tau]))
-        raised = tau.new_tensor(_RAISES)[:, None, None] * level
-        families.append((bases.unique(dim=0)[:, None, None] + raised + stretched).flatten(0, 2))
+    families, noise = noisier_starts(space, tau, space.is_noise), space.is_noise.to(tau)
     if len(lengths := _each(space.length_power)):
         shortened = tau.new_tensor(_SHORTENINGS)[:, None, None] * lengths
         others = space.length_power - lengths
         families.append((tau - 3 * noise - shortened + 0.3 * others).flatten(0, 1))
     families.append(_exchanges(space, tau))
     return [space.clamp(family) for family in families if len(family)]
+
+
+def noisier_starts(space: SearchSpace, tau: Tensor, levels: Tensor) -> list[Tensor]:
+    """For each noise level in the mask ``levels``, starts that raise it and stretch the lengths."""
+    families = []
+    quiet = torch.where(space.is_noise, tau.minimum(space.centre), tau)
+    stretched = tau.new_tensor(_STRETCHES)[:, None] * space.length_power
+    for level in _each(levels.to(tau)):
+        bases = torch.where(level > 0, tau.maximum(space.centre), torch.stack([quiet, tau]))
+        raised = tau.new_tensor(_RAISES)[:, None, None] * level
+        family = bases.unique(dim=0)[:, None, None] + raised + stretched
+        families.append(space.clamp(family.flatten(0, 2)))
+    return families
 
 
 def _exchanges(space: SearchSpace, tau: Tensor) -> Tensor:
