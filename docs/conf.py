@@ -11,6 +11,8 @@ myst_heading_anchors = 3
 autodoc_inherit_docstrings, autodoc_member_order = False, "bysource"
 autodoc_default_options = {"members": True}
 autodoc_typehints = "none"
+# These keep an entry for several names, such as "X, y, dy", in one piece.
+napoleon_use_param, napoleon_custom_sections = False, [("Attributes", "params_style")]
 highlight_language = "none"
 
 

@@ -17,11 +17,12 @@ from torchgpd.tables import printable
 class Sensitivity:
     """Shares of an output's variance, with the inputs uniform over the runs' box.
 
-    :ivar first_order, total: ``(d,)`` Sobol indices: an input's share alone, and with all its
-        interactions.
-    :ivar directions: ``(d, d)`` unit rows, in inputs scaled to the box, by falling mean square of
-        the slope along them at the runs. A category has no part in them.
-    :ivar strengths: ``(d,)``, each direction's share of that mean square.
+    Attributes:
+        first_order, total: ``(d,)`` Sobol indices: an input's share alone, and with all its
+            interactions.
+        directions: ``(d, d)`` unit rows, in inputs scaled to the box, by falling mean square of the
+            slope along them at the runs. A category has no part in them.
+        strengths: ``(d,)``, each direction's share of that mean square.
 
     >>> X = torch.rand(20, 2)
     >>> Surrogate().fit(X, 2 * X[:, 0] + X[:, 1]).sensitivity().total.round(1)

@@ -21,8 +21,9 @@ _POOL = 128
 class Belief:
     """With ``draws``, the members of the ensemble are the last batch dimension of every result.
 
-    :ivar added: The runs that ``updated`` has seen beside those of ``kriging``.
-    :ivar added_noise: For each, the noise variances over σ² of the rows that it added.
+    Attributes:
+        added: The runs that ``updated`` has seen beside those of ``kriging``.
+        added_noise: For each, the noise variances over σ² of the rows that it added.
     """
 
     kriging: Kriging

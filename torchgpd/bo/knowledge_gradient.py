@@ -14,8 +14,9 @@ from torchgpd.kernels import tree
 class qDerivativeKnowledgeGradient(qKnowledgeGradient):
     """BoTorch's one-shot ``qKnowledgeGradient``, with fantasies of the partials as well as values.
 
-    :param gradient_dims: The partials that an evaluation returns. By default they are those that
-        the model was trained on, or all if it saw none. Other arguments are the parent's.
+    Args:
+        gradient_dims: The partials that an evaluation returns. By default they are those that the
+            model was trained on, or all if it saw none. Other arguments are the parent's.
 
     >>> X = torch.rand(6, 2)
     >>> model = KrigingModel(X, X.sin().sum(1, keepdim=True), X.cos()).fit()

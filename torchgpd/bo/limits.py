@@ -63,9 +63,10 @@ def _pair(place: int, pair: Any) -> tuple[float, float]:
 class Evidence:
     """The runs in order, with the box as the unit cube.
 
-    :ivar x, pending: ``(n, d)`` finished points, and ``(q, d)`` that are still running.
-    :ivar outputs, slopes: ``(n, 1 + m)`` and ``(n, 1 + m, d)``, with NaN for what is not known.
-    :ivar batch: How many runs are made at a time.
+    Attributes:
+        x, pending: ``(n, d)`` finished points, and ``(q, d)`` that are still running.
+        outputs, slopes: ``(n, 1 + m)`` and ``(n, 1 + m, d)``, with NaN for what is not known.
+        batch: How many runs are made at a time.
     """
 
     x: Array

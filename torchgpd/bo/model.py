@@ -39,13 +39,14 @@ class KrigingModel(Batchable, Trained, FantasizeMixin):
     It computes in float64 on the training data's device, whatever ``.to()`` is given, and answers
     in the dtype and on the device of each question.
 
-    :param train_X, train_Y, train_dY: ``(n, d)``, ``(n, 1)`` and ``(n, d)``; NaN is "not observed".
-        With batch dimensions, the result is a batch of independent models.
-    :param train_Yvar, train_dYvar: Known noise variances, of the same shapes.
-    :param draws: If positive, the model is an ensemble of this many draws of the hyperparameters.
-    :param input_transform, outcome_transform: BoTorch's; the model keeps copies. Gradients and
-        known variances follow by the chain rule. Either may be assigned later, too.
-    :param options: Those of :class:`torchgpd.Kriging`, such as ``kernel`` or ``noise``.
+    Args:
+        train_X, train_Y, train_dY: ``(n, d)``, ``(n, 1)`` and ``(n, d)``; NaN is "not observed".
+            With batch dimensions, the result is a batch of independent models.
+        train_Yvar, train_dYvar: Known noise variances, of the same shapes.
+        draws: If positive, the model is an ensemble of this many draws of the hyperparameters.
+        input_transform, outcome_transform: BoTorch's; the model keeps copies. Gradients and known
+            variances follow by the chain rule. Either may be assigned later, too.
+        options: Those of :class:`torchgpd.Kriging`, such as ``kernel`` or ``noise``.
 
     >>> X = torch.rand(10, 2)
     >>> model = KrigingModel(X, X.sin().sum(1, keepdim=True), X.cos()).fit()

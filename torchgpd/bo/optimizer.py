@@ -28,17 +28,18 @@ class Optimizer:
 
     Points come as NumPy arrays if ``bounds`` is one or a SciPy ``Bounds``, and else as tensors.
 
-    :param bounds: ``(2, d)``: the lower limits, then the upper ones.
-    :param strategy: ``"local"`` is a trust-region search near the best run, ``"global"`` looks
-        everywhere, and ``"auto"`` lets them compete. ``"explore"`` goes where the model is least
-        sure.
-    :param constraints: A ``(lower, upper)`` pair for each output after the objective. None is no
-        limit, and equal ends make an equality.
-    :param feasibility: By how much a constraint may be missed, in its own units.
-    :param initial: The first points to evaluate, or how many quasi-random ones; by default d + 1.
-    :param history: Evaluations to resume from.
-    :param checkpoint: A CSV that is rewritten at each change, and resumed from if it exists.
-    :param options: For the global search's :class:`KrigingModel`, which sees the unit cube.
+    Args:
+        bounds: ``(2, d)``: the lower limits, then the upper ones.
+        strategy: ``"local"`` is a trust-region search near the best run, ``"global"`` looks
+            everywhere, and ``"auto"`` lets them compete. ``"explore"`` goes where the model is
+            least sure.
+        constraints: A ``(lower, upper)`` pair for each output after the objective. None is no
+            limit, and equal ends make an equality.
+        feasibility: By how much a constraint may be missed, in its own units.
+        initial: The first points to evaluate, or how many quasi-random ones; by default d + 1.
+        history: Evaluations to resume from.
+        checkpoint: A CSV that is rewritten at each change, and resumed from if it exists.
+        options: For the global search's :class:`KrigingModel`, which sees the unit cube.
 
     >>> optimizer = Optimizer([[-1, -1], [2, 2]], strategy="local", initial=[[1, 1]])
     >>> while len(X := optimizer.ask()):

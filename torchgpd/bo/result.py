@@ -23,9 +23,10 @@ class Result:
 
     The best is the least among the feasible runs; without any, the nearest to being feasible.
 
-    :ivar constraints: ``(m,)``, the constrained outputs at ``x``.
-    :ivar violation: The most by which one of them misses its limits, in its own units.
-    :ivar converged, message: Whether a local search has converged at ``x``, and why a search ended.
+    Attributes:
+        constraints: ``(m,)``, the constrained outputs at ``x``.
+        violation: The most by which one of them misses its limits, in its own units.
+        converged, message: Whether a local search has converged at ``x``, and why a search ended.
 
     >>> Result.of(History(torch.eye(2), torch.tensor([3.0, 1.0]), torch.zeros(2, 2))).x
     tensor([0., 1.])

@@ -31,8 +31,9 @@ class Laplace:
     ``flat`` marks the entries of ``names`` that the data do not pin down: those ``on_bound``, and
     those that could be twenty times larger or smaller at little cost in likelihood.
 
-    :ivar mode, positive, on_bound: ``(p,)``, in the order of ``names``.
-    :ivar covariance: ``(p, p)``.
+    Attributes:
+        mode, positive, on_bound: ``(p,)``, in the order of ``names``.
+        covariance: ``(p, p)``.
 
     >>> X = torch.linspace(0, 1, 9)
     >>> posterior = Kriging(X, (6 * X).sin(), noise="none").fit().laplace()

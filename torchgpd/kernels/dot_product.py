@@ -171,7 +171,7 @@ class PolynomialKernel(Kernel, stock.PolynomialKernel, metaclass=DropIn):
 
     @property
     def power(self) -> Any:
-        """The exponent: a number, or a ``(*batch_shape, 1)`` tensor if it is learnt."""
+        """The exponent, as a number, or a ``(*batch_shape, 1)`` tensor if it is learnt."""
         return Natural("power").get(self) if self.learn_power else self._power
 
     @power.setter

@@ -125,7 +125,7 @@ class InverseGaussianWarping(Warping):
 
     @property
     def base(self) -> Tensor:
-        """The lengthscale far from ``location``: ``floor + dip``."""
+        """The lengthscale far from ``location``, which is ``floor + dip``."""
         return self.floor + self.dip
 
     def derivative(self, x: Tensor, order: int) -> Tensor:

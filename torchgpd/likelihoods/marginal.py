@@ -91,8 +91,9 @@ class ProfileMarginalLogLikelihood(ExactMarginalLogLikelihood):
 
     The model does not know either, so call :meth:`absorb` before it predicts.
 
-    :param trend: As for ``Kriging``, on top of the model's own mean.
-    :param restricted: Integrate the trend and σ² out (REML) instead of maximising over them.
+    Args:
+        trend: As for ``Kriging``, on top of the model's own mean.
+        restricted: Integrate the trend and σ² out (REML) instead of maximising over them.
 
     >>> X = torch.rand(8, 2)
     >>> model = SingleTaskGP(X, X.sum(1, keepdim=True))

@@ -51,14 +51,15 @@ class ProfileLikelihood(Problem):
     kernel's parameters. :meth:`gradient` and :meth:`hessian` are in the logarithm of each free
     positive hyperparameter, in the order of :attr:`names`.
 
-    :param X, y, dy: ``(n, d)``, ``(n,)`` and ``(n, d)``. NaN is "not observed".
-    :param restricted: Integrate the trend and σ² out (REML) instead of maximising over them.
-    :param nugget: Relative to the diagonal; by default the least that is safe.
-    :param noise: ``"estimate"`` adds one noise level for values and one for partials.
-    :param y_var: Known noise variances, in place of the estimate; likewise ``dy_var``. σ² then
-        cannot be profiled, and joins the hyperparameters as ``process_variance``.
-    :param variance: σ², if it is known.
-    :param prior: ``"weak"`` puts a wide prior on each hyperparameter that has none of its own.
+    Args:
+        X, y, dy: ``(n, d)``, ``(n,)`` and ``(n, d)``. NaN is "not observed".
+        restricted: Integrate the trend and σ² out (REML) instead of maximising over them.
+        nugget: Relative to the diagonal; by default the least that is safe.
+        noise: ``"estimate"`` adds one noise level for values and one for partials.
+        y_var: Known noise variances, in place of the estimate; likewise ``dy_var``. σ² then cannot
+            be profiled, and joins the hyperparameters as ``process_variance``.
+        variance: σ², if it is known.
+        prior: ``"weak"`` puts a wide prior on each hyperparameter that has none of its own.
 
     >>> X = torch.rand(8, 2)
     >>> likelihood = ProfileLikelihood(RBFKernel(ard_num_dims=2), X, X.sum(1).sin())

@@ -49,22 +49,24 @@ from torchgpd.storage.file import PathLike, file_at
 class Kriging:
     """A Gaussian process on values ``y`` and, if given, gradients ``dy``. NaN is "not observed".
 
-    :param X, y, dy: ``(n, d)``, ``(n,)`` and ``(n, d)`` tensors or arrays, in any units.
-    :param kernel: A plain kernel, by default ARD Matérn 5/2. The model works on its own copy.
-    :param trend: ``"zero"``, ``"constant"``, ``"linear"``, ``"quadratic"``, or a function from
-        ``(n, d)`` points to ``(n, k)`` terms.
-    :param method: ``"reml"`` integrates the trend and σ² out; ``"ml"`` maximises over them.
-    :param prior: ``"weak"``, or None for flat in the log hyperparameters. A kernel's own count too.
-    :param noise: ``"estimate"`` a level for values and one for gradients; ``"none"`` interpolates.
-    :param y_var, dy_var: Known noise variances, in place of the estimate.
-    :param variance: The process variance σ², if it is known.
-    :param nugget: Relative to the diagonal; by default the least that is safe.
-    :param solver: ``"exact"``, ``"iterative"``, or :class:`Iterative` settings.
+    Args:
+        X, y, dy: ``(n, d)``, ``(n,)`` and ``(n, d)`` tensors or arrays, in any units.
+        kernel: A plain kernel, by default ARD Matérn 5/2. The model works on its own copy.
+        trend: ``"zero"``, ``"constant"``, ``"linear"``, ``"quadratic"``, or a function from
+            ``(n, d)`` points to ``(n, k)`` terms.
+        method: ``"reml"`` integrates the trend and σ² out; ``"ml"`` maximises over them.
+        prior: ``"weak"``, or None for flat in the log hyperparameters. A kernel's own count too.
+        noise: ``"estimate"`` a level for values and one for gradients; ``"none"`` interpolates.
+        y_var, dy_var: Known noise variances, in place of the estimate.
+        variance: The process variance σ², if it is known.
+        nugget: Relative to the diagonal; by default the least that is safe.
+        solver: ``"exact"``, ``"iterative"``, or :class:`Iterative` settings.
 
-    :ivar report: How the last fit went; None before any.
-    :ivar run_names: What warnings call each run; None for its row number.
-    :ivar likelihood: The :class:`ProfileLikelihood` that a fit maximises.
-    :ivar solved: The engine behind the model, for torchgpd's own packages. It may change.
+    Attributes:
+        report: How the last fit went; None before any.
+        run_names: What warnings call each run; None for its row number.
+        likelihood: The :class:`ProfileLikelihood` that a fit maximises.
+        solved: The engine behind the model, for torchgpd's own packages. It may change.
 
     >>> X = torch.rand(20, 2)
     >>> model = Kriging(X, (3 * X).sin().sum(1), 3 * (3 * X).cos()).fit()
@@ -178,12 +180,12 @@ class Kriging:
 
     @property
     def inputs(self) -> list[str]:
-        """The inputs' names: ``metadata["inputs"]``, or else ``x0``, ``x1``, ..."""
+        """The inputs' names, from ``metadata["inputs"]``, or else ``x0``, ``x1``, ..."""
         return self.metadata.get("inputs", [f"x{j}" for j in range(self.data.x.shape[1])])
 
     @property
     def target(self) -> str:
-        """The output's name: ``metadata["target"]``, or else ``y``."""
+        """The output's name, from ``metadata["target"]``, or else ``y``."""
         return self.metadata.get("target", "y")
 
     @property
@@ -221,7 +223,7 @@ class Kriging:
 
     @property
     def noise_variance(self) -> Tensor:
-        """``(1 + d,)``: the estimated noise variance of a value, and of each partial."""
+        """The estimated noise variance of a value, and of each partial, as ``(1 + d,)``."""
         posterior = self.solved.posterior()
         return posterior.process.noise * posterior.sigma2
 
@@ -249,11 +251,12 @@ class Kriging:
     ) -> Prediction:
         """Predict at ``(m, d)`` points, differentiably in them.
 
-        :param draws: Average over this many draws of the hyperparameters, with ``"importance"`` or
-            ``"equal"`` ``weights``.
-        :param noise: Predict a new measurement, not the process. True adds the estimated noise, or
-            a smooth fit to the error bars. Or give the variances, or a function of the points.
-        :param variance: False gives the means alone, at a small part of the cost.
+        Args:
+            draws: Average over this many draws of the hyperparameters, with ``"importance"`` or
+                ``"equal"`` ``weights``.
+            noise: Predict a new measurement, not the process. True adds the estimated noise, or a
+                smooth fit to the error bars. Or give the variances, or a function of the points.
+            variance: False gives the means alone, at a small part of the cost.
         """
         with self.solved.cache.held():
             x = self._points(Xs)

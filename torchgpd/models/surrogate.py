@@ -37,13 +37,15 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     It fits a few Gaussian processes, each with its own geometry, and blends them by
     cross-validation. The same folds size its error bars.
 
-    :param members: Those to try, of ``"axes"``, ``"rotated"``, ``"log"`` and ``"local"``; None
-        for all that suit the data.
-    :param folds: Of the cross-validation.
-    :param progress: Forces the bar on or off.
+    Args:
+        members: Those to try, of ``"axes"``, ``"rotated"``, ``"log"`` and ``"local"``; None for all
+            that suit the data.
+        folds: Of the cross-validation.
+        progress: Forces the bar on or off.
 
-    :ivar outputs_: The engine behind each output. It may change.
-    :ivar units_, passed_over_: From a table: the units that it states, and the columns not used.
+    Attributes:
+        outputs_: The engine behind each output. It may change.
+        units_, passed_over_: From a table: the units that it states, and the columns not used.
 
     >>> X = torch.rand(15, 2)
     >>> model = Surrogate().fit(X, (3 * X).sin().sum(1), 3 * (3 * X).cos())
@@ -150,7 +152,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     @property
     def inputs_(self) -> list[str]:
-        """The inputs' names: a frame's or a table's, or else ``x0``, ``x1``, ..."""
+        """The inputs' names, from a frame or a table, or else ``x0``, ``x1``, ..."""
         return self._outputs()[0].encoding.inputs
 
     @property

@@ -56,10 +56,11 @@ def _variances(name: str, values: Any, x: Tensor, observed: Tensor) -> Tensor | 
 class Observations:
     """Checked runs; make them with :meth:`of`. Their length counts values and partials.
 
-    :ivar x: ``(n, d)`` points.
-    :ivar table: ``(n, 1 + d)``: each value and its partials, with NaN where not observed.
-    :ivar y_var, dy_var: ``(n, 1)`` and ``(n, d)`` known noise variances, or None.
-    :ivar axes: Those along which a model reads the partials, if its kernel is blind to others.
+    Attributes:
+        x: ``(n, d)`` points.
+        table: ``(n, 1 + d)``: each value and its partials, with NaN where not observed.
+        y_var, dy_var: ``(n, 1)`` and ``(n, d)`` known noise variances, or None.
+        axes: Those along which a model reads the partials, if its kernel is blind to others.
 
     >>> data = Observations.of([[0.0], [1.0]], [1.0, 2.0], dy=[[0.5], [torch.nan]])
     >>> len(data), data.dims

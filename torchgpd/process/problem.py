@@ -61,10 +61,11 @@ def check_kernel(kernel: Any) -> None:
 class Problem(gpytorch.Module):
     """The engine's face. Its parameters are the kernel's, and the variances in ``levels``.
 
-    :ivar rows: For a subset, its runs' places in the whole.
-    :ivar offset: The trend's ordinary least-squares coefficients.
-    :ivar residuals: ``(N,)``, the observations less that trend.
-    :ivar spread: Their mean square, with partials brought to the units of the values.
+    Attributes:
+        rows: For a subset, its runs' places in the whole.
+        offset: The trend's ordinary least-squares coefficients.
+        residuals: ``(N,)``, the observations less that trend.
+        spread: Their mean square, with partials brought to the units of the values.
     """
 
     rows: Tensor | None = None

@@ -19,8 +19,9 @@ Map = Callable[[Tensor], Tensor]
 class Iterative(Solver):
     """The iterative solver's settings; ``solver="iterative"`` takes these defaults.
 
-    :param tolerance: The relative residual to reach, with the matrix scaled to a unit diagonal.
-    :param fit_rows: The hyperparameters are fitted exactly on a subset of this many observations.
+    Args:
+        tolerance: The relative residual to reach, with the matrix scaled to a unit diagonal.
+        fit_rows: The hyperparameters are fitted exactly on a subset of this many observations.
 
     >>> X = torch.linspace(0, 1, 30)
     >>> model = Kriging(X, (6 * X).sin(), solver=Iterative(fit_rows=10)).fit()

@@ -81,10 +81,11 @@ class Mixture:
 class Prediction:
     """Means and variances at ``m`` points. What was not asked for is None.
 
-    :ivar mean, variance: ``(m,)``
-    :ivar gradient, gradient_variance: ``(m, d)``
-    :ivar hessian, hessian_variance: ``(m, d, d)``
-    :ivar effective_sample_size: of the hyperparameter draws, if any were averaged over.
+    Attributes:
+        mean, variance: ``(m,)``
+        gradient, gradient_variance: ``(m, d)``
+        hessian, hessian_variance: ``(m, d, d)``
+        effective_sample_size: of the hyperparameter draws, if any were averaged over.
 
     >>> X = torch.rand(10, 2)
     >>> prediction = Kriging(X, X.sum(1).sin()).fit().predict(X[:3], gradient=True)

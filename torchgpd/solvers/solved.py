@@ -21,10 +21,11 @@ from torchgpd.solvers.protocol import Ability, Posterior, Solver
 class SolvedProblem:
     """Each result is computed when first asked for, and forgotten when a hyperparameter changes.
 
-    :ivar warm: Whether the hyperparameters come from a fit, and so are a good start for the next.
-    :ivar first_values: The kernel's parameters before any fit, if they are known.
-    :ivar alone: Whether a solve leaves the other ranks out. They can be counted on only in a fit,
-        and in the first solve of a model that they have all just made.
+    Attributes:
+        warm: Whether the hyperparameters come from a fit, and so are a good start for the next.
+        first_values: The kernel's parameters before any fit, if they are known.
+        alone: Whether a solve leaves the other ranks out. They can be counted on only in a fit, and
+            in the first solve of a model that they have all just made.
     """
 
     alone = False

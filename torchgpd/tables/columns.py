@@ -71,8 +71,9 @@ def _check_unit(table: Table, column: int, unit: str) -> None:
 class Roles:
     """Which columns of a table are which, by name. ``passed_over`` says what is unused, and why.
 
-    :ivar partials: For each input, the column of the target's partial in it, or None.
-    :ivar units: Of the inputs and the target, where the table states them.
+    Attributes:
+        partials: For each input, the column of the target's partial in it, or None.
+        units: Of the inputs and the target, where the table states them.
 
     >>> _ = Path("runs.csv").write_text("mach,cd\\n0.3,0.01\\n0.5,0.04")
     >>> table = read_table(Path("runs.csv"))

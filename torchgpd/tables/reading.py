@@ -34,10 +34,11 @@ def read_table(
 ) -> Table:
     """The cells of a text file or an Excel workbook. The layout is detected.
 
-    :param encoding, decimal: Of a text file; detected unless given.
-    :param missing: Codes that stand for no value, such as ``-999`` or ``"failed"``.
-    :param sheet: Of a workbook; by default the first that holds a table.
-    :param expected: Names that the header should have, if any line could be taken for it.
+    Args:
+        encoding, decimal: Of a text file; detected unless given.
+        missing: Codes that stand for no value, such as ``-999`` or ``"failed"``.
+        sheet: Of a workbook; by default the first that holds a table.
+        expected: Names that the header should have, if any line could be taken for it.
     """
     path = Path(path)
     with decoding.opened(path, MAX_MEGABYTES) as file:

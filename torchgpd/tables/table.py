@@ -25,10 +25,11 @@ _SAMPLE_ROWS = 300
 class Table:
     """``lines`` holds each row's line number, and ``decimal`` any mark that the user named.
 
-    :ivar units: Each column's, or ``""``.
-    :ivar missing: Codes that stand for no value.
-    :ivar guessed_encoding: If the names may be garbled, the encoding that they were read in.
-    :ivar first_row: For a part of a longer table, the rows before it.
+    Attributes:
+        units: Each column's, or ``""``.
+        missing: Codes that stand for no value.
+        guessed_encoding: If the names may be garbled, the encoding that they were read in.
+        first_row: For a part of a longer table, the rows before it.
 
     >>> _ = Path("runs.csv").write_text("Mach;cd\\n0,3;0,01\\n0,5;0,04")
     >>> table = read_table(Path("runs.csv"))

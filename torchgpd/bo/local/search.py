@@ -16,8 +16,9 @@ _EPS = np.finfo(float).eps
 class LocalSearch:
     """What finished runs say about the best of them. At least one must be ``eligible``.
 
-    :ivar step, gain: The step that the models favour, and the fall in merit that they promise.
-    :ivar verdict: Why no step is worth taking, or None.
+    Attributes:
+        step, gain: The step that the models favour, and the fall in merit that they promise.
+        verdict: Why no step is worth taking, or None.
     """
 
     step: Array
