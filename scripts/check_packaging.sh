@@ -16,8 +16,8 @@ site='import sysconfig; print(sysconfig.get_path("purelib"))'
 
 for package in dist/*.whl "git+file://$root"; do
     rm -rf env out
-    "$python" -m venv env
-    pip=(env/bin/python -m pip install --quiet --disable-pip-version-check --no-compile)
+    "$python" -m venv --without-pip env
+    pip=("$python" -m pip --python env/bin/python install --quiet --disable-pip-version-check --no-compile)
     if [ "${1:-}" = --reuse ]; then
         "${pip[@]}" --no-deps "$package"
         "$python" -c "$site" > "$(env/bin/python -c "$site")/dependencies.pth"
