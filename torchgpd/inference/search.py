@@ -29,6 +29,7 @@ _SCATTERED, _ROUGH, _MOST_GUIDED = 40, 0.05, 128
 # A rival start is climbed if its log posterior is within this much an observation of the best.
 _PROMISING, _ROUNDS = 0.25, 3
 _UNDECIDED = 0.03  # Within this much an observation, a subset cannot tell two explanations apart.
+_QUIET = 1.0  # A noise level less than this above its prior's centre, in τ, has not been detected.
 
 
 @dataclass(frozen=True)
@@ -198,7 +199,7 @@ def _with_overlooked_noise(
 ) -> list[Maximum]:
     """A higher maximum, if all the data show a noise that the subset took for fine structure."""
     space = objective.space
-    families = noisier_starts(space, best.tau, space.is_noise & (best.tau < space.centre + 1))
+    families = noisier_starts(space, best.tau, space.is_noise & (best.tau < space.centre + _QUIET))
     if not families:
         return []
     tied = cheap.values(best.tau[None]) - _UNDECIDED * cheap.rows

@@ -57,13 +57,14 @@ def rival_starts(space: SearchSpace, tau: Tensor) -> list[Tensor]:
     may be fine structure in one input. A climb finds neither, as the slope in a level that is far
     too low is zero. Or the wrong input may have been given the short length.
     """
-    families, noise = noisier_starts(space, tau, space.is_noise), space.is_noise.to(tau)
+    families, noise = [], space.is_noise.to(tau)
     if len(lengths := _each(space.length_power)):
         shortened = tau.new_tensor(_SHORTENINGS)[:, None, None] * lengths
         others = space.length_power - lengths
         families.append((tau - 3 * noise - shortened + 0.3 * others).flatten(0, 1))
     families.append(_exchanges(space, tau))
-    return [space.clamp(family) for family in families if len(family)]
+    other_lengths = [space.clamp(family) for family in families if len(family)]
+    return noisier_starts(space, tau, space.is_noise) + other_lengths
 
 
 def noisier_starts(space: SearchSpace, tau: Tensor, levels: Tensor) -> list[Tensor]:
