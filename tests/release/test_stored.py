@@ -42,10 +42,13 @@ def test_format_2_still_opens():
         assert_close(getattr(found, key), torch.tensor(expected), rtol=1e-5, atol=1e-8)
 
 
-def test_format_3_still_opens():
-    """It has all four members, and a category."""
-    recorded = json.loads((FIXTURES / "format3.json").read_text())
-    model = Surrogate.load(FIXTURES / "format3_surrogate.safetensors")
+@pytest.mark.parametrize(
+    ("record", "file"), [("format3", "format3_surrogate"), ("format3_network", "format3_network")]
+)
+def test_format_3_still_opens(record, file):
+    """The first has a category, and every member but the network."""
+    recorded = json.loads((FIXTURES / f"{record}.json").read_text())
+    model = Surrogate.load(FIXTURES / f"{file}.safetensors")
     found = model.posterior(recorded.pop("points"), gradient=True)
     for key, expected in recorded.items():
         values = getattr(found, key).nan_to_num()

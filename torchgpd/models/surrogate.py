@@ -34,12 +34,12 @@ if TYPE_CHECKING:
 class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A scikit-learn regressor on values and gradients, which needs no settings.
 
-    It fits a few Gaussian processes, each with its own geometry, and blends them by
-    cross-validation. The same folds size its error bars.
+    It fits a few Gaussian processes, each with its own geometry, and on large data a neural network
+    too. It blends them by cross-validation, and the same folds size its error bars.
 
     Args:
-        members: Those to try, of ``"axes"``, ``"rotated"``, ``"log"`` and ``"local"``; None for all
-            that suit the data.
+        members: Those to try, of ``"axes"``, ``"rotated"``, ``"log"``, ``"local"`` and
+            ``"network"``; None for all that suit the data.
         folds: Of the cross-validation.
         progress: Forces the bar on or off.
 

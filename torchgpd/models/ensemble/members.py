@@ -10,8 +10,10 @@ from torch import Tensor
 
 from torchgpd.backend import silenced
 from torchgpd.kernels import LinearMap, MappedKernel, MaternKernel
+from torchgpd.models.ensemble.expert import Settings
 from torchgpd.models.ensemble.geometry import gradient_axes, gradient_metric, input_scales
 from torchgpd.models.ensemble.local import LocalExperts
+from torchgpd.models.ensemble.network import Network
 from torchgpd.models.kriging import Kriging
 from torchgpd.process import Observations
 from torchgpd.process.subsets import shuffled
@@ -21,8 +23,10 @@ MEMBERS = {
     "rotated": "axes turned to follow the gradients",
     "log": "the output's logarithm, on turned axes",
     "local": "local experts, each with its own metric",
+    "network": "a neural network, with local experts on what it misses",
 }
 MOST_ROWS = 1800  # A member that spans the whole space sees no more observations than this.
+_FEWEST_FOR_A_NETWORK = 200
 
 
 class Member(Protocol):
@@ -76,6 +80,29 @@ class Global:
         )
 
 
+@dataclass
+class Corrected:
+    """A network, and experts on its residuals, which give it error bars."""
+
+    network: Network
+    experts: LocalExperts
+
+    @classmethod
+    def of(
+        cls, network: Network, runs: Observations, metric: Tensor, settings: Settings
+    ) -> "Corrected":
+        residuals = replace(runs, table=runs.table - network(runs.x, gradient=True))
+        slopes = residuals.table[:, 1:].nan_to_num() if runs.dims else network(runs.x, True)[:, 1:]
+        return cls(network, LocalExperts(residuals, slopes, metric, settings))
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self.network(x, gradient=False)[:, 0] + self.experts.mean(x)
+
+    def moments(self, x: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+        mean, variance = self.experts.moments(x, gradient)
+        return self.network(x, gradient) + mean, variance
+
+
 def on_axes(runs: Observations, axes: Tensor | None) -> Kriging:
     """A model with a lengthscale along each row of ``axes``, or each input."""
     base = MaternKernel(ard_num_dims=runs.x.shape[1])
@@ -125,7 +152,9 @@ def suitable(data: Observations, names: Collection[str]) -> list[str]:
     skewed = len(values) == n and bool(values.min() > 0) and bool(values.max() > 1.5 * values.min())
     too_many = len(data) > MOST_ROWS
     useful = {"axes": True, "rotated": d > 1, "log": skewed, "local": bool(data.dims) or too_many}
-    return [name for name in MEMBERS if name in names and useful[name]] or ["axes"]
+    useful["network"] = too_many and n >= _FEWEST_FOR_A_NETWORK
+    last_resort = "network" if "network" in names else "axes"  # Both work on any runs.
+    return [name for name in MEMBERS if name in names and useful[name]] or [last_resort]
 
 
 def affordable(data: Observations) -> Observations:
@@ -175,6 +204,15 @@ class _Workshop:
             kernel = self.rotated.model.kernel
             metric = (kernel.feature_map.matrix / kernel.base_kernel.lengthscale.mT).detach()
         return LocalExperts(data, slopes, metric).tuned()
+
+    @cached_property
+    def network(self) -> Corrected:
+        data, network = self.data, Network.fit(self.data)
+        given = data.table[:, 1:]
+        slopes = torch.where(given.isnan(), network(data.x, gradient=True)[:, 1:], given)
+        member = Corrected.of(network, data, gradient_metric(data.x, slopes), Settings())
+        member.experts.tuned()
+        return member
 
     @torch.no_grad()
     def _slopes(self, runs: Observations) -> Tensor:

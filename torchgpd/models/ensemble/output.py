@@ -58,7 +58,7 @@ class Output:
         runs = self.runs
         slopes = self.posterior(runs[:: max(1, len(runs) // _SLOPES)], gradient=True).gradient
         assert slopes is not None
-        dear = "local" in self.ensemble.members and len(runs) > _FEW_EXPERTS
+        dear = len(runs) > _FEW_EXPERTS and {"local", "network"} & set(self.ensemble.members)
         return sensitivity(self.mean, self.encoding, runs, slopes, 2**13 if dear else 2**16)
 
     def summary(self) -> str:

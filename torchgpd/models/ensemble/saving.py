@@ -10,7 +10,8 @@ from torchgpd.models.ensemble.blend import Blend
 from torchgpd.models.ensemble.ensemble import Ensemble, Trial
 from torchgpd.models.ensemble.expert import Settings
 from torchgpd.models.ensemble.local import LocalExperts
-from torchgpd.models.ensemble.members import Global, Member, on_axes
+from torchgpd.models.ensemble.members import Corrected, Global, Member, on_axes
+from torchgpd.models.ensemble.network import Network
 from torchgpd.models.ensemble.output import Output
 from torchgpd.process import Observations
 from torchgpd.process.encoding import Encoding
@@ -60,6 +61,12 @@ def _flatten(ensemble: Ensemble) -> tuple[dict[str, Any], Tensors]:
         if isinstance(member, LocalExperts):
             members[name] = asdict(member.settings)
             tensors |= _within(name, {"slopes": member.slopes, "metric": member.metric})
+        elif isinstance(member, Corrected):
+            network, experts = member.network, member.experts
+            members[name] = asdict(experts.settings)
+            own = {"centre": network.centre, "scales": network.scales, "metric": experts.metric}
+            layers = {str(depth): layer for depth, layer in enumerate(network.layers)}
+            tensors |= _within(name, own | _within("layers", layers))
         elif isinstance(member, Global):
             data, state = member.model.data, member.model.likelihood.state_dict()
             members[name] = {}
@@ -76,11 +83,15 @@ def _rebuild(description: dict[str, Any], tensors: Tensors, x: Tensor) -> Ensemb
         own = _section(name, tensors)
         if name == "local":
             members[name] = LocalExperts(data, own["slopes"], own["metric"], Settings(**settings))
-            continue
-        state = _section("state", own)
-        model = on_axes(_runs(own["x"], own["table"]), state.get("kernel.feature_map.matrix"))
-        model.solved.start_from(state)
-        members[name] = Global(model, own["growth"], logarithmic=name == "log")
+        elif name == "network":
+            layers = [own[f"layers.{depth}"] for depth in range(len(_section("layers", own)))]
+            network = Network(own["centre"], own["scales"], layers)
+            members[name] = Corrected.of(network, data, own["metric"], Settings(**settings))
+        else:
+            state = _section("state", own)
+            model = on_axes(_runs(own["x"], own["table"]), state.get("kernel.feature_map.matrix"))
+            model.solved.start_from(state)
+            members[name] = Global(model, own["growth"], logarithmic=name == "log")
     return Ensemble(data, trial, Blend(**_section("blend", tensors)), members)
 
 
