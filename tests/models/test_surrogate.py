@@ -98,6 +98,23 @@ def test_experts_hand_over_smoothly():
     assert (local.weights(line + 1000) > 0).sum(1).max() < 5
 
 
+def test_the_folds_experts_have_the_final_settings(monkeypatch):
+    seen, moments = set(), LocalExperts.moments
+
+    def recorded(self, x, gradient):
+        seen.add(self.settings)
+        return moments(self, x, gradient)
+
+    def tuned(self):
+        self.settings = Settings(noise=1 / len(self.data.x))
+        return self
+
+    monkeypatch.setattr(LocalExperts, "moments", recorded)
+    monkeypatch.setattr(LocalExperts, "tuned", tuned)
+    Surrogate("local", folds=2).fit(*runs(slanted, 16, 4)).predict(torch.rand(1, 4))
+    assert seen == {Settings(noise=1 / 16)}
+
+
 def wing(n=24, seed=0):
     x, _, _ = runs(torch.sum, n, 2, seed)
     mach, alpha = x.numpy().T

@@ -13,7 +13,7 @@ from torchgpd.analysis import Scores
 from torchgpd.analysis.cross_validation import assign_folds
 from torchgpd.backend import share_out
 from torchgpd.models.ensemble.blend import Blend, distribution
-from torchgpd.models.ensemble.members import MOST_ROWS, Member, fit_members, suitable
+from torchgpd.models.ensemble.members import MOST_ROWS, Member, Workshop, suitable
 from torchgpd.process import Observations
 from torchgpd.solvers import Prediction
 
@@ -33,12 +33,16 @@ class Trial:
 
     @classmethod
     @torch.no_grad()
-    def run(cls, data: Observations, names: list[str], folds: int, bar: tqdm) -> "Trial":
+    def run(cls, whole: Workshop, names: list[str], folds: int, bar: tqdm) -> "Trial":
+        data = whole.data
         held = _held_out(data, folds)
         bar.total += len(held) * len(names)
+        # Error bars that were sized under one setting of the experts do not hold under another.
+        settings = whole.local.settings if "local" in names else None
 
         def predict(rows: Tensor) -> Tensor:
-            members = fit_members(data.subset(~rows), names, _FOLD_STARTS, bar.update).values()
+            workshop = Workshop(data.subset(~rows), _FOLD_STARTS, settings)
+            members = workshop.fit(names, bar.update).values()
             return _moments(members, data.x[rows], gradient=bool(data.dims))
 
         tasks = [partial(predict, rows) for rows in held]
@@ -73,12 +77,13 @@ class Ensemble:
     def fit(cls, data: Observations, names: Collection[str], folds: int, bar: tqdm) -> "Ensemble":
         """``bar`` counts the members that are fitted; its total grows as they become known."""
         data = _without_repeats(data)
-        trial = Trial.run(data, suitable(data, names), folds, bar)
+        whole = Workshop(data, _STARTS)
+        trial = Trial.run(whole, suitable(data, names), folds, bar)
         table = data.table[trial.rows, : trial.means.shape[-1]]
         blend = Blend.of(trial.means, trial.variances, table)
         chosen = [name for name, weight in zip(trial.names, blend.weights) if weight]
         bar.total += len(chosen)
-        return cls(data, trial, blend, fit_members(data, chosen, _STARTS, bar.update))
+        return cls(data, trial, blend, whole.fit(chosen, bar.update))
 
     @property
     def weights(self) -> dict[str, float]:

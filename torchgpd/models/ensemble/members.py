@@ -163,22 +163,21 @@ def affordable(data: Observations) -> Observations:
     return data if count >= len(data.x) else data.subset(shuffled(data.x)[:count])
 
 
-def fit_members(
-    data: Observations, names: Collection[str], starts: int, tick: Callable[[], object]
-) -> dict[str, Member]:
-    """The named members, fitted as if no other runs existed."""
-    workshop, fitted = _Workshop(data, starts), {}
-    for name in names:
-        fitted[name] = getattr(workshop, name)
-        tick()
-    return fitted
+class Workshop:
+    """Fits each member once, when it is first asked for, as some build on others.
 
+    It knows of no runs but ``data``. Without ``settings``, the local experts choose their own.
+    """
 
-class _Workshop:
-    """Fits each member once, when it is first asked for, as some build on others."""
+    def __init__(self, data: Observations, starts: int, settings: Settings | None = None) -> None:
+        self.data, self.part, self.starts, self.settings = data, affordable(data), starts, settings
 
-    def __init__(self, data: Observations, starts: int) -> None:
-        self.data, self.part, self.starts = data, affordable(data), starts
+    def fit(self, names: Collection[str], tick: Callable[[], object]) -> dict[str, Member]:
+        fitted = {}
+        for name in names:
+            fitted[name] = getattr(self, name)
+            tick()
+        return fitted
 
     @cached_property
     def axes(self) -> Global:
@@ -203,16 +202,16 @@ class _Workshop:
         else:
             kernel = self.rotated.model.kernel
             metric = (kernel.feature_map.matrix / kernel.base_kernel.lengthscale.mT).detach()
-        return LocalExperts(data, slopes, metric).tuned()
+        if self.settings is None:
+            return LocalExperts(data, slopes, metric).tuned()
+        return LocalExperts(data, slopes, metric, self.settings)
 
     @cached_property
     def network(self) -> Corrected:
         data, network = self.data, Network.fit(self.data)
         given = data.table[:, 1:]
         slopes = torch.where(given.isnan(), network(data.x, gradient=True)[:, 1:], given)
-        member = Corrected.of(network, data, gradient_metric(data.x, slopes), Settings())
-        member.experts.tuned()
-        return member
+        return Corrected.of(network, data, gradient_metric(data.x, slopes), Settings())
 
     @torch.no_grad()
     def _slopes(self, runs: Observations) -> Tensor:
