@@ -68,6 +68,12 @@ def test_it_is_tried_on_large_data_alone(n, d, tried):
     assert suitable(data, ["network"]) == ["network"]
 
 
+def test_members_that_would_see_little_of_the_data_are_tried_only_on_request():
+    data = Observations.of(*runs(torch.sum, 4000, 9))
+    assert suitable(data, MEMBERS) == ["local", "network"]
+    assert suitable(data, ["rotated"]) == ["rotated"]
+
+
 def test_as_a_member_it_interpolates_is_differentiable_and_comes_back_the_same(tmp_path):
     x, y, dy = runs(slanted, 30, 4)
     model, new = Surrogate("network", folds=2).fit(x, y, dy), torch.rand(6, 4, requires_grad=True)

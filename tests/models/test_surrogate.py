@@ -83,8 +83,9 @@ def test_an_expert_is_kriging_in_its_metric(missing):
     assert_close(variance, expected, rtol=1e-3, atol=0)
 
 
-def test_experts_hand_over_smoothly():
-    x, y, dy = runs(lambda x: (9 * x[0] * x[1]).sin(), 150, 2)
+@pytest.mark.parametrize("n", [150, 1200])
+def test_experts_hand_over_smoothly(n):
+    x, y, dy = runs(lambda x: (9 * x[0] * x[1]).sin(), n, 2)
     local = LocalExperts(Observations.of(x, y, dy), dy, torch.eye(2))
     local.size = 5  # So that neighbours disagree.
     steps = torch.linspace(0, 1, 4001)

@@ -16,7 +16,8 @@ from torchgpd.process.subsets import shuffled
 _ROWS, _FEWEST, _MOST = 510, 20, 200  # An expert's observations, and the limits on its runs.
 _KEPT_EXPERTS, _PAIRS_AT_ONCE = 32, 2**19
 _EXPERTS_IN_A_TASK = 32
-_CUT = 0.3
+# With many runs, few points ask the same expert. A higher cut has each ask fewer.
+_CUT, _CUT_WITH_MANY, _MANY_RUNS = 0.3, 0.7, 1000
 _TUNING_RUNS, _CLEARLY = 16, 0.75
 _CHOICES = {"noise": (1e-2, 1.0), "reach": (2.0,)}
 
@@ -103,7 +104,8 @@ class LocalExperts:
         # A power of the distance suits any density of runs; far outside them, the rest takes over.
         shares = (-self.sharpness * (squares + 0.01).log() - squares / 8).softmax(1)
         # The greatest share is never below the mean share, so some expert is always left.
-        excess = (shares / shares.square().sum(1, keepdim=True) - _CUT).relu() ** 3
+        cut = _CUT if len(runs) <= _MANY_RUNS else _CUT_WITH_MANY
+        excess = (shares / shares.square().sum(1, keepdim=True) - cut).relu() ** 3
         return excess / excess.sum(1, keepdim=True)
 
     def mean(self, x: Tensor) -> Tensor:

@@ -26,6 +26,7 @@ MEMBERS = {
     "network": "a neural network, with local experts on what it misses",
 }
 MOST_ROWS = 1800  # A member that spans the whole space sees no more observations than this.
+_LEAST_SHARE_SEEN = 0.05  # With less of the data, such a member gets no weight beside the experts.
 _FEWEST_FOR_A_NETWORK = 200
 
 
@@ -153,6 +154,8 @@ def suitable(data: Observations, names: Collection[str]) -> list[str]:
     too_many = len(data) > MOST_ROWS
     useful = {"axes": True, "rotated": d > 1, "log": skewed, "local": bool(data.dims) or too_many}
     useful["network"] = too_many and n >= _FEWEST_FOR_A_NETWORK
+    if "local" in names and _LEAST_SHARE_SEEN * len(data) > MOST_ROWS:
+        useful |= dict.fromkeys(["axes", "rotated", "log"], False)
     last_resort = "network" if "network" in names else "axes"  # Both work on any runs.
     return [name for name in MEMBERS if name in names and useful[name]] or [last_resort]
 
