@@ -64,6 +64,19 @@ def test_the_gradient_is_the_means_derivative(member):
     assert_close(found.gradient, torch.autograd.grad(found.mean.sum(), x)[0], rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.parametrize("member", ["rotated", "local", "network"])
+def test_work_in_inference_mode_leaves_it_differentiable(member, tmp_path):
+    x = torch.rand(3, 4, requires_grad=True)
+    with torch.inference_mode():
+        model = Surrogate([member], folds=2).fit(*runs(slanted, 12, 4))
+        model.save(tmp_path)
+        models = model, Surrogate.load(tmp_path)
+        slopes = [each.posterior(x, gradient=True).gradient for each in models]
+    for each, expected in zip(models, slopes):
+        found = torch.autograd.grad(each.posterior(x).mean.sum(), x)[0]
+        assert_close(found, expected, rtol=1e-5, atol=1e-6)
+
+
 @pytest.mark.parametrize("missing", ["none", "some", "every partial"])
 def test_an_expert_is_kriging_in_its_metric(missing):
     x, y, dy = reference.runs(10)

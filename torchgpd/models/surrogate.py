@@ -105,6 +105,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return model
 
     @full_precision
+    @torch.inference_mode(False)  # Predictions may need autograd, whatever the fit's caller does.
     def _fit(
         self, encoding: Encoding, outputs: dict[str, Observations], is_vector: bool
     ) -> "Surrogate":

@@ -85,6 +85,7 @@ class LocalExperts:
         distances = (self.points - self.points[run]).square().sum(1)
         return distances.topk(self.size, largest=False).indices.sort().values
 
+    @torch.inference_mode(False)  # It is kept, and a later prediction may need autograd.
     def _solve(self, rows: Tensor, settings: Settings) -> Expert:
         return Expert(self.data.x[rows], self.data.table[rows], self.slopes[rows], settings)
 

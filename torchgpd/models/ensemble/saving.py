@@ -32,6 +32,7 @@ def encode(outputs: list[Output], **entries: Any) -> bytes:
     return encode_file(description | {"outputs": described} | entries, tensors)
 
 
+@torch.inference_mode(False)
 def read(path: PathLike, device: torch.device | str) -> tuple[dict[str, Any], list[Output]]:
     description, tensors = read_file(path, model="Surrogate")
     tensors = {name: tensor.to(device) for name, tensor in tensors.items()}
