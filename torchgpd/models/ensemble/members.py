@@ -92,8 +92,9 @@ class Corrected:
     def of(
         cls, network: Network, runs: Observations, metric: Tensor, settings: Settings
     ) -> "Corrected":
-        residuals = replace(runs, table=runs.table - network(runs.x, gradient=True))
-        slopes = residuals.table[:, 1:].nan_to_num() if runs.dims else network(runs.x, True)[:, 1:]
+        trend = network(runs.x, gradient=True)
+        residuals = replace(runs, table=runs.table - trend)
+        slopes = residuals.table[:, 1:].nan_to_num() if runs.dims else trend[:, 1:]
         return cls(network, LocalExperts(residuals, slopes, metric, settings))
 
     def mean(self, x: Tensor) -> Tensor:

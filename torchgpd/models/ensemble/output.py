@@ -58,7 +58,8 @@ class Output:
         runs = self.runs
         slopes = self.posterior(runs[:: max(1, len(runs) // _SLOPES)], gradient=True).gradient
         assert slopes is not None
-        dear = len(runs) > _FEW_EXPERTS and {"local", "network"} & set(self.ensemble.members)
+        has_experts = any(name in self.ensemble.members for name in ("local", "network"))
+        dear = has_experts and len(runs) > _FEW_EXPERTS
         return sensitivity(self.mean, self.encoding, runs, slopes, 2**13 if dear else 2**16)
 
     def summary(self) -> str:
