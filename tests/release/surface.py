@@ -10,9 +10,8 @@ import importlib
 import inspect
 from inspect import Parameter
 
-MODULES = ["torchgpd"] + [
-    f"torchgpd.{name}" for name in ("kernels", "likelihoods", "models", "bo", "operators")
-]
+PACKAGES = "kernels likelihoods models bo operators analysis storage tables"
+MODULES = ["torchgpd", *(f"torchgpd.{name}" for name in PACKAGES.split())]
 
 
 def resolve(path):
@@ -88,7 +87,7 @@ def _members(path, kind):
     if dataclasses.is_dataclass(kind):
         names |= {field.name for field in dataclasses.fields(kind)}
     for name in sorted(names):
-        if name.startswith("_") and name not in ("__call__", "__len__"):
+        if name.startswith("_") and name not in ("__call__", "__len__", "__getitem__"):
             continue
         sort = tag(kind, name)
         called = arguments(getattr(kind, name)) if sort in ("method", "on the class") else ""
@@ -101,10 +100,10 @@ def lines():
     for module in MODULES:
         for name in importlib.import_module(module).__all__:
             found = resolve(path := f"{module}.{name}")
-            if not inspect.isclass(found):
-                yield path + arguments(found)
-            elif issubclass(found, Warning):
+            if not callable(found) or (inspect.isclass(found) and issubclass(found, Warning)):
                 yield path
+            elif not inspect.isclass(found):
+                yield path + arguments(found)
             else:
                 yield path + arguments(found.__init__)
                 if module != "torchgpd":  # Its names are those of torchgpd.models again.

@@ -1,4 +1,4 @@
-"""What release 0.1.0 offers is still there. Later releases may add to it."""
+"""What each release offers is still there. Later releases may add to it."""
 
 import importlib
 import re
@@ -17,7 +17,8 @@ from tests.release.surface import MODULES, arguments, breaks, resolve, tag
 from torchgpd import bo, likelihoods, models
 from torchgpd import kernels as K
 
-RECORDED = (Path(__file__).parent / "api.txt").read_text(encoding="utf8").splitlines()
+RECORDS = sorted(Path(__file__).parent.glob("api*.txt"))
+RECORDED = [line for path in RECORDS for line in path.read_text(encoding="utf8").splitlines()]
 LINE = re.compile(r"([\w.]+)(\(.*\))?(?: \[(.+)\])?")
 # What each sort of member may become.
 WIDER = {"readable": {"settable", "field"}, "method": {"on the class"}}
@@ -87,9 +88,11 @@ def test_instance_attributes():
     laplace = model.laplace()
     moments = "mean variance gradient gradient_variance hessian hessian_variance"
     for found, names in [
-        (model, "report metadata"),
+        (model, "report metadata run_names likelihood solved"),
+        (models.Surrogate(["axes"], 2).fit(x, y, dy), "outputs_ is_vector_ units_ passed_over_"),
+        (bo.Optimizer([[0, 0], [1, 1]]), "history"),
         (model.predict(x), f"{moments} effective_sample_size"),
-        (laplace, "names mode covariance on_bound"),
+        (laplace, "names mode covariance on_bound positive"),
         (laplace.draws(8), "tau weights effective_size resampled"),
         (
             likelihoods.ProfileLikelihood(K.RBFKernel(), x, y),

@@ -1,4 +1,4 @@
-"""The flags, config keys, exit codes and outputs of release 0.1.0. Later releases may add more."""
+"""The flags, config keys, exit codes and outputs of the releases. Later ones may add more."""
 
 import argparse
 import csv
@@ -61,15 +61,18 @@ def fit(config, *flags):
     assert main(["fit", "study.toml", *flags]) == 0
 
 
-@pytest.mark.parametrize("command", FLAGS)
-def test_flags(command):
+def flags_of(command):
     (commands,) = (a for a in parser()._actions if isinstance(a, argparse._SubParsersAction))
-    actions = commands.choices[command]._actions
-    found = {
+    return {
         flag: (1 if action.nargs is None else action.nargs, action.default)
-        for action in actions
+        for action in commands.choices[command]._actions
         for flag in action.option_strings
     }
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_flags(command):
+    found = flags_of(command)
     assert {flag: found.get(flag) for flag in FLAGS[command]} == FLAGS[command]
     names = POSITIONAL[command]
     parsed = parser().parse_args([command, *names])
@@ -281,3 +284,41 @@ def test_version(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
     assert capsys.readouterr().out == f"torchgpd {__version__}\n"
+
+
+# What release 0.2.0 added.
+
+SEVERAL = ("+", None)
+READING = {"--missing": SEVERAL, "--sheet": ONE}
+LATER_FLAGS = {
+    "fit": READING | {"--auto": (0, None), "--folds": ONE, "--gradients": SEVERAL},
+    "predict": READING,
+    "suggest": READING
+    | dict.fromkeys(["--minimize", "--minimise", "--maximize", "--maximise", "--explore"], ONE)
+    | dict.fromkeys(["--pending", "--strategy", "--seed", "--encoding", "--decimal"], ONE)
+    | dict.fromkeys(["--subject-to", "--bounds", "--inputs", "--ignore", "--gradients"], SEVERAL)
+    | {"--count": (1, 1)},
+}
+
+
+@pytest.mark.parametrize("command", LATER_FLAGS)
+def test_later_flags(command):
+    found = flags_of(command)
+    assert {flag: found.get(flag) for flag in LATER_FLAGS[command]} == LATER_FLAGS[command]
+
+
+def test_fit_auto_writes_a_row_for_each_run_and_target():
+    fit("auto = true\nfolds = 2\ntest = 'wing.csv'", "--out", "out")
+    assert sorted(os.listdir("out")) == ["fit.png", "model.safetensors", "predictions.csv"]
+    table = rows(Path("out/predictions.csv").read_text())
+    names = ["set", "target", "mach", "alpha", "actual", "mean", "std", "lower", "upper"]
+    assert_in_order(names, table[0])
+    assert [row["set"] for row in table] == ["cross-validated"] * 8 + ["held-out"] * 8
+    assert {row["target"] for row in table} == {"cd"}
+
+
+def test_suggest_writes_the_inputs_and_the_predicted_outputs(capsys):
+    assert main(["suggest", "wing.csv", "--minimize", "cd", "--count", "2"]) == 0
+    table = rows(capsys.readouterr().out)
+    assert len(table) == 2
+    assert_in_order(["mach", "alpha", "cd_mean", "cd_std"], table[0])
