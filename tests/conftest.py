@@ -9,7 +9,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from tests.devices import standin
-from torchgpd.functions import covariance, distance
+from torchgpd.kernels.formulas import covariance, distance
 
 settings.register_profile(
     "quick",

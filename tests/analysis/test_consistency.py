@@ -12,8 +12,8 @@ from tests import reference
 from tests.reference import changed
 from torchgpd import Kriging
 from torchgpd.analysis.consistency import suspect_gradients
+from torchgpd.gp.observations import Observations
 from torchgpd.models import KrigingWarning
-from torchgpd.process.observations import Observations
 
 NAN = math.nan
 FAULTS = {

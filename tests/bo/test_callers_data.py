@@ -9,8 +9,8 @@ from scipy.optimize import Bounds
 from torch.testing import assert_close
 
 from tests import reference
-from torchgpd.backend import KrigingWarning
 from torchgpd.bo import History, KrigingModel, Result, minimize, qDerivativeKnowledgeGradient
+from torchgpd.runtime import KrigingWarning
 
 
 def f(x):

@@ -19,8 +19,8 @@ from tests.marks import slow_on_standin
 from tests.zoo import setting
 from torchgpd import Kriging
 from torchgpd.bo import KrigingModel, qDerivativeKnowledgeGradient
+from torchgpd.gp.factor import Factor
 from torchgpd.kernels import RBFKernel
-from torchgpd.process.factor import Factor
 
 CLOSE = {"rtol": 1e-6, "atol": 1e-9}
 X, Y, DY = reference.runs(8)

@@ -8,7 +8,7 @@ import pytest
 from torchgpd import Kriging
 from torchgpd.analysis.lettering import Lettering
 from torchgpd.cli import fit, study
-from torchgpd.tables import reading
+from torchgpd.data.tables import reading
 
 RUNS = "case,a [m],f,g\n" + "".join(f"=r{i},{i / 7},{(i / 7) ** 2},{i % 3}\n" for i in range(8))
 FIT = "fit", "runs.csv", "--inputs", "a", "--folds", 0, "--target"

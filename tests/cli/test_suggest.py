@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from torchgpd.cli import goals
-from torchgpd.tables.reading import table_of
+from torchgpd.data.tables.reading import table_of
 
 HEADER = "run,a,b,cd,dcd_da,dcd_db,cl,dcl_da,dcl_db\n"
 BOX = "--bounds", "-2:2"

@@ -6,8 +6,8 @@ import torch
 from tests import reference
 from torchgpd import Kriging
 from torchgpd import kernels as K
-from torchgpd.backend import tiles
-from torchgpd.inference import Objective
+from torchgpd.fitting import Objective
+from torchgpd.runtime import tiles
 
 pytestmark = pytest.mark.usefixtures("early_tiling")
 

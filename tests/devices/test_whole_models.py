@@ -12,11 +12,11 @@ from torch.testing import assert_close
 from tests import reference
 from torchgpd import Kriging
 from torchgpd import kernels as K
-from torchgpd.backend import InfeasibleError
 from torchgpd.bo import minimize
 from torchgpd.cli import main
+from torchgpd.gp import neighbours
 from torchgpd.models import Iterative
-from torchgpd.solvers import neighbours
+from torchgpd.runtime import InfeasibleError
 
 X, Y, DY = reference.runs(12)
 NEW = reference.runs(4, seed=1)[0]

@@ -7,8 +7,8 @@ import torch
 
 from tests.zoo import CASES
 from torchgpd import Kriging
-from torchgpd.functions import fusion
 from torchgpd.kernels import GradientKernel, MaternKernel
+from torchgpd.kernels.formulas import fusion
 
 
 @pytest.fixture

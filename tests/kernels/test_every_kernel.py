@@ -13,9 +13,9 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 from tests.zoo import every_kernel, every_kernel_some_slow, every_smooth_kernel, oracle
-from torchgpd.backend import tiles
-from torchgpd.functions import covariance
 from torchgpd.kernels import GradientKernel
+from torchgpd.kernels.formulas import covariance
+from torchgpd.runtime import tiles
 
 pytestmark = pytest.mark.usefixtures("early_tiling")
 

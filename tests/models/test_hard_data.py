@@ -16,8 +16,8 @@ from tests.reference import changed
 from tests.zoo import setting
 from torchgpd import Kriging
 from torchgpd import kernels as K
+from torchgpd.gp import exact
 from torchgpd.models import KrigingWarning
-from torchgpd.solvers import exact
 
 NAN = math.nan
 

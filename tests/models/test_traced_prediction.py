@@ -10,7 +10,7 @@ from tests import reference
 from tests.marks import slow
 from torchgpd import Kriging
 from torchgpd import kernels as K
-from torchgpd.solvers import members
+from torchgpd.gp import averaging as members
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.*")

@@ -15,9 +15,8 @@ from torchgpd.analysis.outliers import odd_runs
 from torchgpd.analysis.predictor import Predictor, name_runs
 from torchgpd.analysis.scores import Scores
 from torchgpd.analysis.yardsticks import FEWEST_RUNS, detrended, precise, rounding
-from torchgpd.backend import as_array, inverse, silenced
-from torchgpd.process import Observations, shuffled
-from torchgpd.solvers import ExactPosterior
+from torchgpd.gp import ExactPosterior, Observations, shuffled
+from torchgpd.runtime import as_array, inverse, silenced
 
 _USELESS = 0.95  # The normalised error from which a model is no better than the mean.
 _STEEP, _OVERSHOOT = 10.0, 0.5

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from torchgpd.analysis.predictor import name_runs
-from torchgpd.process import Observations, Problem
-from torchgpd.process.information import unseen_share
-from torchgpd.solvers import ExactPosterior
+from torchgpd.gp import ExactPosterior, Observations, Problem
+from torchgpd.gp.blind_directions import unseen_share
 
 _MOST_POINTS, _NEIGHBOURS = 2000, 3
 _TOLERATED, _SIGMAS = (0.5, 2.0), 4.0

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from torchgpd.analysis.scores import Scores
-from torchgpd.backend import progress_bar
-from torchgpd.process import Observations
-from torchgpd.solvers import Mixture, Prediction
+from torchgpd.gp import Mixture, Observations, Prediction
+from torchgpd.runtime import progress_bar
 
 # Fits a model to the first runs, and predicts the values of the second, noise included.
 FitAndPredict = Callable[[Observations, Observations], Prediction]

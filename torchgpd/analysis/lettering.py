@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 
-from torchgpd.tables import printable
+from torchgpd.data.tables import printable
 
 
 def short(text: str) -> str:

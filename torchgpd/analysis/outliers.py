@@ -12,8 +12,7 @@ from torch import Tensor
 
 from torchgpd.analysis.predictor import Predictor, name_runs
 from torchgpd.analysis.yardsticks import detrended, rounding
-from torchgpd.process import Observations
-from torchgpd.solvers import Prediction
+from torchgpd.gp import Observations, Prediction
 
 # A suspect's standardised miss is this many times the median one.
 _SUSPECT = 4.5

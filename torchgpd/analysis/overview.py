@@ -11,9 +11,9 @@ from torchgpd.analysis.lettering import Lettering, short
 from torchgpd.analysis.plots import BLUE, GREY, ORANGE, against_actual, label
 from torchgpd.analysis.scores import Scores
 from torchgpd.analysis.sensitivity import Sensitivity
-from torchgpd.backend import as_array
-from torchgpd.process.encoding import Encoding
-from torchgpd.solvers import Prediction
+from torchgpd.gp import Prediction
+from torchgpd.gp.encoding import Encoding
+from torchgpd.runtime import as_array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

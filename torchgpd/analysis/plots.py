@@ -10,7 +10,7 @@ import torch
 
 from torchgpd.analysis.lettering import Lettering
 from torchgpd.analysis.scores import Scores
-from torchgpd.backend import as_array
+from torchgpd.runtime import as_array
 
 if TYPE_CHECKING:  # Matplotlib loads when a figure is drawn, as it takes a while.
     from matplotlib.axes import Axes

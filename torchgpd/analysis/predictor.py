@@ -6,8 +6,7 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from torchgpd.analysis.scores import Scores
-from torchgpd.process import Observations, Problem
-from torchgpd.solvers import Prediction
+from torchgpd.gp import Observations, Prediction, Problem
 
 
 class Predictor(Protocol):

@@ -7,9 +7,10 @@ from typing import Any
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from torchgpd.gp import Observations, as_points
 from torchgpd.kernels import tree
-from torchgpd.kernels.parameters import input_ranges, length_range
-from torchgpd.process import Observations, as_points
+from torchgpd.kernels.parameters import length_range
+from torchgpd.runtime import input_ranges
 
 _UNEQUAL, _FAR_OFF = 50.0, 8.0
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchgpd.process import Observations
-from torchgpd.solvers import Prediction
+from torchgpd.gp import Observations, Prediction
 
 
 @dataclass(frozen=True, repr=False)

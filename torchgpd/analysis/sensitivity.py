@@ -8,9 +8,9 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchgpd.backend import as_array
-from torchgpd.process.encoding import Encoding
-from torchgpd.tables import printable
+from torchgpd.data.tables import printable
+from torchgpd.gp.encoding import Encoding
+from torchgpd.runtime import as_array
 
 
 @dataclass(frozen=True, repr=False)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchgpd.process import Observations, Problem
+from torchgpd.gp import Observations, Problem
 
 FEWEST_RUNS = 6
 

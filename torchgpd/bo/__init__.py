@@ -8,12 +8,12 @@ except ImportError as error:
         'pip install ".[botorch]".'
     ) from error
 
-from torchgpd.bo.history import History
 from torchgpd.bo.knowledge_gradient import qDerivativeKnowledgeGradient
-from torchgpd.bo.loop import minimize
 from torchgpd.bo.model import KrigingModel
-from torchgpd.bo.optimizer import Optimizer
-from torchgpd.bo.result import Result
+from torchgpd.optimize.history import History
+from torchgpd.optimize.loop import minimize
+from torchgpd.optimize.optimizer import Optimizer
+from torchgpd.optimize.result import Result
 
 __all__ = [
     "History",

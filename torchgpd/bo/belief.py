@@ -6,12 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgpd.backend import refuse
 from torchgpd.bo.runs import Runs
-from torchgpd.functions import Columns
+from torchgpd.gp import Ability, ExactPosterior, Sites
+from torchgpd.kernels.formulas import Columns
 from torchgpd.models import Kriging
-from torchgpd.process import Sites
-from torchgpd.solvers import Ability, ExactPosterior
+from torchgpd.runtime import refuse
 
 # The ensemble is resampled from at least this many weighted draws.
 _POOL = 128

@@ -10,9 +10,9 @@ from botorch.models.transforms.input import ChainedInputTransform, InputTransfor
 from botorch.models.utils.assorted import fantasize
 from torch import Tensor
 
-from torchgpd.backend import differentiating, is_tracked, refuse
 from torchgpd.bo.runs import scaled
-from torchgpd.functions import Columns
+from torchgpd.kernels.formulas import Columns
+from torchgpd.runtime import differentiating, is_tracked, refuse
 
 Map = Callable[[Tensor], Tensor]
 # A relative step over which a transform must move, if its derivative is to be believed.

@@ -9,8 +9,8 @@ from gpytorch.likelihoods import GaussianLikelihood
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from torchgpd.backend import refuse
 from torchgpd.models import Kriging
+from torchgpd.runtime import refuse
 
 
 class Mirror(GaussianLikelihood):

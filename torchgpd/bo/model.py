@@ -18,7 +18,6 @@ from botorch.utils.datasets import SupervisedDataset
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from torchgpd.backend import torch_private
 from torchgpd.bo import input_transforms, outcome_transforms
 from torchgpd.bo.batch import Batchable
 from torchgpd.bo.distribution import normal
@@ -27,8 +26,9 @@ from torchgpd.bo.paths import KrigingPaths
 from torchgpd.bo.pooling import PooledPosterior, pool_for_botorch, pooled_moments
 from torchgpd.bo.runs import Runs, owned
 from torchgpd.bo.trained import Trained
-from torchgpd.functions import Columns
-from torchgpd.process import Observations, as_points
+from torchgpd.gp import Observations, as_points
+from torchgpd.kernels.formulas import Columns
+from torchgpd.runtime import torch_private
 
 _NO_PRIOR = "Use posterior(X); fit with fit() or fit_gpytorch_mll."
 

@@ -15,8 +15,8 @@ from botorch.models.transforms.outcome import (
 )
 from torch import Tensor
 
-from torchgpd.backend import differentiating, is_tracked, refuse
 from torchgpd.bo.runs import Runs, scaled
+from torchgpd.runtime import differentiating, is_tracked, refuse
 
 # Functions of the value alone. One that read the inputs too would add a term to each partial.
 _KINDS = Standardize, Log, Power, Bilog

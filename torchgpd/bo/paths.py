@@ -6,12 +6,11 @@ import torch
 from botorch.sampling.pathwise import SamplePath
 from torch import Tensor
 
-from torchgpd.backend import standard_normal, whiten
 from torchgpd.bo.belief import Belief
 from torchgpd.bo.spectrum import Features, apply
 from torchgpd.bo.transforms import Transforms
-from torchgpd.process import Sites
-from torchgpd.solvers import Projection
+from torchgpd.gp import Projection, Sites
+from torchgpd.runtime import standard_normal, whiten
 
 
 class KrigingPaths(SamplePath):

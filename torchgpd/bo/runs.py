@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchgpd.backend import as_tensor, refuse
-from torchgpd.functions import Columns
-from torchgpd.process import Observations
+from torchgpd.gp import Observations
+from torchgpd.kernels.formulas import Columns
+from torchgpd.runtime import as_tensor, refuse
 
 
 def owned(name: str, values: Any, like: Tensor) -> Any:

@@ -10,11 +10,11 @@ from gpytorch import kernels as stock
 from scipy import special
 from torch import Tensor
 
-from torchgpd.backend import as_array
-from torchgpd.functions import Columns, Constant, Formula, Product, Radial, Sum
+from torchgpd.gp import Sites
 from torchgpd.kernels.bound import BoundKernel
+from torchgpd.kernels.formulas import Columns, Constant, Formula, Product, Radial, Sum
 from torchgpd.kernels.tree import Foreign
-from torchgpd.process import Sites
+from torchgpd.runtime import as_array
 
 _FREQUENCIES = 2048  # For each term of a sum.
 # Tails are sampled down to a probability of exp(-_DEPTH), but not beyond about exp(_REACH) cycles

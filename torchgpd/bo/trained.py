@@ -13,13 +13,13 @@ from botorch.models.utils.assorted import fantasize as fantasize_flag
 from gpytorch.models import GP
 from torch import Tensor, nn
 
-from torchgpd.backend import differentiating, torch_private
 from torchgpd.bo import input_transforms, outcome_transforms
 from torchgpd.bo.belief import Belief
 from torchgpd.bo.likelihood import Mirror
 from torchgpd.bo.runs import Runs
 from torchgpd.bo.transforms import Transforms
 from torchgpd.models import Kriging
+from torchgpd.runtime import differentiating, torch_private
 
 _TRANSFORMS = "input_transform", "outcome_transform"
 

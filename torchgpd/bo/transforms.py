@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgpd.backend import refuse
 from torchgpd.bo import input_transforms, outcome_transforms
 from torchgpd.bo.input_transforms import Chart
 from torchgpd.bo.runs import Runs
-from torchgpd.functions import Columns
-from torchgpd.process import Observations
+from torchgpd.gp import Observations
+from torchgpd.kernels.formulas import Columns
+from torchgpd.runtime import refuse
 
 
 @dataclass(frozen=True)

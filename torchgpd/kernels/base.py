@@ -13,15 +13,15 @@ from gpytorch import kernels as stock
 from linear_operator.operators import LinearOperator
 from torch import Tensor, nn
 
-from torchgpd.backend import differentiating
-from torchgpd.functions import Columns, Formula, Orders, Tangents
 from torchgpd.kernels import low_rank, symmetry, tree
 from torchgpd.kernels.bound import BoundKernel, Builder
 from torchgpd.kernels.drop_in import NAMESAKES
+from torchgpd.kernels.formulas import Columns, Formula, Orders, Tangents
 from torchgpd.kernels.host_values import on_host
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.kernels.keywords import check_keywords
 from torchgpd.kernels.parameters import Natural, SearchRange, lengthscale_ranges
+from torchgpd.runtime import differentiating
 
 Order = int | Sequence[int]
 

@@ -10,8 +10,7 @@ import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor, nn
 
-from torchgpd.backend import expand_batch, full_precision, torch_private, transforms_active
-from torchgpd.functions import (
+from torchgpd.kernels.formulas import (
     Columns,
     Formula,
     Inputs,
@@ -21,7 +20,8 @@ from torchgpd.functions import (
     directional,
     take,
 )
-from torchgpd.operators import JointCovarianceOperator
+from torchgpd.kernels.operator import JointCovarianceOperator
+from torchgpd.runtime import expand_batch, full_precision, torch_private, transforms_active
 
 Feature = Callable[[Tensor], Tensor]
 

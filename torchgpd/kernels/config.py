@@ -10,13 +10,14 @@ from gpytorch.constraints import GreaterThan, Interval, LessThan
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from torchgpd.data.tables import check_keys, choice
+from torchgpd.data.tables.names import name_key
+from torchgpd.data.tables.text import suggestion
 from torchgpd.kernels.catalogue import KERNELS, MAPS, PRIORS, WARPINGS
 from torchgpd.kernels.mapped import MappedKernel
 from torchgpd.kernels.maps import Amplitude, LinearMap
-from torchgpd.kernels.parameters import Natural, input_ranges
-from torchgpd.tables import check_keys, choice
-from torchgpd.tables.names import name_key
-from torchgpd.tables.text import suggestion
+from torchgpd.kernels.parameters import Natural
+from torchgpd.runtime import input_ranges
 
 MAX_DEPTH, MAX_PARTS = 12, 1000
 _COMMON = ("type", "fixed", "priors", "bounds")

@@ -12,15 +12,15 @@ from gpytorch.priors import Prior
 from linear_operator.operators import AddedDiagLinearOperator, RootLinearOperator
 from torch import Tensor
 
-from torchgpd.backend import messages
-from torchgpd.functions import Columns, Constant, DotProduct, Formula, Linear, Profile
 from torchgpd.kernels import low_rank
 from torchgpd.kernels.base import Kernel
 from torchgpd.kernels.bound import Builder
 from torchgpd.kernels.drop_in import DropIn
+from torchgpd.kernels.formulas import Columns, Constant, DotProduct, Formula, Linear, Profile
 from torchgpd.kernels.keywords import BatchOptions, KernelOptions, spelled_out, warn_ignored
 from torchgpd.kernels.parameters import Natural, SearchRange, declare, natural
 from torchgpd.kernels.tree import follows_formula
+from torchgpd.runtime import messages
 
 
 class ConstantKernel(Kernel, stock.ConstantKernel, metaclass=DropIn):

@@ -8,8 +8,8 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from torchgpd.functions import Columns, Formula
 from torchgpd.kernels.bound import Builder
+from torchgpd.kernels.formulas import Columns, Formula
 from torchgpd.kernels.keywords import RadialOptions, spelled_out
 from torchgpd.kernels.parameters import SearchRange, declare_exponent, fixed_at_two, natural
 from torchgpd.kernels.radial import RadialKernel

@@ -6,12 +6,12 @@ from typing import Unpack
 import torch
 from torch import Tensor, nn
 
-from torchgpd.backend import messages
-from torchgpd.functions import Columns, Formula, Gibbs, directional, take
 from torchgpd.kernels.base import Kernel
 from torchgpd.kernels.bound import Builder
+from torchgpd.kernels.formulas import Columns, Formula, Gibbs, directional, take
 from torchgpd.kernels.keywords import KernelOptions, spelled_out, warn_ignored
 from torchgpd.kernels.warpings import TanhWarping, Warping
+from torchgpd.runtime import messages
 
 
 class GibbsKernel(Kernel):

@@ -6,11 +6,11 @@ from typing import Unpack
 import torch
 from gpytorch import kernels as stock
 
-from torchgpd.functions import Columns
 from torchgpd.kernels import tree
 from torchgpd.kernels.base import Kernel
 from torchgpd.kernels.bound import Builder
 from torchgpd.kernels.dot_product import PolynomialKernel
+from torchgpd.kernels.formulas import Columns
 from torchgpd.kernels.keywords import KernelOptions, RadialOptions, check_wrapper_ard, spelled_out
 from torchgpd.kernels.mapped import MappedKernel
 from torchgpd.kernels.matern import MaternKernel

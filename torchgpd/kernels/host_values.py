@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchgpd.backend import has_values, torch_private
+from torchgpd.runtime import has_values, torch_private
 
 _READINGS = "_host_readings"
 

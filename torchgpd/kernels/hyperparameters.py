@@ -11,7 +11,7 @@ import torch
 from gpytorch.constraints import Interval, LessThan
 from torch import Tensor, nn
 
-from torchgpd.backend import has_values, torch_private, transforms_active
+from torchgpd.runtime import has_values, torch_private, transforms_active
 
 
 class _Unconstrained(nn.Module):

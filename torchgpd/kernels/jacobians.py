@@ -12,9 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchgpd.backend import has_values, messages, transforms_active
 from torchgpd.kernels.bound import is_learnt
-from torchgpd.kernels.parameters import input_ranges
+from torchgpd.runtime import has_values, input_ranges, messages, transforms_active
 
 Map = Callable[[Tensor], Tensor]
 # From a map and (n, d) points to the (n, p) features and their (n, p, d) Jacobians.

@@ -10,7 +10,7 @@ from gpytorch import kernels as stock
 from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 
-from torchgpd.backend import warn
+from torchgpd.runtime import warn
 
 # GPyTorch reports the first itself, and its earlier releases took the second.
 _RETIRED = ("param_transform", "eps")

@@ -13,8 +13,8 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from torchgpd.backend import expand_batch, has_values, is_tracked, transforms_active
 from torchgpd.kernels.bound import BoundKernel
+from torchgpd.runtime import expand_batch, has_values, is_tracked, transforms_active
 
 
 def suits(kernel: stock.Kernel, bound: BoundKernel, x1: Tensor, x2: Tensor) -> bool:

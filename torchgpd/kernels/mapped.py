@@ -10,12 +10,12 @@ import torch
 from gpytorch import kernels as stock
 from torch import Tensor, nn
 
-from torchgpd.backend import expand_batch, has_values, torch_private, transforms_active
-from torchgpd.functions import Columns, Formula, Mapped, take
 from torchgpd.kernels import jacobians, symmetry, tree
 from torchgpd.kernels.base import Kernel
 from torchgpd.kernels.bound import Builder, Feature, is_learnt, lift
+from torchgpd.kernels.formulas import Columns, Formula, Mapped, take
 from torchgpd.kernels.keywords import BatchOptions, spelled_out
+from torchgpd.runtime import expand_batch, has_values, torch_private, transforms_active
 
 
 class MappedKernel(Kernel):

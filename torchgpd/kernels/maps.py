@@ -9,11 +9,11 @@ import torch
 from gpytorch import kernels as stock
 from torch import Tensor, nn
 
-from torchgpd.backend import as_tensor, refuse
 from torchgpd.kernels.composites import ProductKernel
 from torchgpd.kernels.dot_product import LinearKernel
 from torchgpd.kernels.mapped import MappedKernel
-from torchgpd.kernels.parameters import SearchRange, input_ranges
+from torchgpd.kernels.parameters import SearchRange
+from torchgpd.runtime import as_tensor, input_ranges, refuse
 
 
 class LinearMap(nn.Module):

@@ -8,7 +8,7 @@ import torch
 from gpytorch import kernels as stock
 from torch import Tensor
 
-from torchgpd.backend.compiled import MATERN, ORDERS, Family
+from torchgpd.kernels.backends.compiled import MATERN, ORDERS, Family
 from torchgpd.kernels.drop_in import DropIn
 from torchgpd.kernels.keywords import RadialOptions, spelled_out
 from torchgpd.kernels.radial import RadialKernel

@@ -10,8 +10,8 @@ from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from torchgpd.backend import torch_private
 from torchgpd.kernels.host_values import on_host, was_read
+from torchgpd.runtime import input_ranges, torch_private
 
 # The weak prior's standard deviation on a log lengthscale, as chosen with scripts/calibration.py,
 # and on most other logarithms.
@@ -167,12 +167,6 @@ class SearchRange:
 
     def times(self, factor: Tensor | float) -> "SearchRange":
         return replace(self, value=self.value * factor)
-
-
-def input_ranges(x: Tensor) -> Tensor:
-    """The range of each input. A constant one has none, so its size stands in, or else 1."""
-    ranges, size = x.amax(-2) - x.amin(-2), x.abs().amax(-2)
-    return torch.where(ranges > 0, ranges, torch.where(size > 0, size, 1))
 
 
 def length_range(x: Tensor, count: int) -> SearchRange:

@@ -8,10 +8,10 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from torchgpd.functions import Columns, Formula, Periodic
 from torchgpd.kernels.base import Kernel
 from torchgpd.kernels.bound import Builder
 from torchgpd.kernels.drop_in import DropIn
+from torchgpd.kernels.formulas import Columns, Formula, Periodic
 from torchgpd.kernels.keywords import RadialOptions, spelled_out
 from torchgpd.kernels.parameters import SearchRange, declare, natural, periodic_ranges
 

@@ -7,10 +7,10 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from torchgpd.functions import Columns, Formula, Product, RoughPowers, take
 from torchgpd.kernels import parameters
 from torchgpd.kernels.base import Kernel
 from torchgpd.kernels.bound import Builder
+from torchgpd.kernels.formulas import Columns, Formula, Product, RoughPowers, take
 from torchgpd.kernels.keywords import BatchOptions, spelled_out
 from torchgpd.kernels.parameters import SearchRange, declare, declare_exponent, natural
 from torchgpd.kernels.rbf import gaussian

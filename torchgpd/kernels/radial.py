@@ -5,10 +5,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchgpd.backend.compiled import Family
-from torchgpd.functions import Columns, CompiledProfile, Formula, Profile, Radial
+from torchgpd.kernels.backends.compiled import Family
 from torchgpd.kernels.base import Kernel
 from torchgpd.kernels.bound import Builder
+from torchgpd.kernels.formulas import Columns, CompiledProfile, Formula, Profile, Radial
 
 
 class RadialKernel(Kernel):

@@ -9,7 +9,7 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from torchgpd.backend.compiled import RATIONAL, Family
+from torchgpd.kernels.backends.compiled import RATIONAL, Family
 from torchgpd.kernels.drop_in import DropIn
 from torchgpd.kernels.keywords import RadialOptions, spelled_out
 from torchgpd.kernels.parameters import SearchRange, declare, natural

@@ -5,10 +5,10 @@ import math
 from gpytorch import kernels as stock
 from torch import Tensor
 
-from torchgpd.backend.compiled import GAUSSIAN, Family
-from torchgpd.functions import Columns, Formula, Profile, Radial
+from torchgpd.kernels.backends.compiled import GAUSSIAN, Family
 from torchgpd.kernels.bound import Builder
 from torchgpd.kernels.drop_in import DropIn
+from torchgpd.kernels.formulas import Columns, Formula, Profile, Radial
 from torchgpd.kernels.radial import RadialKernel
 
 _FAMILY = Family(GAUSSIAN)

@@ -8,9 +8,9 @@ import torch
 from gpytorch import kernels as stock
 from torch import Tensor, nn
 
-from torchgpd.backend import warn
-from torchgpd.functions import take
 from torchgpd.kernels import tree
+from torchgpd.kernels.formulas import take
+from torchgpd.runtime import warn
 
 Group = tuple[tuple[int, ...], ...]
 

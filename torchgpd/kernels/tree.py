@@ -8,8 +8,8 @@ import gpytorch
 from gpytorch import kernels as stock
 from torch import Tensor
 
-from torchgpd.functions import Columns, Formula, Inputs, Orders, Sum, ValuesOnly, product
 from torchgpd.kernels.bound import BoundKernel, Builder
+from torchgpd.kernels.formulas import Columns, Formula, Inputs, Orders, Sum, ValuesOnly, product
 from torchgpd.kernels.host_values import on_host
 
 COMPOSITES = stock.ScaleKernel, stock.AdditiveKernel, stock.ProductKernel

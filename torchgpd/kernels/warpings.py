@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchgpd.kernels.keywords import spelled_out
-from torchgpd.kernels.parameters import SearchRange, declare, input_ranges, length_range, natural
+from torchgpd.kernels.parameters import SearchRange, declare, length_range, natural
+from torchgpd.runtime import input_ranges
 
 Values = float | Sequence[float] | Tensor
 

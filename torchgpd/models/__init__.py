@@ -3,11 +3,10 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchgpd.backend import KrigingWarning
-from torchgpd.inference import FitReport
+from torchgpd.fitting import FitReport
+from torchgpd.gp import ContradictionError, Iterative, Observations, Prediction, SolveReport
 from torchgpd.models.kriging import Kriging
-from torchgpd.process import ContradictionError, Observations
-from torchgpd.solvers import Iterative, Prediction, SolveReport
+from torchgpd.runtime import KrigingWarning
 
 if TYPE_CHECKING:
     from torchgpd.models.surrogate import Surrogate

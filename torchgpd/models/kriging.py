@@ -20,7 +20,32 @@ from torchgpd.analysis.consistency import (
 from torchgpd.analysis.cross_validation import cross_validate
 from torchgpd.analysis.predictor import name_runs
 from torchgpd.analysis.yardsticks import precise
-from torchgpd.backend import (
+from torchgpd.fitting import (
+    FitReport,
+    Laplace,
+    Noise,
+    ProfileLikelihood,
+    SolvedProblem,
+    amplitude,
+    forget_fit,
+    free_values,
+)
+from torchgpd.gp import (
+    Ability,
+    Basis,
+    Iterative,
+    Observations,
+    Prediction,
+    Schema,
+    Sites,
+    SolveReport,
+    as_points,
+    check_kernel,
+    described_by,
+    row_names,
+)
+from torchgpd.kernels import MaternKernel
+from torchgpd.runtime import (
     differentiating,
     full_precision,
     silenced,
@@ -28,20 +53,6 @@ from torchgpd.backend import (
     warn,
     write_atomically,
 )
-from torchgpd.inference import FitReport, Laplace, amplitude, forget_fit, free_values
-from torchgpd.kernels import MaternKernel
-from torchgpd.likelihoods import ProfileLikelihood
-from torchgpd.process import (
-    Basis,
-    Observations,
-    Schema,
-    Sites,
-    as_points,
-    check_kernel,
-    described_by,
-    row_names,
-)
-from torchgpd.solvers import Ability, Iterative, Noise, Prediction, SolvedProblem, SolveReport
 from torchgpd.storage.archive import Archive, encode
 from torchgpd.storage.file import PathLike, file_at
 

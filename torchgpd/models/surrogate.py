@@ -13,19 +13,18 @@ from sklearn.utils.validation import check_is_fitted
 from torchgpd.analysis import Scores, Sensitivity
 from torchgpd.analysis.checks import no_better_than_the_mean
 from torchgpd.analysis.consistency import suspect_gradients
-from torchgpd.backend import as_array, full_precision, progress_bar, warn
+from torchgpd.data.tables import choice, printable
+from torchgpd.gp import Observations, Prediction, tabled
+from torchgpd.gp.encoding import Encoding
+from torchgpd.gp.frames import column_names
+from torchgpd.gp.outputs import each_output
 from torchgpd.models.ensemble import saving
 from torchgpd.models.ensemble.ensemble import Ensemble
 from torchgpd.models.ensemble.members import MEMBERS
 from torchgpd.models.ensemble.output import Output
-from torchgpd.process import Observations, tabled
-from torchgpd.process.encoding import Encoding
-from torchgpd.process.frames import column_names
-from torchgpd.process.outputs import each_output
-from torchgpd.solvers import Prediction
+from torchgpd.runtime import as_array, full_precision, progress_bar, warn
 from torchgpd.storage import write_atomically
 from torchgpd.storage.file import PathLike, file_at
-from torchgpd.tables import choice, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

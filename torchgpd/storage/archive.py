@@ -8,10 +8,10 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchgpd.backend import full_precision
+from torchgpd.fitting import SolvedProblem
+from torchgpd.gp import Basis, Iterative, Problem, Sites
 from torchgpd.kernels import tree
-from torchgpd.process import Basis, Problem, Sites
-from torchgpd.solvers import Iterative, SolvedProblem
+from torchgpd.runtime import full_precision
 from torchgpd.storage import structure
 from torchgpd.storage.file import PathLike, encode_file, read_file
 

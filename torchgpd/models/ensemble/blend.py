@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchgpd.solvers import Mixture
+from torchgpd.gp import Mixture
 
 # Errors have heavy tails. With 4, the 95% interval is still the mean ± 1.96 standard deviations.
 FREEDOM = 4.0

@@ -11,11 +11,10 @@ from tqdm.auto import tqdm
 
 from torchgpd.analysis import Scores
 from torchgpd.analysis.cross_validation import assign_folds
-from torchgpd.backend import share_out
+from torchgpd.gp import Observations, Prediction
 from torchgpd.models.ensemble.blend import Blend, distribution
 from torchgpd.models.ensemble.members import MOST_ROWS, Member, Workshop, suitable
-from torchgpd.process import Observations
-from torchgpd.solvers import Prediction
+from torchgpd.runtime import share_out
 
 # Large data have folds of about the first size, and stop once the second is held out.
 _FOLD_RUNS, _ENOUGH_HELD = 400, 200

@@ -6,11 +6,11 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchgpd.backend import safe_nugget
+from torchgpd.gp.factor import Criterion, Factor, System
 from torchgpd.kernels import MaternKernel, tree
 from torchgpd.kernels.bound import BoundKernel
 from torchgpd.models.ensemble.geometry import input_scales, local_metric
-from torchgpd.process.factor import Criterion, Factor, System
+from torchgpd.runtime import safe_nugget
 
 _NUGGET = 1e-9
 

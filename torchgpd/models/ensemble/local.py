@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgpd.backend import is_tracked, progress_bar, share_out
+from torchgpd.gp import Observations
+from torchgpd.gp.subsets import shuffled
 from torchgpd.models.ensemble.expert import Expert, Settings
-from torchgpd.process import Observations
-from torchgpd.process.subsets import shuffled
+from torchgpd.runtime import is_tracked, progress_bar, share_out
 
 _ROWS, _FEWEST, _MOST = 510, 20, 200  # An expert's observations, and the limits on its runs.
 _KEPT_EXPERTS, _PAIRS_AT_ONCE = 32, 2**19

@@ -8,15 +8,15 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchgpd.backend import silenced
+from torchgpd.gp import Observations
+from torchgpd.gp.subsets import shuffled
 from torchgpd.kernels import LinearMap, MappedKernel, MaternKernel
 from torchgpd.models.ensemble.expert import Settings
 from torchgpd.models.ensemble.geometry import gradient_axes, gradient_metric, input_scales
 from torchgpd.models.ensemble.local import LocalExperts
 from torchgpd.models.ensemble.network import Network
 from torchgpd.models.kriging import Kriging
-from torchgpd.process import Observations
-from torchgpd.process.subsets import shuffled
+from torchgpd.runtime import silenced
 
 MEMBERS = {
     "axes": "a lengthscale for each input",

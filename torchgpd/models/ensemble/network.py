@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgpd.backend import differentiating, progress_bar
+from torchgpd.gp import Observations
 from torchgpd.models.ensemble.geometry import input_scales
 from torchgpd.models.ensemble.soap import Soap
-from torchgpd.process import Observations
+from torchgpd.runtime import differentiating, progress_bar
 
 _HIDDEN = 64, 64, 64
 _BATCH, _ROUND = 128, 100  # Runs in a step, and steps for which batches are drawn at once.

@@ -10,13 +10,13 @@ from torch import Tensor
 from torchgpd.analysis import Sensitivity, overview
 from torchgpd.analysis.lettering import Lettering
 from torchgpd.analysis.sensitivity import sensitivity
-from torchgpd.backend import full_precision
+from torchgpd.data.tables import printable
+from torchgpd.gp import Prediction
+from torchgpd.gp.encoding import Encoding
 from torchgpd.models.ensemble.blend import distribution
 from torchgpd.models.ensemble.ensemble import Ensemble
 from torchgpd.models.ensemble.members import MEMBERS
-from torchgpd.process.encoding import Encoding
-from torchgpd.solvers import Prediction
-from torchgpd.tables import printable
+from torchgpd.runtime import full_precision
 
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgpd.gp import Observations
+from torchgpd.gp.encoding import Encoding
 from torchgpd.models.ensemble.blend import Blend
 from torchgpd.models.ensemble.ensemble import Ensemble, Trial
 from torchgpd.models.ensemble.expert import Settings
@@ -13,8 +15,6 @@ from torchgpd.models.ensemble.local import LocalExperts
 from torchgpd.models.ensemble.members import Corrected, Global, Member, on_axes
 from torchgpd.models.ensemble.network import Network
 from torchgpd.models.ensemble.output import Output
-from torchgpd.process import Observations
-from torchgpd.process.encoding import Encoding
 from torchgpd.storage.file import PathLike, encode_file, read_file
 
 Tensors = dict[str, Tensor]

@@ -1,0 +1,131 @@
+"""Which column is which, and a warning wherever that is in doubt."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from torchgpd.data.tables import TableWarning, find_roles, shared_roles
+from torchgpd.data.tables.reading import table_of
+
+pytestmark = pytest.mark.filterwarnings("error")
+SPEED, PITCH, OTHER = np.random.default_rng(0).uniform(1, 2, (3, 20))
+SLOPES = 2 * SPEED * PITCH, SPEED**2
+
+
+def table(more=(), headings=("speed", "pitch", "thrust")):
+    columns = dict(zip(headings, (SPEED, PITCH, SPEED**2 * PITCH))) | dict(more)
+    rows = [list(map(str, row)) for row in zip(*columns.values())]
+    return table_of(Path("runs"), list(columns), rows, ())
+
+
+def partials(found, **options):
+    roles = find_roles(found, "thrust", **options)
+    assert roles.inputs == ["speed", "pitch"]
+    return roles.read(found).y[1:]
+
+
+SPELLINGS = """dthrust_d{0}; dthrust/d{0}; d(thrust)/d({0}); ∂thrust/∂{0}; dThrustD{1};
+dthrust.d{0};
+d_thrust_d_{0}; D(thrust, {0}); D[thrust,{0}]; thrust_wrt_{0}; grad_{0}; grad[{0}]; Gradient {1};
+grad_thrust_{0}; thrust_grad_{0}; {0}_grad; sens_{0}; d/d{0};
+dthrust/d{0} [N]; d thrust / d {0}"""
+
+
+@pytest.mark.parametrize("pattern", [own.strip() for own in SPELLINGS.split(";")])
+def test_spellings_of_partials(pattern):
+    names = (pattern.format(name, name.title()) for name in ("pitch", "speed"))
+    assert np.array_equal(partials(table(zip(names, SLOPES[::-1]))), SLOPES)
+
+
+@pytest.mark.parametrize(
+    "names",
+    ["dthrust_ds dthrust_dp", "dT_dspeed dT_dpitch", "df/dspeed df/dpitch", "grad_0 grad_1"],
+)
+def test_a_guess_is_named(names):
+    with pytest.warns(
+        TableWarning, match=f"took {names.split()[0]} as dthrust/dspeed.*--gradients"
+    ):
+        assert np.array_equal(partials(table(zip(names.split(), SLOPES))), SLOPES)
+
+
+@pytest.mark.parametrize("name", ["grad_q", "dq/dz", "dtorque_dspeed", "thrust_speed", "dpitch"])
+def test_what_looks_like_a_partial_and_is_not_used_draws_a_warning(name):
+    with pytest.warns(TableWarning, match=f"{name} looks like a partial.*--gradients"):
+        assert not any(find_roles(table({name: OTHER}), "thrust").partials)
+
+
+def test_partials_can_be_named():
+    found = table(zip(["g1", "g2"], SLOPES))
+    for gradients in ["g1", "g2"], ["pitch=g2", "speed=g1"]:
+        assert np.array_equal(partials(found, gradients=gradients), SLOPES)
+    assert partials(found, gradients=["-", "g2"], ignore=["g1"])[0] is None
+    assert partials(table({"dthrust_dspeed": OTHER}), gradients=["none"]) == [None, None]
+    both = shared_roles(
+        table({"torque": OTHER, "g": SPEED}), ["thrust", "torque"], gradients=["torque/pitch=g"]
+    )
+    assert [list(roles.partials) for roles in both] == [[None, None], [None, "g"]]
+    with pytest.raises(ValueError, match="needs 3 columns, one for each of speed, pitch, g2"):
+        partials(found, gradients=["g1"])
+
+
+@pytest.mark.parametrize(
+    "name", ["Run #", "eval_id", "case no.", "Iter", "", "Unnamed: 0", "job-number"]
+)
+def test_counters_are_left_out_and_listed(name):
+    roles = find_roles(table({name: [*range(1, 11)] * 2}), "thrust")
+    assert roles.inputs == ["speed", "pitch"] and roles.passed_over[0].endswith("(row labels)")
+
+
+def test_a_clock_is_left_out_unless_it_is_the_only_input():
+    stamps = 1_700_000_000 + 600 * np.arange(20)
+    assert find_roles(table({"time": stamps, "wall time": OTHER}), "thrust").inputs == [
+        "speed",
+        "pitch",
+    ]
+    assert find_roles(table({"time": stamps}), "thrust", ignore=["speed", "pitch"]).inputs == [
+        "time"
+    ]
+
+
+@pytest.mark.parametrize(
+    "name", ["time", "slope", "depth", "dist", "x[1]", "log(Re)", "blades", "dry_density"]
+)
+def test_ordinary_inputs_are_left_alone(name):
+    assert find_roles(table({name: OTHER}), "thrust").inputs == ["speed", "pitch", name]
+
+
+@pytest.mark.parametrize(
+    "more, message",
+    [
+        ({"torque": SPEED * np.sin(PITCH)}, "torque looks like an output.*--ignore"),
+        ({"thrust_var": OTHER}, "thrust_var looks like an output"),
+        ({"load": [f"{value:.1%}" for value in OTHER]}, "load has numbers mixed with text"),
+        ({"speed_slope": OTHER, "pitch_slope": OTHER}, "took speed_slope as"),
+        ({"k": range(20, 0, -1)}, "k looks like a count.*--ignore"),
+        ({"flap": ["up", "down"] * 10}, "flap looks like a category.*--auto"),
+    ],
+)
+def test_a_doubtful_role_is_named(more, message):
+    with pytest.warns(TableWarning, match=message):
+        find_roles(table(more), "thrust")
+
+
+def test_units():
+    headings = "speed [m/s]", "pitch (deg)", "thrust [N]"
+    found = table({"dthrust/dpitch [N/deg]": OTHER, "thrust_err [N]": OTHER}, headings)
+    roles = find_roles(found, "thrust [N]")
+    assert (
+        roles.units == {"speed": "m/s", "pitch": "deg", "thrust": "N"}
+        and roles.read(found).errors[0]
+    )
+    for name in "dthrust/dpitch [N/rad]", "dthrust/dpitch [kN/deg]", "thrust_err [%]":
+        with pytest.warns(TableWarning, match="Nothing is converted"):
+            partials(table({name: OTHER}, headings))
+    with pytest.warns(TableWarning, match="pitch is in rad, where deg is expected"):
+        roles.read(table(headings=("speed", "pitch [rad]", "thrust")))
+
+
+def test_a_diameter_is_no_counter_and_an_inputs_error_bars_are_listed():
+    roles = find_roles(table({"ID [mm]": 3 * np.argsort(OTHER), "pitch_std": OTHER}), "thrust")
+    assert roles.inputs[-1] == "ID" and roles.passed_over == ["pitch_std (error bars of pitch)"]

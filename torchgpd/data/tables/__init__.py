@@ -1,0 +1,31 @@
+"""Files to named columns and their roles. It needs no PyTorch."""
+
+from torchgpd.data.tables.clues import label_columns
+from torchgpd.data.tables.columns import Roles, Runs, read_points
+from torchgpd.data.tables.decoding import read_text
+from torchgpd.data.tables.partials import inputs_of_partials, partial_name
+from torchgpd.data.tables.reading import has_numbers, read_in_parts, read_table
+from torchgpd.data.tables.roles import find_roles, shared_roles
+from torchgpd.data.tables.table import Table
+from torchgpd.data.tables.text import TableWarning, check_keys, choice, csv_text, printable
+
+__all__ = [
+    "Roles",
+    "Runs",
+    "Table",
+    "TableWarning",
+    "check_keys",
+    "choice",
+    "csv_text",
+    "find_roles",
+    "has_numbers",
+    "inputs_of_partials",
+    "label_columns",
+    "partial_name",
+    "printable",
+    "read_in_parts",
+    "read_points",
+    "read_table",
+    "read_text",
+    "shared_roles",
+]

@@ -1,0 +1,145 @@
+"""Predicting with one posterior, or with those at many hyperparameters, in bounded memory."""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.utils.checkpoint import checkpoint
+
+from torchgpd.gp.exact import ExactPosterior
+from torchgpd.gp.functionals import HessianSites, Rows, Sites
+from torchgpd.gp.prediction import Mixture, Prediction
+from torchgpd.gp.problem import Problem
+from torchgpd.gp.solver import Posterior
+from torchgpd.runtime import is_tracked, progress_bar, row_tiles, torch_private, transforms_active
+
+# The entries of all the factors in one batch.
+BATCH_ENTRIES = 2**23
+# The most members' means that are held at once. Beyond it, intervals compute them again.
+KEPT_ENTRIES = 2**23
+# Draws that together weigh less than this are not worth a factorisation each.
+_NEGLIGIBLE = 1e-6
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to predict. ``known_noise`` holds ``(m, 1)`` or ``(m, 1 + d)`` variances to add."""
+
+    gradient: bool = False
+    hessian: bool = False
+    estimated_noise: bool = False
+    known_noise: Tensor | None = None
+    variance: bool = True
+
+    def width(self, d: int) -> int:
+        return 1 + d * self.gradient + d * (d + 1) // 2 * self.hessian
+
+    def answer(self, posterior: Posterior, x: Tensor) -> Tensor:
+        """``(2, members, m, width)``: means, then variances, which are 0 if not asked for."""
+        m, d = x.shape[0], int(x.shape[1])  # In a trace, only the number of points may change.
+        t = 1 + d * self.gradient
+        mean, variance = self._marginals(posterior, Sites(x, tuple(range(t - 1))))
+        mean, variance = mean.reshape(-1, m, t), variance.reshape(-1, m, t)
+        if self.estimated_noise:
+            noise = posterior.process.noise * posterior.sigma2.unsqueeze(-1)
+            variance = variance + noise.reshape(-1, 1, 1 + d)[..., :t]
+        both = torch.stack([mean, variance])
+        if not self.hessian:
+            return both
+        curvatures = torch.stack(self._marginals(posterior, HessianSites(x)))
+        return torch.cat([both, curvatures.view(*both.shape[:-1], -1)], -1)
+
+    def _marginals(self, posterior: Posterior, rows: Rows) -> tuple[Tensor, Tensor]:
+        if self.variance:
+            return posterior.marginals(rows)
+        means = posterior.means(rows)
+        return means, torch.zeros_like(means)
+
+
+@dataclass(frozen=True)
+class Members:
+    """``batches`` gives posteriors one after another, and ``weights`` covers all their members."""
+
+    batches: Callable[[], Iterable[Posterior]]
+    weights: Tensor
+    degrees_of_freedom: float
+    effective_size: float | None = None
+
+    @classmethod
+    def single(cls, problem: Problem, posterior: Posterior) -> "Members":
+        weights = problem.data.x.new_ones(1)
+        return cls(lambda: [posterior], weights, problem.criterion.degrees_of_freedom)
+
+    @classmethod
+    @torch_private.untraced()
+    def at_draws(cls, problem: Problem, draws: Any) -> "Members":
+        used = draws.weights > _NEGLIGIBLE / len(draws.weights)
+        taus, weights = draws.tau[used], draws.weights[used]
+        problem = copy.deepcopy(problem)  # The batches may be made after the model has changed.
+        size = max(1, BATCH_ENTRIES // len(problem.data) ** 2)
+        groups = taus.split(size) if size > 1 and problem.takes_batches else taus.unbind()
+
+        def posteriors() -> Iterator[Posterior]:
+            with progress_bar("Averaging", progress=None, total=len(groups)) as bar:
+                for tau in groups:
+                    with torch_private.untraced():
+                        posterior = ExactPosterior(problem, problem.snapshot(tau))
+                    yield posterior
+                    del posterior  # Before the next batch is factorised.
+                    bar.update()
+
+        batches = cache(lambda: list(posteriors())) if len(groups) == 1 else posteriors
+        freedom = problem.criterion.degrees_of_freedom
+        return cls(batches, weights / weights.sum(), freedom, draws.effective_size)
+
+    def predict(self, x: Tensor, request: Request) -> Prediction:
+        """It works on a block of ``x`` at a time, with one batch of posteriors alive."""
+        d = int(x.shape[1])
+        size = max(1, KEPT_ENTRIES // (len(self.weights) * request.width(d)))
+        blocks = [slice(start, start + size) for start in range(0, max(1, len(x)), size)]
+        if torch.jit.is_tracing():  # Fixed blocks would drop the rows beyond the example's.
+            blocks = [slice(None)]
+        mixture = partial(self._mixture, x.clone(), request)
+        mixtures: Callable[[], Iterable[Mixture]] = partial(map, mixture, blocks)
+        if len(blocks) == 1 or len(self.weights) == 1:
+            mixtures = list(mixtures()).__iter__
+        return Prediction(mixtures, d, request.gradient, self.effective_size, request.variance)
+
+    def _mixture(self, x: Tensor, request: Request, block: slice) -> Mixture:
+        width, known = request.width(int(x.shape[1])), request.known_noise
+        if not len(x):
+            nothing = x.new_zeros(1, 0, width)
+            return Mixture(nothing, nothing, x.new_ones(1), self.degrees_of_freedom)
+        answers = map(partial(_in_chunks, request=request, x=x[block]), self.batches())
+        means, variances = torch.cat(list(answers), 1)
+        if known is not None:
+            variances = variances + pad(known[block], (0, width - known.shape[1]))
+        return Mixture(means, variances, self.weights, self.degrees_of_freedom)
+
+
+def _in_chunks(posterior: Posterior, request: Request, x: Tensor) -> Tensor:
+    if torch.jit.is_tracing():
+        if not isinstance(posterior, ExactPosterior):  # Its work depends on the points' values.
+            raise ValueError('torch.jit.trace needs solver="exact".')
+        return request.answer(posterior, x)
+    row_size = posterior.cost * max(request.width(x.shape[1]), x.shape[1] // 2)
+    if not (request.variance or request.hessian or is_tracked(x)):  # A product makes its own tiles.
+        row_size = max(posterior.cost // 16, request.width(x.shape[1]) * posterior.beta.numel())
+    chunks = list(row_tiles(len(x), row_size, x.device, stretch=24))
+    answer: Callable[[Tensor], Tensor] = partial(request.answer, posterior)
+    if len(chunks) == 1:
+        return answer(x)
+    if is_tracked(x):
+        if not transforms_active():  # Backward redoes each chunk, in place of keeping them all.
+            answer = partial(checkpoint, answer, use_reentrant=False)
+        return torch.cat([answer(x[chunk]) for chunk in chunks], 2)
+    # One output, as small results scattered among large temporaries would fragment the heap.
+    out = x.new_empty(2, posterior.sigma2.numel(), len(x), request.width(x.shape[1]))
+    for chunk in chunks:
+        out[:, :, chunk] = answer(x[chunk])
+    return out

@@ -1,0 +1,99 @@
+"""Frames, dates and missing values as plain numbers."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchgpd.runtime import as_tensor
+
+Units = list[str | None]
+
+
+def is_frame(values: Any) -> bool:
+    return hasattr(values, "columns")
+
+
+def _columns(frame: Any) -> list[np.ndarray]:
+    if hasattr(frame, "iloc"):  # Its names need not be distinct.
+        return [_as_array(frame.iloc[:, j]) for j in range(frame.shape[1])]
+    return [_as_array(frame[name]) for name in frame.columns]
+
+
+def _as_array(values: Any) -> np.ndarray:
+    """NaN in place of pandas' missing values, and NumPy's types in place of other dates."""
+    if getattr(getattr(values, "dtype", None), "tz", None):
+        return np.asarray(values, f"datetime64[{values.dtype.unit}]")
+    array = np.asanyarray(values)
+    if array.dtype != object:
+        return array
+    kinds = {type(item) for item in array.flat}
+    missing = {kind for kind in kinds if kind.__name__ in ("NAType", "NaTType", "NoneType")}
+    dtype, blank = object, np.nan
+    for kind, name in ((datetime.date, "datetime64[us]"), (datetime.timedelta, "timedelta64[us]")):
+        if kinds - missing and all(issubclass(other, kind) for other in kinds - missing):
+            dtype, blank = name, None  # type: ignore[assignment]
+    items = [blank if type(item) in missing else item for item in array.flat]
+    return np.array(items, dtype).reshape(array.shape)
+
+
+def _unit(array: np.ndarray) -> str | None:
+    """Such as ``datetime64[us]``; None for plain numbers."""
+    return str(array.dtype) if array.dtype.kind in "mM" else None
+
+
+def time_units(values: Any, width: int) -> Units:
+    """The unit of each column of dates or durations."""
+    if isinstance(values, Tensor):
+        return [None] * width
+    return (
+        list(map(_unit, _columns(values)))
+        if is_frame(values)
+        else [_unit(_as_array(values))] * width
+    )
+
+
+def _ticks(array: np.ndarray, unit: str | None) -> np.ndarray:
+    """Dates or durations as a count of ``unit``, by default their own; NaT becomes NaN."""
+    if _unit(array) is None:
+        return array
+    wanted = np.dtype(unit or array.dtype)
+    if wanted.kind != array.dtype.kind:
+        raise ValueError(f"it holds {array.dtype}, but the model was fitted on {unit}")
+    whole = array.astype(wanted)
+    start, end = whole.astype(array.dtype), (whole + 1).astype(array.dtype)
+    # The remainder of a finer unit, as a share of a tick whose length may vary, as a month's does.
+    length = np.maximum((end - start).astype(np.float64), 1)
+    ticks = whole.astype(np.float64) + (array - start).astype(np.float64) / length
+    return np.where(np.isnat(array), np.nan, ticks)
+
+
+def _numeric(label: Any, column: np.ndarray, unit: str | None) -> np.ndarray:
+    try:
+        ticks = _ticks(column, unit)
+        return ticks if ticks.dtype.kind in "fc" else ticks.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"in column {label}, {error}") from None
+
+
+def as_numbers(
+    name: str, values: Any, like: Tensor | None = None, units: Units | None = None
+) -> Tensor:
+    """``as_tensor`` for frames and dates too. ``units`` holds the time unit of each column."""
+    if isinstance(values, Tensor):
+        return as_tensor(name, values, like)
+    try:
+        if is_frame(values):
+            columns, array = _columns(values), np.zeros((len(values), 0))
+        elif (array := _as_array(values)).ndim == 2 and _unit(array):
+            columns = list(array.T)
+        else:
+            columns, array = [], _ticks(array, units[0] if units else None)
+        if columns:
+            wanted = units if units and len(units) == len(columns) else [None] * len(columns)
+            labels = values.columns if is_frame(values) else range(len(columns))
+            array = np.column_stack(list(map(_numeric, labels, columns, wanted)))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}") from None
+    return as_tensor(name, array, like)

@@ -1,0 +1,141 @@
+"""The one factorisation behind every likelihood and prediction."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgpd.runtime import (
+    cholesky,
+    expand_batch,
+    full_precision,
+    inverse,
+    is_tracked,
+    torch_private,
+)
+
+
+class System(NamedTuple):
+    """What depends on the hyperparameters: ``targets ~ N(trend, σ² (matrix + diag(noise)))``."""
+
+    matrix: Tensor
+    noise: Tensor
+    targets: Tensor
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """Which likelihood is taken of a :class:`System`; none of it depends on the hyperparameters.
+
+    ``basis`` is the trend's ``(N, k)`` matrix. Unless it is ``profiled``, σ² is 1; if it is, it
+    stays above ``floor``.
+    """
+
+    basis: Tensor
+    restricted: bool = False
+    profiled: bool = False
+    nugget: float = 0.0
+    floor: Tensor | float = 0.0
+    log_volume: Tensor | float = 0.0
+
+    @property
+    def count(self) -> int:
+        """The observations, less any trend terms that are integrated out."""
+        return self.basis.shape[-2] - self.restricted * self.basis.shape[-1]
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """Of a prediction's Student-t distribution; infinite for a normal one."""
+        return self.count if self.profiled and self.restricted else math.inf
+
+    def variance(self, squares: Tensor, count: int) -> Tensor:
+        """σ², from the sum of ``count`` squared whitened residuals."""
+        estimate = (squares / count).clamp_min(self.floor)
+        return estimate if self.profiled else torch.ones_like(squares)
+
+
+class Factor:
+    """``R = L Lᵀ`` and ``L⁻¹ F = Q T``, with what follows from them at little cost."""
+
+    @full_precision
+    def __init__(self, system: System, criterion: Criterion) -> None:
+        self.criterion = criterion
+        matrix, noise, targets = system
+        self.diagonal = matrix.diagonal(0, -2, -1) + noise
+        self.root = cholesky(matrix, noise + criterion.nugget * self.diagonal)
+        both = expand_batch(criterion.basis, targets.unsqueeze(-1))
+        white = torch.linalg.solve_triangular(self.root, torch.cat(both, -1), upper=False)
+        self.q, self.triangle = torch.linalg.qr(white[..., :-1])
+        self._explained = self.q.mT @ white[..., -1:]
+        self.residual = white[..., -1:] - self.q @ self._explained
+        self.squares = self.residual.square().sum((-2, -1))
+        self.sigma2 = criterion.variance(self.squares, criterion.count)
+
+    @property
+    def beta(self) -> Tensor:
+        return torch.linalg.solve_triangular(self.triangle, self._explained, upper=True)[..., 0]
+
+    def log_likelihood(self) -> Tensor:
+        half_log_det = self.root.diagonal(0, -2, -1).log().sum(-1)
+        if self.criterion.restricted:
+            half_log_det = half_log_det + self.triangle.diagonal(0, -2, -1).abs().log().sum(-1)
+            half_log_det = half_log_det + self.criterion.log_volume
+        scale = self.criterion.count * (2 * math.pi * self.sigma2).log()
+        return -0.5 * (self.squares / self.sigma2 + scale) - half_log_det
+
+    def solved(self) -> tuple[Tensor, Tensor]:
+        """``a = P y`` as a column, and ``G`` such that ``P = R⁻¹ - G Gᵀ``."""
+        both = torch.cat([self.residual, self.q], -1)
+        both = torch.linalg.solve_triangular(self.root.mT, both, upper=True)
+        return both[..., :1], both[..., 1:]
+
+    @full_precision
+    def pullback(self, weight: Tensor, overwrite: bool, precision: Tensor | None = None) -> System:
+        """``weight`` times the log-likelihood's gradient, given ``R⁻¹`` as ``precision`` if known.
+
+        ``overwrite`` lets it use the memory of that, or else of this factor.
+        """
+        (a, g), sigma2 = self.solved(), self.sigma2[..., None, None]
+        low_rank = a / sigma2.sqrt()
+        if self.criterion.restricted:
+            low_rank = torch.cat([low_rank, g], -1)
+        half = weight[..., None, None] / 2
+        matrix = inverse(self.root, overwrite) if precision is None else precision
+        if matrix.ndim > 2 or is_tracked(matrix, half, a) or not overwrite:
+            matrix = half * (low_rank @ low_rank.mT - matrix)
+        elif matrix.is_cpu:
+            matrix.addmm_(half * low_rank, low_rank.mT, beta=-float(half))
+        else:  # A second pass, in place of a wait to read the number.
+            matrix.addmm_(low_rank, low_rank.mT, beta=-1).mul_(half)
+        diagonal = matrix.diagonal(0, -2, -1).mul_(1 + self.criterion.nugget)
+        return System(matrix, diagonal.clone(), (-2 * half * a / sigma2).squeeze(-1))
+
+
+class _LogLikelihood(torch.autograd.Function):
+    """Hands ``M / 2`` to the kernel's backward pass, and never differentiates the factorisation."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, matrix: Tensor, noise: Tensor, targets: Tensor, criterion: Criterion
+    ) -> Tensor:
+        ctx.save_for_backward(matrix, noise, targets)
+        ctx.criterion, ctx.factor = criterion, Factor(System(matrix, noise, targets), criterion)
+        return ctx.factor.log_likelihood()
+
+    @staticmethod
+    def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
+        system = System(*ctx.saved_tensors)
+        factor, ctx.factor = ctx.factor, None
+        if factor is None or torch.is_grad_enabled():  # It was spent, or is needed with its graph.
+            factor = Factor(system, ctx.criterion)
+        parts = factor.pullback(weight, overwrite=not torch_private.is_batched_gradient(weight))
+        return *(part.sum_to_size(x.shape) for part, x in zip(parts, system)), None
+
+
+def log_likelihood(system: System, criterion: Criterion) -> Tensor:
+    """The total log-likelihood with its constants, differentiable to any order."""
+    if torch_private.transforms_active():
+        return Factor(system, criterion).log_likelihood()
+    return _LogLikelihood.apply(*system, criterion)

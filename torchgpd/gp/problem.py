@@ -1,0 +1,187 @@
+"""A kernel, observations and a trend: all that a likelihood or a prediction is computed from."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchgpd.gp.blind_directions import without_blind_directions
+from torchgpd.gp.factor import Criterion, Factor, System
+from torchgpd.gp.functionals import joined
+from torchgpd.gp.observations import Observations
+from torchgpd.gp.process import Process, Variances
+from torchgpd.gp.trends import Basis, least_squares, make_trend
+from torchgpd.kernels import tree
+from torchgpd.kernels.hyperparameters import Hyperparameters
+from torchgpd.runtime import differentiating, full_precision, safe_nugget
+
+
+@dataclass(frozen=True)
+class Options:
+    """The choices that ``ProfileLikelihood`` documents."""
+
+    trend: str | Basis = "constant"
+    restricted: bool = False
+    nugget: float | None = None
+    noise: str = "none"
+    variance: float | None = None
+    prior: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.noise, str) or self.noise not in ("estimate", "none"):
+            choices = '"estimate" or "none"'
+            raise ValueError(f"noise must be {choices}, not {self.noise!r}; a known one is y_var.")
+        if self.prior not in ("weak", None):
+            raise ValueError(f'prior must be "weak" or None, not {self.prior!r}.')
+        if self.nugget is not None and not 0 <= self.nugget < math.inf:
+            raise ValueError(f"nugget must be finite and not negative, but is {self.nugget}.")
+        if self.variance is not None and not 0 < self.variance < math.inf:
+            raise ValueError(f"variance must be finite and positive, but is {self.variance}.")
+
+    def as_arguments(self) -> dict[str, Any]:
+        """The same choices as ``Kriging`` takes them."""
+        arguments = dict(vars(self))
+        arguments["method"] = "reml" if arguments.pop("restricted") else "ml"
+        return arguments
+
+
+def check_kernel(kernel: Any) -> None:
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be a kernel such as MaternKernel(), not {kernel!r}.")
+    if shape := tuple(kernel.batch_shape):
+        raise ValueError(f"The kernel must have no batch shape, but has {shape}.")
+
+
+class Problem(gpytorch.Module):
+    """The engine's face. Its parameters are the kernel's, and the variances in ``levels``.
+
+    Attributes:
+        rows: For a subset, its runs' places in the whole.
+        offset: The trend's ordinary least-squares coefficients.
+        residuals: ``(N,)``, the observations less that trend.
+        spread: Their mean square, with partials brought to the units of the values.
+    """
+
+    rows: Tensor | None = None
+
+    @differentiating
+    def __init__(self, kernel: Kernel, data: Observations, options: Options) -> None:
+        super().__init__()
+        check_kernel(kernel)
+        self.kernel, self.options = kernel, options
+        self.levels = Variances(data, estimate=options.noise == "estimate")
+        self._observe(data)
+        if options.variance is not None:
+            self.levels.add("process_variance", options.variance, free=False)
+        elif not self.criterion.profiled:
+            self.levels.add("process_variance", self.spread)
+
+    @full_precision
+    def _observe(self, data: Observations) -> None:
+        options, levels = self.options, self.levels
+        self.trend = make_trend(options.trend, data.x)
+        tree.bind(self.kernel, data.x).check_partials(data.dims, data.x.shape[1])
+        data.refuse_contradictions(levels.has("noise_ratio"), levels.has("gradient_noise_ratio"))
+        noisy = levels.has("gradient_noise_ratio")
+        self.data = data = without_blind_directions(data, self.kernel, self.trend, noisy)
+
+        # An ordinary fit is taken out first, so that a large offset costs no digits later.
+        basis = joined([self.trend.rows(group) for group in data.groups], -2)
+        spans = data.spans[data.kinds]
+        self.offset = least_squares(basis, data.targets, spans, spare=int(options.variance is None))
+        self.residuals = data.targets - basis @ self.offset
+        info = torch.finfo(basis.dtype)
+        floor = (8 * info.eps * (data.targets * spans).abs().max()).square() + info.tiny**0.8
+        self.spread = (self.residuals * spans).square().mean().maximum(floor)
+
+        profiled = options.variance is None and data.y_var is None and data.dy_var is None
+        nugget = safe_nugget(len(data), basis.dtype) if options.nugget is None else options.nugget
+        volume = self.trend.log_volume
+        self.criterion = Criterion(basis, options.restricted, profiled, nugget, floor, volume)
+
+    def on_subset(self, points: Tensor) -> "Problem":
+        """The problem on some of the points, sharing this one's hyperparameters."""
+        part: Problem = copy.copy(self)
+        part._observe(self.data.subset(points))
+        part.rows = points
+        return part
+
+    def hyperparameters(self) -> Hyperparameters:
+        return Hyperparameters(self, self.data.x, prefixes=("kernel.", "levels."))
+
+    def labels(self, inputs: Sequence[str]) -> list[str]:
+        """The hyperparameters' names, with each input's name in place of its index."""
+        every = tuple(range(len(inputs)))
+        seen = dict(tree.walk(self.kernel, tree.active_columns(self.kernel, every)))
+        seen |= {part.warping: seen[part] for part in seen if hasattr(part, "warping")}
+        labels = []
+        for entry in self.hyperparameters().entries:
+            owner = entry.owners[0][0]
+            columns = [inputs[c] for c in seen.get(owner, ())]
+            if columns and (classes := getattr(owner, "classes", None)):
+                members = [
+                    [c for c, k in zip(columns, classes) if k == j] for j in sorted({*classes})
+                ]
+                columns = list(map(", ".join, members))
+            names = [f"{entry.name}[{column}]" for column in columns]
+            labels += names if entry.raw.numel() == len(names) > 1 else entry.names()
+        return labels
+
+    @property
+    def has_gradient(self) -> bool:
+        d = self.data.x.shape[1]
+        try:
+            tree.bind(self.kernel, self.data.x).check_partials(tuple(range(d)), d)
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    @property
+    def takes_batches(self) -> bool:
+        """Whether :meth:`snapshot` can hold many values of the hyperparameters at once."""
+        kernels = (part for part in self.kernel.modules() if isinstance(part, Kernel))
+        return not any(map(tree.is_foreign, kernels))
+
+    def process(self) -> Process:
+        """Differentiable in the parameters, and for the observations alone."""
+        kernel = tree.bind(self.kernel, self.data.x, derivatives=bool(self.data.dims))
+        return self.levels.apply_to(kernel)
+
+    @full_precision
+    def system(self, process: Process | None = None) -> System:
+        """The covariance and targets under ``process``, or differentiably in the parameters."""
+        process = process or self.process()
+        return System(process.matrix(self.data), process.noise_on(self.data), self.residuals)
+
+    @torch.no_grad()
+    def factorise(self, process: Process | None = None) -> Factor:
+        return Factor(self.system(process), self.criterion)
+
+    @torch.no_grad()
+    def snapshot(self, tau: Tensor | None = None) -> Process:
+        """The process as it is now, or at ``tau``, or as a batch for each row of ``tau``."""
+        if tau is None:
+            return self.levels.apply_to(tree.bind(self.kernel, self.data.x, snapshot=True))
+        free = self.hyperparameters()
+
+        def at(row: Tensor) -> Process:
+            with free.at(row):
+                return self.snapshot()
+
+        def numbers(row: Tensor) -> tuple[Tensor, Tensor]:
+            process = at(row)
+            return process.kernel.theta, process.noise
+
+        first = at(torch.atleast_2d(tau)[0])
+        if tau.ndim == 1:
+            return first
+        if first.kernel.learnt_features or not first.kernel.formula.self_contained or not len(free):
+            return Process.stack([first, *map(at, tau[1:])])
+        theta, noise = torch.func.vmap(numbers)(tau)
+        return Process(replace(first.kernel, theta=theta), noise)

@@ -1,0 +1,28 @@
+"""Subsets of the points that depend on neither the rows' order nor the inputs' units."""
+
+import torch
+from torch import Tensor
+
+from torchgpd.gp.observations import Observations
+
+
+def spread_out(data: Observations, count: int) -> Tensor:
+    """``count`` points, each the farthest from those before it."""
+    x = (data.x - data.x.mean(0)) / data.spans[1:]
+    # An irrational tilt breaks the ties of a regular grid, which rounding would break at random.
+    tilt = 1e-3 * torch.arange(2, x.shape[1] + 2, device=x.device).to(x).sqrt().frac().add(0.1)
+    score = x @ tilt + 1e-3 * x.square() @ tilt
+    chosen = [(score - x.square().sum(1)).argmax().view(1)]
+    distance = torch.full_like(score, torch.inf)
+    for _ in range(min(count, len(x)) - 1):
+        distance = distance.minimum((x - x[chosen[-1]]).square().sum(1))
+        distance[chosen[-1]] = -torch.inf
+        chosen.append((distance * (1 + score)).argmax().view(1))
+    return torch.cat(chosen)
+
+
+def shuffled(x: Tensor) -> Tensor:
+    """An order of the points that looks random."""
+    generator = torch.Generator().manual_seed(0)
+    shuffle = torch.randperm(len(x), generator=generator, device="cpu").to(x.device)
+    return x.unique(dim=0, return_inverse=True)[1].argsort(stable=True)[shuffle]

@@ -1,0 +1,134 @@
+"""The record of an optimisation."""
+
+import copy
+import io
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpd.runtime import write_atomically
+
+FORMAT = 2  # It adds constraints and pending points. A history without either stays in format 1.
+_FORMAT_LINE, _PENDING = "# torchgpd history, format ", "# pending: "
+
+
+def _empty(*shape: int) -> Tensor:
+    return torch.empty(shape, dtype=torch.float64, device="cpu")
+
+
+def _copied(values: Any) -> Any:
+    return values.detach().clone() if isinstance(values, Tensor) else copy.deepcopy(values)
+
+
+@dataclass
+class History:
+    """Every evaluation in order: ``(n, d)`` points, ``(n,)`` values and ``(n, d)`` gradients.
+
+    Of any constraints, ``c`` has the ``(n, m)`` values and ``dc`` the ``(n, m, d)`` gradients.
+
+    >>> History(torch.rand(3, 2), torch.rand(3), torch.rand(3, 2)).save("history.csv")
+    >>> len(History.load("history.csv"))
+    3
+    """
+
+    X: Tensor = field(default_factory=lambda: _empty(0, 0))
+    y: Tensor = field(default_factory=lambda: _empty(0))
+    dy: Tensor = field(default_factory=lambda: _empty(0, 0))
+    c: Tensor | None = None
+    dc: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        self.X, self.y, self.dy = map(_copied, (self.X, self.y, self.dy))
+        self.c, self.dc = map(_copied, (self.c, self.dc)) if self.constraint_count else (None, None)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def constraint_count(self) -> int:
+        return 0 if self.c is None else np.shape(self.c)[1]
+
+    def outputs(self) -> tuple[Tensor, Tensor]:
+        """``(n, 1 + m)`` values and their ``(n, 1 + m, d)`` Jacobians, the objective's first."""
+        values, slopes = self.y.reshape(-1, 1), self.dy.unsqueeze(1)
+        if self.c is None:
+            return values, slopes
+        unknown = slopes.expand(-1, self.constraint_count, -1) * torch.nan
+        return torch.cat([values, self.c], 1), torch.cat(
+            [slopes, unknown if self.dc is None else self.dc], 1
+        )
+
+    def append(self, x: Tensor, value: Tensor, gradient: Tensor) -> None:
+        """With constraints, ``value`` is ``(1 + m,)`` and ``gradient`` is ``(1 + m, d)``."""
+        new = (
+            _copied(x)[None],
+            _copied(value).reshape(1, -1),
+            _copied(gradient).reshape(1, -1, len(x)),
+        )
+        if len(self):
+            x, value, gradient = (
+                torch.cat([a.to(b), b]) for a, b in zip((self.X, *self.outputs()), new)
+            )
+        else:
+            x, value, gradient = new
+        # One update, so that an interrupt cannot leave the parts at different lengths.
+        vars(self).update(vars(_from_outputs(x, value, gradient)))
+
+    def save(self, path: str | os.PathLike[str], pending: Any = ()) -> None:
+        """Write a CSV, atomically, that ``torchgpd fit --target y`` can read too.
+
+        ``pending`` points go into comments, from which an :class:`Optimizer` resumes.
+        """
+        values, slopes = self.outputs()
+        table = torch.cat([self.X, torch.cat([values.unsqueeze(-1), slopes], -1).flatten(1)], 1)
+        header, text = ",".join(_names(self.X.shape[1], self.constraint_count)), io.BytesIO()
+        if self.constraint_count or len(pending):
+            header = f"{_FORMAT_LINE}{FORMAT}\n{header}"
+        np.savetxt(text, table.cpu().numpy(), "%.17g", ",", header=header, comments="")
+        for point in pending:
+            text.write(f"{_PENDING}{','.join(map(repr, point.tolist()))}\n".encode())
+        write_atomically({Path(path): text.getvalue()})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "History":
+        return read_history(path)[0]
+
+
+def _from_outputs(x: Tensor, values: Tensor, slopes: Tensor) -> History:
+    return History(x, values[:, 0], slopes[:, 0], values[:, 1:], slopes[:, 1:])
+
+
+def _names(d: int, m: int) -> list[str]:
+    names = inputs = [f"x{j}" for j in range(d)]
+    for output in "y", *(f"c{k}" for k in range(m)):
+        names = [*names, output, *(f"d{output}_d{name}" for name in inputs)]
+    return names
+
+
+def read_history(path: str | os.PathLike[str]) -> tuple[History, Tensor]:
+    """With the points that were pending."""
+    header, *lines = Path(path).read_text().splitlines() or [""]
+    try:
+        if header.startswith(_FORMAT_LINE):
+            if (number := int(header.removeprefix(_FORMAT_LINE))) > FORMAT:
+                raise ValueError(f"its format is {number}, so it needs a newer torchgpd")
+            header, *lines = lines
+        names = header.split(",")
+        if "y" not in names or (len(names) - (d := names.index("y"))) % (1 + d):
+            raise ValueError("its header is not x0, ..., y, dy_dx0, ...")
+        waiting = [line.removeprefix(_PENDING) for line in lines if line.startswith(_PENDING)]
+        table = _table([line for line in lines if not line.startswith("#")], len(names))
+        outputs = table[:, d:].unflatten(1, (-1, 1 + d))
+        return _from_outputs(table[:, :d], outputs[..., 0], outputs[..., 1:]), _table(waiting, d)
+    except ValueError as error:
+        raise ValueError(f"{path} is not a saved history: {error}") from error
+
+
+def _table(lines: list[str], width: int) -> Tensor:
+    rows = np.loadtxt(lines, delimiter=",", ndmin=2) if lines else np.empty((0, width))
+    return torch.from_numpy(rows.reshape(len(rows), width))

@@ -1,0 +1,28 @@
+"""Devices, memory, precision, tiles, triangular algebra, sharding, warnings and files. Internal."""
+
+from torchgpd.runtime.claims import share_out
+from torchgpd.runtime.files import write_atomically
+from torchgpd.runtime.memory import Scratch, large_empty
+from torchgpd.runtime.messages import (
+    InfeasibleError,
+    KrigingWarning,
+    progress_bar,
+    refuse,
+    silenced,
+    warn,
+)
+from torchgpd.runtime.precision import full_precision
+from torchgpd.runtime.room import capacity
+from torchgpd.runtime.sampling import sobol, standard_normal
+from torchgpd.runtime.sharding import Ranks
+from torchgpd.runtime.tensors import (
+    as_array,
+    as_tensor,
+    differentiating,
+    expand_batch,
+    input_ranges,
+    is_tracked,
+)
+from torchgpd.runtime.tiles import assemble, folded, is_symmetric, row_tiles, square_tiles
+from torchgpd.runtime.torch_private import has_values, is_batched_gradient, transforms_active
+from torchgpd.runtime.triangular import cholesky, inverse, safe_nugget, whiten

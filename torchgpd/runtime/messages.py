@@ -1,0 +1,66 @@
+"""How the library speaks: errors that name their cause, warnings and progress bars."""
+
+import inspect
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchgpd.runtime.torch_private import has_values
+
+
+class InfeasibleError(ValueError):
+    """The model is undefined at these hyperparameters. An optimiser backs away from it."""
+
+
+class KrigingWarning(UserWarning):
+    """Something about the data or the fit that makes the results doubtful."""
+
+
+_SILENT = ContextVar("silent", default=False)
+
+
+def warn(message: str | None) -> None:
+    """None is a check that found nothing. The warning points at the user's own line."""
+    if message is None or _SILENT.get():
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchgpd", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, KrigingWarning, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For work on the side, whose warnings would not be about the user's model."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
+
+
+def progress_bar(description: str, progress: bool | None, total: int | None = None) -> tqdm:
+    """By default it shows on a terminal only, and once the work has taken two seconds."""
+    disable = None if progress is None else not progress
+    delay = 0 if progress else 2
+    return tqdm(desc=description, total=total, disable=disable, delay=delay, leave=False)
+
+
+def require(condition: Tensor, message: str) -> None:
+    """Fail unless ``condition`` holds everywhere.
+
+    The host waits for the answer, as an assertion that fails on a GPU ends its context.
+    """
+    if has_values(condition) and not condition.all():
+        raise InfeasibleError(message)
+
+
+def refuse(name: str, wrong: Tensor, fault: str) -> None:
+    """Raise, naming the first place at which ``wrong`` holds."""
+    if has_values(wrong) and wrong.any():
+        place = ", ".join(map(str, wrong.nonzero()[0].tolist()))
+        raise ValueError(f"{name}[{place}] is {fault}." if place else f"{name} is {fault}.")

@@ -1,0 +1,63 @@
+"""Converting and broadcasting tensors, in any autograd mode."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpd.runtime.torch_private import transforms_active
+
+Function = TypeVar("Function", bound=Callable)
+
+
+def is_tracked(*tensors: Tensor) -> bool:
+    """Whether work on these tensors is being differentiated, and so cannot be done in place."""
+    needed = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return needed or transforms_active()
+
+
+def differentiating(function: Function) -> Function:
+    """For work that needs autograd, now or later, even if its caller has turned that off."""
+    return torch.inference_mode(False)(torch.enable_grad()(function))
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """The values in float64 on the host, for SciPy or a plot."""
+    return tensor.detach().to("cpu", torch.float64).numpy()
+
+
+def batch_shape(*matrices: Tensor) -> torch.Size:
+    """The broadcast shape of all but the last two dimensions."""
+    shapes = {matrix.shape[:-2] for matrix in matrices}
+    # NumPy's, as the first call of PyTorch's spends a second on importing SymPy.
+    return shapes.pop() if len(shapes) == 1 else torch.Size(np.broadcast_shapes(*shapes))
+
+
+def expand_batch(*matrices: Tensor) -> list[Tensor]:
+    """The matrices, as views with one common batch shape."""
+    batch = batch_shape(*matrices)
+    return [m if m.shape[:-2] == batch else m.expand(*batch, -1, -1) for m in matrices]
+
+
+def as_tensor(name: str, values: Any, like: Tensor | None = None) -> Tensor:
+    """Real numbers from a tensor, an array or a list; with the dtype and device of ``like``."""
+    if not isinstance(values, Tensor):
+        try:
+            array: Any = np.ma.asarray(values)
+            array = array.astype(np.float64) if array.dtype.kind not in "fc" else array
+            values = torch.from_numpy(np.array(array.filled(np.nan), array.dtype.type, order="C"))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be an array of numbers: {error}") from None
+    if values.is_complex():
+        raise ValueError(f"{name} must be real, not complex.")
+    if like is not None:
+        return values.to(like)
+    return values if values.is_floating_point() else values.double()
+
+
+def input_ranges(x: Tensor) -> Tensor:
+    """The range of each input. A constant one has none, so its size stands in, or else 1."""
+    ranges, size = x.amax(-2) - x.amin(-2), x.abs().amax(-2)
+    return torch.where(ranges > 0, ranges, torch.where(size > 0, size, 1))

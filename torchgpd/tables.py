@@ -1,0 +1,43 @@
+"""Files to named columns and their roles. It needs no PyTorch."""
+
+from torchgpd.data.tables import (
+    Roles,
+    Runs,
+    Table,
+    TableWarning,
+    check_keys,
+    choice,
+    csv_text,
+    find_roles,
+    has_numbers,
+    inputs_of_partials,
+    label_columns,
+    partial_name,
+    printable,
+    read_in_parts,
+    read_points,
+    read_table,
+    read_text,
+    shared_roles,
+)
+
+__all__ = [
+    "Roles",
+    "Runs",
+    "Table",
+    "TableWarning",
+    "check_keys",
+    "choice",
+    "csv_text",
+    "find_roles",
+    "has_numbers",
+    "inputs_of_partials",
+    "label_columns",
+    "partial_name",
+    "printable",
+    "read_in_parts",
+    "read_points",
+    "read_table",
+    "read_text",
+    "shared_roles",
+]
