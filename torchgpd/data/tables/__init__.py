@@ -3,19 +3,22 @@
 from torchgpd.data.tables.clues import label_columns
 from torchgpd.data.tables.columns import Roles, Runs, read_points
 from torchgpd.data.tables.decoding import read_text
-from torchgpd.data.tables.partials import inputs_of_partials, partial_name
-from torchgpd.data.tables.reading import has_numbers, read_in_parts, read_table
+from torchgpd.data.tables.names import split_unit
+from torchgpd.data.tables.partials import PartialNames, inputs_of_partials, partial_name
+from torchgpd.data.tables.reading import codes_of, has_numbers, read_in_parts, read_table, table_of
 from torchgpd.data.tables.roles import find_roles, shared_roles
 from torchgpd.data.tables.table import Table
 from torchgpd.data.tables.text import TableWarning, check_keys, choice, csv_text, printable
 
 __all__ = [
+    "PartialNames",
     "Roles",
     "Runs",
     "Table",
     "TableWarning",
     "check_keys",
     "choice",
+    "codes_of",
     "csv_text",
     "find_roles",
     "has_numbers",
@@ -28,4 +31,6 @@ __all__ = [
     "read_table",
     "read_text",
     "shared_roles",
+    "split_unit",
+    "table_of",
 ]
