@@ -1,25 +1,25 @@
 """GPyTorch kernels with closed-form derivatives."""
 
-from torchgpd.kernels.composites import AdditiveKernel, ProductKernel, ScaleKernel
+from torchgpd.kernels.base import AdditiveKernel, ProductKernel, ScaleKernel
 from torchgpd.kernels.config import build_kernel
 from torchgpd.kernels.dot_product import ConstantKernel, LinearKernel, PolynomialKernel
-from torchgpd.kernels.gamma_exponential import GammaExponentialKernel
-from torchgpd.kernels.gibbs import GibbsKernel
+from torchgpd.kernels.gibbs import ConstantWarping, GibbsKernel, InverseGaussianWarping, TanhWarping
 from torchgpd.kernels.gradient import (
     GradientKernel,
     Matern52KernelGrad,
     PolynomialKernelGrad,
     RBFKernelGrad,
 )
-from torchgpd.kernels.mapped import MappedKernel
-from torchgpd.kernels.maps import Amplitude, LinearMap
-from torchgpd.kernels.matern import ExponentialKernel, MaternKernel
-from torchgpd.kernels.periodic import PeriodicKernel
-from torchgpd.kernels.power_exponential import PowerExponentialKernel
-from torchgpd.kernels.radial import RadialKernel
-from torchgpd.kernels.rational_quadratic import RQKernel
-from torchgpd.kernels.rbf import RBFKernel
-from torchgpd.kernels.warpings import ConstantWarping, InverseGaussianWarping, TanhWarping
+from torchgpd.kernels.mapped import Amplitude, LinearMap, MappedKernel
+from torchgpd.kernels.radial import (
+    ExponentialKernel,
+    GammaExponentialKernel,
+    MaternKernel,
+    RadialKernel,
+    RBFKernel,
+    RQKernel,
+)
+from torchgpd.kernels.separable import PeriodicKernel, PowerExponentialKernel
 
 __all__ = [
     "AdditiveKernel",

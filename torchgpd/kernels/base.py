@@ -1,29 +1,35 @@
-"""What every torchgpd kernel can do."""
+"""The base class of torchgpd's kernels, and the sums, products and scales that it makes."""
 
 import copy
 import functools
-import importlib
 import operator
 from collections.abc import Hashable, Sequence
-from types import ModuleType
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import torch
 from gpytorch import kernels as stock
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
 from linear_operator.operators import LinearOperator
 from torch import Tensor, nn
 
-from torchgpd.kernels import low_rank, symmetry, tree
-from torchgpd.kernels.bound import BoundKernel, Builder
-from torchgpd.kernels.drop_in import NAMESAKES
+from torchgpd.kernels import symmetry, tree
+from torchgpd.kernels.bound import BoundKernel, Builder, low_rank_operator, suits_low_rank
+from torchgpd.kernels.drop_in import (
+    GPYTORCH_BASES,
+    KernelOptions,
+    check_keywords,
+    check_wrapper_ard,
+    lists_keywords,
+    warn_ignored,
+)
 from torchgpd.kernels.formulas import Columns, Formula, Orders, Tangents
 from torchgpd.kernels.host_values import on_host
 from torchgpd.kernels.hyperparameters import Hyperparameters
-from torchgpd.kernels.keywords import check_keywords
-from torchgpd.kernels.parameters import Natural, SearchRange, lengthscale_ranges
+from torchgpd.kernels.parameters import Natural, SearchRange, lengthscale_ranges, natural
 from torchgpd.runtime import differentiating
 
-Order = int | Sequence[int]
+Order = int | Sequence[int]  # How often to differentiate in each input.
 
 
 class Kernel(stock.Kernel):
@@ -32,14 +38,16 @@ class Kernel(stock.Kernel):
     # The hyperparameters that have a value for each input. If they are equal, the order of the
     # inputs does not matter; None means that it may matter all the same.
     per_input: tuple[str, ...] | None = None
+    # After tie(), the number of each input's class. A class shares its hyperparameters.
     classes: tuple[int, ...] | None = None
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        # A namesake's constructor would declare the hyperparameters again, so start after it.
-        ours: list[Any] = [k for k in type(self).__mro__ if k is Kernel or k in NAMESAKES]
-        super(ours[-1], self).__init__(*args, **kwargs)
+        # GPyTorch's class of the same name would declare the hyperparameters again, so skip it.
+        bases = type(self).__mro__
+        skipped: list[Any] = [base for base in bases if base is Kernel or base in GPYTORCH_BASES]
+        super(skipped[-1], self).__init__(*args, **kwargs)
         check_keywords(self, kwargs)
-        if self.active_dims is not None:
+        if self.active_dims is not None:  # Read now, before a move to a device without values.
             on_host(self, "active_dims", self.active_dims, self.active_dims.flatten)
 
     # Every argument goes to GPyTorch's constructor, so its signature is the one to show.
@@ -82,7 +90,7 @@ class Kernel(stock.Kernel):
     ) -> Tensor | LinearOperator:
         """The covariance of points already cut down to ``active_dims``. Call the kernel instead."""
         same = x2 is x1
-        x1 = _floating(x1, x2)
+        x1 = _as_common_float(x1, x2)
         x2 = x1 if same else x2.to(x1.dtype)
         if last_dim_is_batch:
             return self._forward_per_input(x1, x2, diag)
@@ -94,8 +102,8 @@ class Kernel(stock.Kernel):
             return bound.diagonal(x1, x2, dims)
         if dims:
             return bound.operator(x1, x2, dims)
-        if low_rank.suits(self, bound, x1, x2):
-            return low_rank.operator(bound.root, x1, x2)
+        if suits_low_rank(self, bound, x1, x2):
+            return low_rank_operator(bound.root, x1, x2)
         return bound.matrix(x1, x2)
 
     def _forward_per_input(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor | LinearOperator:
@@ -104,13 +112,18 @@ class Kernel(stock.Kernel):
             raise ValueError("A gradient kernel does not support last_dim_is_batch.")
         if x1.shape[-1] == 1 and (self.ard_num_dims or 1) > 1:
             # Additive KISS-GP has one grid for all inputs, and wants it at each lengthscale.
-            x1, x2 = (x.expand(*x.shape[:-1], self.ard_num_dims) for x in (x1, x2))
-        each = [self._bound_to_input(x1, column) for column in range(x1.shape[-1])]
+            x1 = x1.expand(*x1.shape[:-1], self.ard_num_dims)
+            x2 = x2.expand(*x2.shape[:-1], self.ard_num_dims)
+        kernels = [self._bound_to_input(x1, column) for column in range(x1.shape[-1])]
+
+        def roots(x: Tensor) -> Tensor:
+            return torch.stack([bound.root(x) for bound in kernels], -3)
+
         if diag:
-            return torch.stack([bound.diagonal(x1, x2) for bound in each], -2)
-        if all(low_rank.suits(self, bound, x1, x2) for bound in each):
-            return low_rank.operator(lambda x: torch.stack([b.root(x) for b in each], -3), x1, x2)
-        return torch.stack([bound.matrix(x1, x2) for bound in each], -3)
+            return torch.stack([bound.diagonal(x1, x2) for bound in kernels], -2)
+        if all(suits_low_rank(self, bound, x1, x2) for bound in kernels):
+            return low_rank_operator(roots, x1, x2)
+        return torch.stack([bound.matrix(x1, x2) for bound in kernels], -3)
 
     def _bound_to_input(self, x: Tensor, column: int) -> BoundKernel:
         builder = Builder(x, single_input=True)
@@ -141,10 +154,10 @@ class Kernel(stock.Kernel):
         if x2 is x1:
             x2 = None  # So that they stay one tensor when active_dims are selected.
         if self.active_dims is not None:  # On a GPU, an index out of range would end the process.
-            tree.active_columns(self, tuple(range(_points(x1).shape[-1])))
+            tree.active_columns(self, tuple(range(_as_points(x1).shape[-1])))
         if diag and self.batch_shape:
             # GPyTorch would take an (n, n) result for n unbatched points to be a full matrix.
-            x1 = _points(x1)
+            x1 = _as_points(x1)
             x1 = x1.expand(*torch.broadcast_shapes(x1.shape[:-2], self.batch_shape), -1, -1)
         return super().__call__(x1, x2, diag=diag, last_dim_is_batch=last_dim_is_batch, **params)
 
@@ -166,11 +179,14 @@ class Kernel(stock.Kernel):
             >>> round(kernel.derivative(x, x, (1, 0), (1, 0)).item(), 4)  # A slope's variance.
             4.0
         """
-        x1, x2 = _points(_floating(x1, x2)), _points(_floating(x2, x1))
+        x1 = _as_points(_as_common_float(x1, x2))
+        x2 = _as_points(_as_common_float(x2, x1))
         if x1.shape[-1] != x2.shape[-1]:
             raise ValueError(f"x1 has {x1.shape[-1]} columns but x2 has {x2.shape[-1]}.")
-        a, b = (_orders(order, x1.shape[-1]) for order in (order1, order2))
-        return tree.bind(self, x1, derivatives=any(a + b)).derivative(x1, x2, a, b)
+        orders1 = _as_orders(order1, x1.shape[-1])
+        orders2 = _as_orders(order2, x1.shape[-1])
+        bound = tree.bind(self, x1, derivatives=any(orders1 + orders2))
+        return bound.derivative(x1, x2, orders1, orders2)
 
     @differentiating
     def parameter_derivatives(
@@ -185,19 +201,20 @@ class Kernel(stock.Kernel):
             >>> {name: tuple(matrix.shape) for name, matrix in found.items()}
             {'lengthscale': (4, 3), 'alpha': (4, 3)}
         """
-        free = Hyperparameters(self, _floating(x1, x2))
+        free = Hyperparameters(self, _as_common_float(x1, x2))
         tau = free.get().requires_grad_()
         with free.at(tau):
             matrix = self.derivative(x1.clone(), x2.clone(), order1, order2)
         tangents = Tangents([matrix], tau, [torch.ones_like(matrix)])
+        # tau holds logarithms, and ∂/∂θ = (∂/∂ log θ) / θ.
         divisors = torch.where(free.positive & (not log), tau.detach().exp(), 1)
         return {name: tangents[i][0][0] / divisors[i] for i, name in enumerate(free.names)}
 
     def __add__(self, other: stock.Kernel) -> "Kernel":
-        return _composites().AdditiveKernel(*_flatten(stock.AdditiveKernel, self, other))
+        return AdditiveKernel(*_flatten(stock.AdditiveKernel, self, other))
 
     def __mul__(self, other: stock.Kernel) -> "Kernel":
-        return _composites().ProductKernel(*_flatten(stock.ProductKernel, self, other))
+        return ProductKernel(*_flatten(stock.ProductKernel, self, other))
 
     # GPyTorch's versions of these two treat active_dims as batched, and corrupt it.
 
@@ -211,14 +228,18 @@ class Kernel(stock.Kernel):
         return self if shape == self.batch_shape else self._rebatched(shape, ())
 
     def _rebatched(self, shape: torch.Size, index: tuple[Any, ...]) -> "Kernel":
+        """A copy whose hyperparameters are expanded to the batch ``shape``, and then indexed."""
+
         def rebatch(kernel: stock.Kernel) -> stock.Kernel:
-            return kernel.expand_batch(shape)[index] if index else kernel.expand_batch(shape)
+            expanded = kernel.expand_batch(shape)
+            return expanded[index] if index else expanded
 
         new = copy.deepcopy(self)
         new._batch_shape = torch.empty(shape, device="meta")[index].shape
-        own = len(self.batch_shape if isinstance(self, stock.ScaleKernel) else self._batch_shape)
+        # An outputscale also has the batch dimensions of the kernel that it scales.
+        own_batch = self.batch_shape if isinstance(self, stock.ScaleKernel) else self._batch_shape
         for name, parameter in self.named_parameters(recurse=False):
-            expanded = parameter.detach().expand((*shape, *parameter.shape[own:]))
+            expanded = parameter.detach().expand((*shape, *parameter.shape[len(own_batch) :]))
             getattr(new, name).data = expanded[index].clone()
         for name, child in self.named_children():
             if isinstance(child, stock.Kernel):
@@ -228,35 +249,124 @@ class Kernel(stock.Kernel):
         return new
 
 
-def _composites() -> ModuleType:
-    """Imported late, as they are kernels themselves."""
-    return importlib.import_module("torchgpd.kernels.composites")
+class _Composite(Kernel):
+    """Defers to GPyTorch when a part is not torchgpd's, to keep that part's structure."""
+
+    def _implementation(self, x: Tensor, per_input: bool = False) -> Any:
+        """The base class whose methods serve these points: torchgpd's, or GPyTorch's."""
+        parts = [part for part, _ in tree.walk(self, tuple(range(x.shape[-1])))][1:]
+        foreign = [part for part in parts if tree.is_foreign(part)]
+        if foreign and isinstance(self, ProductKernel) and any(map(_has_partials, parts)):
+            raise TypeError(
+                f"Cannot apply the product rule: {type(foreign[0]).__name__} is not a "
+                "torchgpd kernel, and has no derivative rule."
+            )
+        # GPyTorch's scale, sum or product comes after Kernel among the bases.
+        return super(Kernel, self) if foreign or per_input else super()
+
+    @tree.follows_formula
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
+        """The covariance of points already cut down to ``active_dims``. Call the kernel instead."""
+        # With one matrix for each input, the parts broadcast by GPyTorch's rules.
+        per_input = params.get("last_dim_is_batch", False)
+        return self._implementation(x1, per_input).forward(x1, x2, diag=diag, **params)
+
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        return self._implementation(x1).num_outputs_per_input(x1, x2)
 
 
-def _floating(x: Tensor, other: Tensor) -> Tensor:
+class ScaleKernel(_Composite, stock.ScaleKernel):
+    """``k = outputscale * base_kernel``.
+
+    Args:
+        base_kernel: The kernel to scale. Its ``active_dims`` become this kernel's.
+        outputscale_prior, outputscale_constraint: For ``outputscale``, of shape ``batch_shape``.
+        **kwargs: ``ard_num_dims``, ``batch_shape`` and ``active_dims``, as for :class:`RBFKernel`.
+
+    Example:
+        >>> kernel = ScaleKernel(RBFKernel())
+        >>> kernel.outputscale = 4.0
+        >>> round(kernel(torch.rand(1, 2), diag=True).item(), 4)
+        4.0
+    """
+
+    outputscale = natural("outputscale")
+
+    @lists_keywords()
+    def __init__(
+        self,
+        base_kernel: stock.Kernel,
+        outputscale_prior: Prior | None = None,
+        outputscale_constraint: Interval | None = None,
+        **kwargs: Unpack[KernelOptions],
+    ) -> None:
+        super().__init__(base_kernel, outputscale_prior, outputscale_constraint, **kwargs)
+        check_wrapper_ard(self)
+        given = kwargs.get("active_dims")
+        inherited = base_kernel.active_dims
+        if given is None or inherited is None:
+            return
+        if torch.as_tensor(given).flatten().tolist() != inherited.flatten().tolist():
+            warn_ignored(self, "active_dims", "It takes its base kernel's; give them there alone.")
+
+
+class AdditiveKernel(_Composite, stock.AdditiveKernel):
+    """A sum of kernels, as made by ``k1 + k2``.
+
+    Args:
+        *kernels: The terms, each with its own ``active_dims``.
+
+    Example:
+        >>> kernel = RBFKernel(active_dims=[0]) + MaternKernel(active_dims=[1])
+        >>> kernel(torch.rand(3, 2), diag=True).tolist()
+        [2.0, 2.0, 2.0]
+    """
+
+    __init__ = stock.AdditiveKernel.__init__
+
+
+class ProductKernel(_Composite, stock.ProductKernel):
+    """A product of kernels, as made by ``k1 * k2``. Gradient kernels obey the product rule.
+
+    Args:
+        *kernels: The factors, each with its own ``active_dims``.
+
+    Example:
+        >>> kernel = ProductKernel(*(MaternKernel(active_dims=[j]) for j in range(3)))
+        >>> kernel(torch.rand(4, 3)).to_dense().shape
+        torch.Size([4, 4])
+    """
+
+    __init__ = stock.ProductKernel.__init__
+
+
+def _has_partials(kernel: stock.Kernel) -> bool:
+    """Whether it is a gradient kernel. GPyTorch's own are known only by their names."""
+    return type(kernel).__name__.endswith("Grad") or hasattr(kernel, "gradient_columns")
+
+
+def _flatten(composite: type[stock.Kernel], *kernels: stock.Kernel) -> list[stock.Kernel]:
+    """The kernels, with each sum in a sum, or product in a product, replaced by its parts."""
+    parts: list[stock.Kernel] = []
+    for kernel in kernels:
+        parts.extend(kernel.kernels if isinstance(kernel, composite) else [kernel])
+    return parts
+
+
+def _as_common_float(x: Tensor, other: Tensor) -> Tensor:
+    """``x`` in the floating-point dtype that suits both tensors."""
     dtype = torch.promote_types(x.dtype, other.dtype)
     return x.to(dtype if dtype.is_floating_point else torch.get_default_dtype())
 
 
-def _points(x: Tensor) -> Tensor:
+def _as_points(x: Tensor) -> Tensor:
     return x.unsqueeze(-1) if x.ndim == 1 else x
 
 
-def _orders(order: Order, width: int) -> Orders:
+def _as_orders(order: Order, width: int) -> Orders:
     if not isinstance(order, Sequence):
-        order = (order,) * (width if order == 0 else 1)
+        order = (order,) * width if order == 0 else (order,)
     orders = tuple(map(operator.index, order))
     if len(orders) != width or min(orders) < 0:
         raise ValueError(f"An order needs {width} counts of 0 or more, one an input; got {orders}.")
     return orders
-
-
-def _flatten(kind: type[stock.Kernel], *kernels: stock.Kernel) -> list[stock.Kernel]:
-    return [part for k in kernels for part in (k.kernels if isinstance(k, kind) else [k])]
-
-
-def __getattr__(name: str) -> Any:
-    """Pickles name the composites as members of this module."""
-    if name not in ("AdditiveKernel", "ProductKernel", "ScaleKernel"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_composites(), name)

@@ -1,13 +1,25 @@
-"""A kernel's formula together with the values of its hyperparameters."""
+"""A kernel's formula together with the values of its hyperparameters.
+
+A :class:`Builder` gathers those values into one row, ``theta``, and gives a :class:`BoundKernel`,
+which computes covariances on plain tensors. Linear kernels' matrices can be left in factors.
+"""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import torch
-from linear_operator.operators import DenseLinearOperator, LinearOperator
+from gpytorch import kernels as stock
+from linear_operator.operators import (
+    DenseLinearOperator,
+    LinearOperator,
+    LowRankRootLinearOperator,
+    MatmulLinearOperator,
+    RootLinearOperator,
+)
 from torch import Tensor, nn
 
 from torchgpd.kernels.formulas import (
@@ -21,12 +33,19 @@ from torchgpd.kernels.formulas import (
     take,
 )
 from torchgpd.kernels.operator import JointCovarianceOperator
-from torchgpd.runtime import expand_batch, full_precision, torch_private, transforms_active
+from torchgpd.runtime import (
+    expand_batch,
+    full_precision,
+    has_values,
+    is_tracked,
+    torch_private,
+    transforms_active,
+)
 
-Feature = Callable[[Tensor], Tensor]
+Feature = Callable[[Tensor], Tensor]  # From (..., n, d) points to (..., n, k) extra columns.
 
 
-def lift(x: Tensor, features: Sequence[Feature]) -> Tensor:
+def append_features(x: Tensor, features: Sequence[Feature]) -> Tensor:
     """The points, with each feature's columns after their own."""
     if not features:
         return x
@@ -35,17 +54,25 @@ def lift(x: Tensor, features: Sequence[Feature]) -> Tensor:
 
 @dataclass(frozen=True)
 class BoundKernel:
-    """``features`` compute extra columns for the formula, such as warped lengthscales."""
+    """A kernel at given hyperparameters. Points are ``(..., n, d)`` and ``(..., m, d)``.
+
+    Attributes:
+        formula: The maths, which reads columns of the points and slices of ``theta``.
+        theta: The formula's parameters as one row, ``(..., 1, size)``.
+        features: They append columns for the formula to read, such as warped lengthscales.
+        learnt_features: Whether those depend on hyperparameters that ``theta`` lacks.
+    """
 
     formula: Formula
     theta: Tensor
     features: tuple[Feature, ...] = ()
-    learnt_features: bool = False  # Whether they depend on hyperparameters that theta lacks.
+    learnt_features: bool = False
 
     def _inputs(self, x1: Tensor, x2: Tensor, dims: Columns = ()) -> Inputs:
         self.check_partials(dims, x1.shape[-1])
-        z1 = lift(x1, self.features)
-        return Inputs(z1, z1 if x2 is x1 else lift(x2, self.features), self.theta)
+        z1 = append_features(x1, self.features)
+        z2 = z1 if x2 is x1 else append_features(x2, self.features)
+        return Inputs(z1, z2, self.theta)
 
     def check_partials(self, dims: Columns, width: int) -> None:
         """Raise unless the process has a first derivative in each of ``dims``."""
@@ -74,15 +101,18 @@ class BoundKernel:
         return self.formula.root(*expand_batch(x, self.theta))
 
     def diagonal(self, x1: Tensor, x2: Tensor, dims: Columns = ()) -> Tensor:
+        """The diagonal of the joint covariance of values and the partials in ``dims``."""
         inputs = Inputs(*expand_batch(*self._inputs(x1, x2, dims)))
         return self.formula.diagonal(inputs, Layout.of(dims, dims))
 
     def operator(self, x1: Tensor, x2: Tensor, dims: Columns) -> LinearOperator:
+        """That joint covariance, without its matrix if the formula allows."""
         if not self.formula.self_contained:
             return DenseLinearOperator(self.matrix(x1, x2, dims, dims))
         return JointCovarianceOperator(*self._inputs(x1, x2, dims), formula=self.formula, dims=dims)
 
     def derivative(self, x1: Tensor, x2: Tensor, a: Orders, b: Orders) -> Tensor:
+        """The ``(..., n, m)`` derivative, of orders ``a`` in ``x1`` and ``b`` in ``x2``."""
         self.formula.check_orders(a)
         self.formula.check_orders(b)
         # Features bring their first derivatives along; autograd supplies any beyond those.
@@ -95,6 +125,7 @@ class BoundKernel:
         return self.formula.derivative(self._inputs(x1, x2), a, b)
 
     def scaled(self, variance: Tensor) -> "BoundKernel":
+        """This kernel times ``variance``, which has the batch shape."""
         size = self.theta.shape[-1]
         theta = torch.cat(expand_batch(self.theta, variance[..., None, None]), -1)
         return replace(self, formula=self.formula.scaled(slice(size, size + 1)), theta=theta)
@@ -104,8 +135,8 @@ class BoundKernel:
         """One kernel at several hyperparameter values, along a new last batch dimension."""
         if not members[0].formula.self_contained:
             raise TypeError("An ensemble needs a kernel made of torchgpd's kernels alone.")
-        each = zip(*(member.features for member in members))
-        features = tuple(partial(_stacked_feature, feature) for feature in each)
+        by_feature = zip(*(member.features for member in members))
+        features = tuple(partial(_stacked_feature, versions) for versions in by_feature)
         theta = torch.stack([member.theta for member in members])
         return replace(members[0], theta=theta, features=features)
 
@@ -113,7 +144,9 @@ class BoundKernel:
 def _lowered(orders: Orders) -> tuple[int, Orders]:
     """A column that is differentiated in, and the orders with one less of it."""
     column = next(i for i, order in enumerate(orders) if order)
-    return column, tuple(order - (i == column) for i, order in enumerate(orders))
+    lower = list(orders)
+    lower[column] -= 1
+    return column, tuple(lower)
 
 
 def _stacked_feature(members: Sequence[Feature], x: Tensor) -> Tensor:
@@ -122,6 +155,7 @@ def _stacked_feature(members: Sequence[Feature], x: Tensor) -> Tensor:
 
 
 def is_learnt(module: Any) -> bool:
+    """Whether it is a module with a parameter that is being differentiated."""
     parameters = module.parameters() if isinstance(module, nn.Module) else ()
     return any(raw.requires_grad or torch_private.is_transformed(raw) for raw in parameters)
 
@@ -145,9 +179,9 @@ class Builder:
 
     def __post_init__(self) -> None:
         self._parameters: list[Tensor] = []
-        self._kept: list[Any] = []
+        self._modules: list[Any] = []
         self.features: list[Feature] = []
-        self.width = int(self.x.shape[-1])
+        self.width = int(self.x.shape[-1])  # Of a point, with the features so far.
 
     def points(self) -> Tensor:
         """Points on which a kernel may try the user's code."""
@@ -156,7 +190,7 @@ class Builder:
     def nested(self, count: int, points: Callable[[], Tensor]) -> "Builder":
         """For a kernel on the ``count`` features in ``points``. It fills the same ``theta``."""
         inner = replace(self, x=self.x.new_empty(0, count), single_input=False)
-        vars(inner).update(_parameters=self._parameters, _kept=self._kept, points=points)
+        vars(inner).update(_parameters=self._parameters, _modules=self._modules, points=points)
         return inner
 
     def slot(self, values: Tensor) -> slice:
@@ -167,14 +201,16 @@ class Builder:
 
     def per_input(self, values: Tensor, columns: Columns, owner: object) -> Tensor:
         """``values`` with one entry for each column, in the inputs' dtype."""
-        if (classes := getattr(owner, "classes", None)) and values.shape[-1] == max(classes) + 1:
+        classes = getattr(owner, "classes", None)
+        if classes and values.shape[-1] == max(classes) + 1:
             values = take(values, classes)
         if self.single_input and values.shape[-1] == self.x.shape[-1]:
             values = take(values, columns)
         if values.shape[-1] not in (1, len(columns)):
             made = f"{type(owner).__name__} was made for {values.shape[-1]} inputs (ard_num_dims)"
             raise ValueError(f"{made}, but got {len(columns)}.")
-        values, d = values.to(self.x), len(columns)
+        values = values.to(self.x)
+        d = len(columns)
         return values if values.shape[-1] == d else values.expand(*values.shape[:-1], d)
 
     def feature(self, function: Feature, count: int) -> Columns:
@@ -187,13 +223,50 @@ class Builder:
         """A module that the formula will call later: in a snapshot, a frozen copy of it."""
         if not isinstance(module, nn.Module):
             return module
-        self._kept.append(module)
+        self._modules.append(module)
         if not self.snapshot or transforms_active():  # A transform is after theta alone.
             return module
         return copy.deepcopy(module).requires_grad_(False)
 
     def finish(self, formula: Formula) -> BoundKernel:
+        """The formula, bound to everything that was collected."""
         parameters = self._parameters or [self.x.new_zeros(1, 1)]
         theta = parameters[0] if len(parameters) == 1 else torch.cat(expand_batch(*parameters), -1)
-        theta = theta.detach() if self.snapshot else theta
-        return BoundKernel(formula, theta, (*self.features,), any(map(is_learnt, self._kept)))
+        if self.snapshot:
+            theta = theta.detach()
+        learnt_features = any(map(is_learnt, self._modules))
+        return BoundKernel(formula, theta, tuple(self.features), learnt_features)
+
+
+def suits_low_rank(kernel: stock.Kernel, bound: BoundKernel, x1: Tensor, x2: Tensor) -> bool:
+    """Whether the covariance of these points is best left in factors."""
+    rank = bound.formula.rank
+    if math.isinf(rank):
+        return False
+    # Constants alone stay dense, as in GPyTorch, whose sums decompose what a root is added to.
+    if not any(isinstance(part, stock.LinearKernel) for part in kernel.modules()):
+        return False
+    # The linear prediction strategy needs the factors, however few the points.
+    if rank > x1.shape[-1] and rank >= min(x1.shape[-2], x2.shape[-2]):
+        return False
+    # A constraint may allow a scale that has no square root.
+    return not has_values(bound.theta) or bool((bound.theta > 0).all())
+
+
+def low_rank_operator(root: Callable[[Tensor], Tensor], x1: Tensor, x2: Tensor) -> LinearOperator:
+    """``root(x1) root(x2)ᵀ``, in the classes that GPyTorch's ``LinearKernel`` gives."""
+    left = root(x1)
+    # A root's own methods branch on its values, which torch.func does not allow.
+    if transforms_active() or not _same_points(x1, x2):
+        left, right = expand_batch(left, root(x2))
+        return MatmulLinearOperator(left, right.mT)
+    rows, rank = left.shape[-2:]
+    return LowRankRootLinearOperator(left) if rank <= rows else RootLinearOperator(left)
+
+
+def _same_points(x1: Tensor, x2: Tensor) -> bool:
+    if x1 is x2:
+        return True
+    # Equal values are not enough if each has a gradient of its own, or a trace will get others.
+    fixed = has_values(x1) and not (is_tracked(x1, x2) or torch.jit.is_tracing())
+    return fixed and torch.equal(x1, x2)

@@ -4,18 +4,18 @@ from typing import Any
 
 from gpytorch import priors
 
-from torchgpd.kernels.composites import AdditiveKernel, ProductKernel, ScaleKernel
+from torchgpd.kernels.base import AdditiveKernel, ProductKernel, ScaleKernel
 from torchgpd.kernels.dot_product import ConstantKernel, LinearKernel, PolynomialKernel
-from torchgpd.kernels.gamma_exponential import GammaExponentialKernel
-from torchgpd.kernels.gibbs import GibbsKernel
-from torchgpd.kernels.mapped import MappedKernel
-from torchgpd.kernels.maps import Amplitude, LinearMap
-from torchgpd.kernels.matern import ExponentialKernel, MaternKernel
-from torchgpd.kernels.periodic import PeriodicKernel
-from torchgpd.kernels.power_exponential import PowerExponentialKernel
-from torchgpd.kernels.rational_quadratic import RQKernel
-from torchgpd.kernels.rbf import RBFKernel
-from torchgpd.kernels.warpings import ConstantWarping, InverseGaussianWarping, TanhWarping
+from torchgpd.kernels.gibbs import ConstantWarping, GibbsKernel, InverseGaussianWarping, TanhWarping
+from torchgpd.kernels.mapped import Amplitude, LinearMap, MappedKernel
+from torchgpd.kernels.radial import (
+    ExponentialKernel,
+    GammaExponentialKernel,
+    MaternKernel,
+    RBFKernel,
+    RQKernel,
+)
+from torchgpd.kernels.separable import PeriodicKernel, PowerExponentialKernel
 
 # Each name's class, and the attributes that are also its constructor's arguments.
 KERNELS: dict[str, tuple[Any, tuple[str, ...]]] = {
@@ -41,6 +41,7 @@ WARPINGS: dict[str, Any] = {
     "tanh": TanhWarping,
 }
 MAPS: dict[str, Any] = {"linear": LinearMap, "amplitude": Amplitude}
+# Likewise, each prior's class and arguments.
 PRIORS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "normal": (priors.NormalPrior, ("loc", "scale")),
     "lognormal": (priors.LogNormalPrior, ("loc", "scale")),

@@ -12,12 +12,16 @@ from gpytorch.priors import Prior
 from linear_operator.operators import AddedDiagLinearOperator, RootLinearOperator
 from torch import Tensor
 
-from torchgpd.kernels import low_rank
 from torchgpd.kernels.base import Kernel
-from torchgpd.kernels.bound import Builder
-from torchgpd.kernels.drop_in import DropIn
+from torchgpd.kernels.bound import Builder, low_rank_operator
+from torchgpd.kernels.drop_in import (
+    BatchOptions,
+    DropIn,
+    KernelOptions,
+    lists_keywords,
+    warn_ignored,
+)
 from torchgpd.kernels.formulas import Columns, Constant, DotProduct, Formula, Linear, Profile
-from torchgpd.kernels.keywords import BatchOptions, KernelOptions, spelled_out, warn_ignored
 from torchgpd.kernels.parameters import Natural, SearchRange, declare, natural
 from torchgpd.kernels.tree import follows_formula
 from torchgpd.runtime import messages
@@ -74,7 +78,7 @@ class LinearKernel(Kernel, stock.LinearKernel, metaclass=DropIn):
     per_input = ("variance",)
     variance = natural("variance")
 
-    @spelled_out()
+    @lists_keywords()
     def __init__(
         self,
         ard_num_dims: int | None = None,
@@ -93,13 +97,14 @@ class LinearKernel(Kernel, stock.LinearKernel, metaclass=DropIn):
     @follows_formula
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
         """The ``(..., n, m)`` matrix, in factors."""
-        plain = type(self) is LinearKernel and x1.is_floating_point() and x1.dtype == x2.dtype
-        fits = self.ard_num_dims in (None, x1.shape[-1])
-        if diag or params.get("last_dim_is_batch") or not (plain and fits):
+        wants_matrix = not (diag or params.get("last_dim_is_batch"))
+        same_float = x1.is_floating_point() and x1.dtype == x2.dtype
+        right_width = self.ard_num_dims in (None, x1.shape[-1])
+        if not (type(self) is LinearKernel and wants_matrix and same_float and right_width):
             return super().forward(x1, x2, diag=diag, **params)
         # The formula gives the same factors, but binding it is much of a small call.
-        root = self.variance.to(x1).sqrt()
-        return low_rank.operator(root.mul, x1, x2)
+        scales = self.variance.to(x1).sqrt()
+        return low_rank_operator(scales.mul, x1, x2)
 
     def prediction_strategy(
         self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
@@ -143,7 +148,7 @@ class PolynomialKernel(Kernel, stock.PolynomialKernel, metaclass=DropIn):
     offset = natural("offset")
     weights = natural("weights")
 
-    @spelled_out()
+    @lists_keywords()
     def __init__(
         self,
         power: float,
@@ -188,15 +193,17 @@ class PolynomialKernel(Kernel, stock.PolynomialKernel, metaclass=DropIn):
         super()._load_from_state_dict(state, prefix, *args)
 
     def build_formula(self, builder: Builder, columns: Columns) -> Formula:
-        offset, power = self.offset.unsqueeze(-1), self.power
+        offset = self.offset.unsqueeze(-1)
+        power = self.power
         weights = self.weights if self.ard_num_dims else torch.ones_like(offset)
         weights_at = builder.slot(builder.per_input(weights, columns, self))
         offset_at = builder.slot(offset)
         if isinstance(power, int):
             return DotProduct(Profile(_WholePower(power)), columns, weights_at, offset_at)
-        power = power.unsqueeze(-1) if self.learn_power else builder.x.new_full((1, 1), power)
+        exponent = power.unsqueeze(-1) if self.learn_power else builder.x.new_full((1, 1), power)
+        exponent_at = builder.slot(exponent)
         profile = Profile(_real_power, _real_power_partials)
-        return DotProduct(profile, columns, weights_at, offset_at, shape=(builder.slot(power),))
+        return DotProduct(profile, columns, weights_at, offset_at, shape=(exponent_at,))
 
     def search_ranges(self, x: Tensor) -> dict[str, SearchRange]:
         if not self.ard_num_dims:
@@ -206,24 +213,28 @@ class PolynomialKernel(Kernel, stock.PolynomialKernel, metaclass=DropIn):
 
 
 class _WholePower(int):
+    """The profile ``t ** self``. Called, it gives the ``order``-th derivative at ``t``."""
+
     def __call__(self, t: Tensor, order: int) -> Tensor:
         return math.perm(self, order) * t ** max(self - order, 0)
 
 
 def _real_power(t: Tensor, order: int, power: Tensor) -> Tensor:
+    """The ``order``-th derivative of ``t ** power`` in ``t``."""
     need = "A learnt or fractional power needs offset + x·x' > 0 for all pairs of points."
     messages.require(t > 0, need)
     return math.prod(power - i for i in range(order)) * t ** (power - order)
 
 
 def _real_power_partials(t: Tensor, order: int, power: Tensor) -> tuple[Tensor]:
+    """The derivative of :func:`_real_power` in ``power``."""
     factors = [power - i for i in range(order)]
     slope = sum(math.prod(factors[:i] + factors[i + 1 :]) for i in range(order))
     return ((math.prod(factors) * t.log() + slope) * t ** (power - order),)
 
 
 def _inverse_squares(x: Tensor, count: int) -> Tensor:
-    """Weights under which ``Σ w x²`` averages 1."""
+    """Weights under which ``Σ w x²`` averages 1: one for each input, or one if ``count`` is 1."""
     squares = x.square().mean(-2) * x.shape[-1]
     squares = squares.mean() if count == 1 else squares
     return torch.where(squares > 0, 1 / squares, 1)

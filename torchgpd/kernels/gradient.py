@@ -10,11 +10,10 @@ from torchgpd.kernels import tree
 from torchgpd.kernels.base import Kernel
 from torchgpd.kernels.bound import Builder
 from torchgpd.kernels.dot_product import PolynomialKernel
+from torchgpd.kernels.drop_in import KernelOptions, RadialOptions, check_wrapper_ard, lists_keywords
 from torchgpd.kernels.formulas import Columns
-from torchgpd.kernels.keywords import KernelOptions, RadialOptions, check_wrapper_ard, spelled_out
 from torchgpd.kernels.mapped import MappedKernel
-from torchgpd.kernels.matern import MaternKernel
-from torchgpd.kernels.rbf import RBFKernel
+from torchgpd.kernels.radial import MaternKernel, RBFKernel
 
 
 class GradientKernel(Kernel):
@@ -41,9 +40,9 @@ class GradientKernel(Kernel):
         torch.Size([8, 8])
     """
 
-    wraps_base_kernel = True
+    wraps_base_kernel = True  # Tells the tree module to look inside.
 
-    @spelled_out()
+    @lists_keywords()
     def __init__(
         self,
         base_kernel: stock.Kernel,
@@ -76,17 +75,20 @@ class GradientKernel(Kernel):
 
 def _refuse_if_rough(kernel: stock.Kernel) -> None:
     """Fails when the kernel is made, and not only when its lazy matrix is first evaluated."""
-    if tree.is_foreign(kernel) or not isinstance(kernel, (*tree.COMPOSITES, MappedKernel)):
-        columns = tuple(range(kernel.ard_num_dims or 1))
-        like = next(kernel.parameters(), torch.empty(0))
-        builder = Builder(like.new_empty(0, len(columns)))
-        bound = builder.finish(tree.describe(kernel, builder, columns))
-        bound.check_partials(columns, width=len(columns))
+    if isinstance(kernel, (*tree.COMPOSITES, MappedKernel)) and not tree.is_foreign(kernel):
+        return  # Its parts are checked in their turn.
+    columns = tuple(range(kernel.ard_num_dims or 1))
+    like = next(kernel.parameters(), torch.empty(0))
+    builder = Builder(like.new_empty(0, len(columns)))
+    bound = builder.finish(tree.describe(kernel, builder, columns))
+    bound.check_partials(columns, width=len(columns))
 
 
 class _AllPartials:
+    """Makes a plain kernel a gradient kernel, with a partial in every input."""
+
     def gradient_columns(self, columns: Columns) -> Columns:
-        """Those of ``columns`` whose partials follow each value, in their order."""
+        """All of ``columns``, as each has its partial after the value."""
         return columns
 
 
@@ -116,7 +118,7 @@ class Matern52KernelGrad(_AllPartials, MaternKernel, stock.Matern52KernelGrad):
         torch.Size([12, 12])
     """
 
-    @spelled_out()
+    @lists_keywords()
     def __init__(self, *, nu: float = 2.5, **kwargs: Unpack[RadialOptions]) -> None:
         if nu != 2.5:
             raise ValueError("Matern52KernelGrad has nu=2.5; use GradientKernel(MaternKernel(nu)).")

@@ -13,8 +13,13 @@ from torch import Tensor, nn
 
 from torchgpd.runtime import has_values, torch_private, transforms_active
 
+# A constraint's bound has no finite raw value, so a search stays eps ** this of the width inside.
+_MARGIN_EXPONENT = 0.6
+
 
 class _Unconstrained(nn.Module):
+    """Takes a constraint's place while a raw parameter holds its natural value."""
+
     @staticmethod
     def transform(value: Tensor) -> Tensor:
         return value
@@ -31,7 +36,7 @@ class Entry:
     raw: nn.Parameter
     constraint: Interval | None
     owners: list[tuple[nn.Module, str]] = field(default_factory=list)
-    place: slice = field(init=False)
+    place: slice = field(init=False)  # Where it lies in τ.
 
     def __post_init__(self) -> None:
         self.positive = self.constraint is not None and not isinstance(self.constraint, LessThan)
@@ -39,9 +44,11 @@ class Entry:
             self.positive = bool((self.constraint.lower_bound >= 0).all())
 
     def natural(self) -> Tensor:
+        """The value as the user sees it, after the constraint's transform."""
         return self.raw if self.constraint is None else self.constraint.transform(self.raw)
 
     def names(self) -> list[str]:
+        """One for each number, such as ``lengthscale[1]``."""
         shape = [size for size in self.raw.shape if size > 1]
         if not shape:
             return [self.name]
@@ -52,22 +59,26 @@ class Hyperparameters:
     """The coordinates ``τ``: the logarithm of each positive hyperparameter, and the rest as is.
 
     Parameters with ``requires_grad=False`` are left out, unless ``frozen`` is set. Names drop
-    ``raw_``, and their first part if it is among ``prefixes``.
+    ``raw_``, and their first part if it is among ``prefixes``. ``τ`` has the dtype and device of
+    ``like``.
     """
 
     def __init__(
         self, module: nn.Module, like: Tensor, prefixes: tuple[str, ...] = (), frozen: bool = False
     ) -> None:
-        self.module, self.like = module, like
+        self.module = module
+        self.like = like
         entries: dict[int, Entry] = {}
         for path, owner in module.named_modules():
             for key, raw in owner.named_parameters(recurse=False):
-                if raw.requires_grad or frozen:
-                    name = f"{path}.{key.removeprefix('raw_')}".lstrip(".")
-                    name = name.partition(".")[2] if name.startswith(prefixes) else name
-                    constraint = getattr(owner, f"{key}_constraint", None)
-                    entry = entries.setdefault(id(raw), Entry(name, raw, constraint))
-                    entry.owners.append((owner, key))
+                if not (raw.requires_grad or frozen):
+                    continue
+                name = f"{path}.{key.removeprefix('raw_')}".lstrip(".")
+                if name.startswith(prefixes):
+                    name = name.partition(".")[2]
+                constraint = getattr(owner, f"{key}_constraint", None)
+                entry = entries.setdefault(id(raw), Entry(name, raw, constraint))
+                entry.owners.append((owner, key))
         self.entries = list(entries.values())
         self.names: list[str] = []
         for entry in self.entries:
@@ -79,15 +90,18 @@ class Hyperparameters:
 
     @property
     def positive(self) -> Tensor:
+        """Which coordinates of ``τ`` are logarithms."""
         flags = [entry.positive for entry in self.entries for _ in range(entry.raw.numel())]
         return torch.tensor(flags, dtype=torch.bool, device=self.like.device)
 
-    def _join(self, parts: list[Tensor]) -> Tensor:
-        return torch.cat([self.like.new_zeros(0), *(p.flatten().to(self.like) for p in parts)])
-
     def get(self, differentiable: bool = False) -> Tensor:
-        values = [(e.natural().to(self.like), e.positive) for e in self.entries]
-        tau = self._join([value.log() if positive else value for value, positive in values])
+        """The module's current ``τ``."""
+        parts = [self.like.new_zeros(0)]
+        for entry in self.entries:
+            value = entry.natural().to(self.like)
+            coordinates = value.log() if entry.positive else value
+            parts.append(coordinates.flatten())
+        tau = torch.cat(parts)
         return tau if differentiable else tau.detach()
 
     def _natural(self, entry: Entry, tau: Tensor) -> Tensor:
@@ -96,6 +110,7 @@ class Hyperparameters:
 
     @torch.no_grad()
     def set(self, tau: Tensor) -> None:
+        """Write ``τ`` into the module's raw parameters."""
         for entry in self.entries:
             value = self._natural(entry, tau).to(entry.raw)
             constraint = entry.constraint
@@ -132,15 +147,18 @@ class Hyperparameters:
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         """The constraints' bounds in ``τ``, drawn in just enough to be stored."""
-        lower, upper = (torch.full_like(self.get(), limit) for limit in (-math.inf, math.inf))
+        lower = torch.full_like(self.get(), -math.inf)
+        upper = torch.full_like(lower, math.inf)
         for entry in self.entries:
             if entry.constraint is None:
                 continue
-            shape = entry.raw.shape
-            low, high = (bound.to(self.like).expand(shape).flatten() for bound in entry.constraint)
+            low = entry.constraint.lower_bound.to(self.like).expand(entry.raw.shape).flatten()
+            high = entry.constraint.upper_bound.to(self.like).expand(entry.raw.shape).flatten()
             if entry.positive:
-                low, high = low.log(), high.log()
+                low = low.log()
+                high = high.log()
             width = (high - low).nan_to_num(posinf=1)
-            margin = torch.finfo(entry.raw.dtype).eps ** 0.6 * width
-            lower[entry.place], upper[entry.place] = low + margin, high - margin
+            margin = torch.finfo(entry.raw.dtype).eps ** _MARGIN_EXPONENT * width
+            lower[entry.place] = low + margin
+            upper[entry.place] = high - margin
         return lower, upper

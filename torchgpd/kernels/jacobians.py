@@ -18,9 +18,18 @@ from torchgpd.runtime import has_values, input_ranges, messages, transforms_acti
 Map = Callable[[Tensor], Tensor]
 # From a map and (n, d) points to the (n, p) features and their (n, p, d) Jacobians.
 Method = Callable[[Map, Tensor], tuple[Tensor, Tensor]]
-_PROBES = 6
-# The checks allow for a map that works in float32 inside.
-_ROUNDING = torch.finfo(torch.float32).eps
+
+_PROBE_COUNT = 6  # A map is checked on a few points only, as it may be costly.
+_PROBE_SHIFT = 1e-3  # A lone point gets a neighbour this near, likely still in the map's domain.
+_MIXTURE_COUNT = 3  # A few mixtures of the features stand for them all, which may be thousands.
+_FLOAT32_EPS = torch.finfo(torch.float32).eps  # A map may work in float32 inside.
+_TOLERANCE = _FLOAT32_EPS**0.5  # Two ways to one result must share half of float32's digits.
+
+# Finite differences. Steps are shares of each input's range.
+_FLOAT64_STEPS = (1e-6, 1e-4, 3e-3)  # Rounding may spoil the short ones, and curvature the long.
+_FLOAT32_STEPS = (5e-4, 3e-3)  # A shorter one would be lost in the points' rounding.
+_DIFFERENCE_TOLERANCE = 0.01  # Relative; it leaves room for the truncation error.
+_ROUNDING_ALLOWANCE = 30  # In eps of the largest feature, for rounding that builds up in the map.
 
 
 def evaluate(feature_map: Map, x: Tensor) -> Tensor:
@@ -41,10 +50,12 @@ def evaluate(feature_map: Map, x: Tensor) -> Tensor:
 
 
 def closed_form(feature_map: Any, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The Jacobian that the map states itself."""
     return evaluate(feature_map, x), feature_map.jacobian(x).to(x.dtype)
 
 
 def forward_mode(feature_map: Map, x: Tensor) -> tuple[Tensor, Tensor]:
+    """A tangent for each input."""
     x = x.contiguous()
 
     def along(direction: Tensor) -> Any:
@@ -56,9 +67,10 @@ def forward_mode(feature_map: Map, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def reverse_mode(feature_map: Map, x: Tensor) -> tuple[Tensor, Tensor]:
+    """A pullback for each feature."""
     features, pullback = torch.func.vjp(partial(evaluate, feature_map), x)[:2]
-    each = torch.eye(features.shape[-1], dtype=x.dtype, device=x.device)
-    rows = torch.func.vmap(lambda row: pullback(row.expand_as(features))[0])(each)
+    unit_rows = torch.eye(features.shape[-1], dtype=x.dtype, device=x.device)
+    rows = torch.func.vmap(lambda row: pullback(row.expand_as(features))[0])(unit_rows)
     return features, rows.movedim(0, -2)
 
 
@@ -67,16 +79,20 @@ def plain_autograd(feature_map: Map, x: Tensor) -> tuple[Tensor, Tensor]:
     tracked = torch.is_grad_enabled() and (x.requires_grad or is_learnt(feature_map))
     with torch.inference_mode(False), torch.enable_grad():
         x = x.view_as(x) if x.requires_grad else x.clone().requires_grad_()
-        features = evaluate(feature_map, x) + 0 * x[:, :1]
+        features = evaluate(feature_map, x) + 0 * x[:, :1]  # In the graph, even if constant.
         backward = partial(torch.autograd.grad, retain_graph=True, create_graph=tracked)
         rows = torch.stack([backward(column.sum(), x)[0] for column in features.mT], -2)
     return (features, rows) if tracked else (features.detach(), rows.detach())
 
 
 def _probes(x: Tensor) -> Tensor:
+    """A few of the points, evenly spaced among them, and never just one."""
     points = x.detach().flatten(0, -2)
-    points = points[:: max(1, len(points) // _PROBES)][:_PROBES]
-    return torch.cat([points, points + 1e-3 * (1 + points.abs())]) if len(points) == 1 else points
+    stride = max(1, len(points) // _PROBE_COUNT)
+    points = points[::stride][:_PROBE_COUNT]
+    if len(points) == 1:
+        return torch.cat([points, points + _PROBE_SHIFT * (1 + points.abs())])
+    return points
 
 
 @torch.no_grad()
@@ -94,8 +110,9 @@ def count_features(feature_map: Map, x: Tensor) -> int:
     if not has_values(together) or not len(points):
         return together.shape[-1]
     require_finite(together, "a feature")
-    allowed = _ROUNDING**0.5 * together.abs().amax(0)
+    allowed = _TOLERANCE * together.abs().amax(0)
     rows = torch.arange(len(points), device=x.device)
+    # Each point's features must survive another order, and other company.
     for chosen in (rows.flip(0), rows[:1].repeat(2), rows[-1:].repeat(3)):
         apart = evaluate(feature_map, points[chosen])
         same_width = apart.shape[1] == together.shape[1]
@@ -112,15 +129,18 @@ def count_features(feature_map: Map, x: Tensor) -> int:
 def choose_method(feature_map: Map, x: Tensor, count: int) -> Method:
     """The cheapest method that works on this map, once its Jacobian is seen to be right."""
     points = _probes(x)
-    methods: list[Method] = [forward_mode, reverse_mode, plain_autograd]
-    if count < x.shape[-1]:
-        methods = [reverse_mode, forward_mode, plain_autograd]
+    methods: list[Method]
     if callable(getattr(feature_map, "jacobian", None)):
         methods = [closed_form]
+    elif count < x.shape[-1]:
+        methods = [reverse_mode, forward_mode, plain_autograd]
+    else:
+        methods = [forward_mode, reverse_mode, plain_autograd]
     if not has_values(points) or not len(points) or transforms_active():
         return methods[0]
-    # A few mixtures of the features stand for them all, which may be thousands.
-    mixtures = torch.arange(3 * count, dtype=x.dtype, device=x.device).view(3, -1).add(1).sin()
+    # Sines of whole numbers are irregular weights that draw on no random generator.
+    numbers = torch.arange(1, _MIXTURE_COUNT * count + 1, dtype=x.dtype, device=x.device)
+    mixtures = numbers.view(_MIXTURE_COUNT, -1).sin()
     try:
         expected = plain_autograd(lambda x: evaluate(feature_map, x) @ mixtures.mT, points)[1]
     except RuntimeError as error:
@@ -130,7 +150,7 @@ def choose_method(feature_map: Map, x: Tensor, count: int) -> Method:
     for method in methods:
         with contextlib.suppress(RuntimeError), warnings.catch_warnings(action="ignore"):
             found = method(feature_map, points)[1]
-            allowed = _ROUNDING**0.5 * found.norm()
+            allowed = _TOLERANCE * found.norm()
             right_shape = found.shape == (len(points), count, x.shape[-1])
             if right_shape and (mixtures @ found - expected).norm() <= allowed:
                 _check_against_differences(feature_map, points, found)
@@ -138,23 +158,29 @@ def choose_method(feature_map: Map, x: Tensor, count: int) -> Method:
     else:
         raise ValueError("The feature map's jacobian(x) is not its (n, p, d) Jacobian.")
     if method is closed_form:
-        _check_graph(feature_map, points, mixtures[0])
+        _check_differentiable(feature_map, points, mixtures[0])
     return method
 
 
-def _check_graph(feature_map: Any, points: Tensor, mixture: Tensor) -> None:
+def _check_differentiable(feature_map: Any, points: Tensor, mixture: Tensor) -> None:
     """A stated Jacobian is differentiated in turn, in the points and in the map's weights."""
     weights = feature_map.parameters() if isinstance(feature_map, nn.Module) else ()
     with torch.inference_mode(False), torch.enable_grad():
-        x, mixture = points.clone().requires_grad_(), mixture.clone()
-        free = [x, *(raw for raw in weights if raw.requires_grad)]
-        slopes = partial(torch.autograd.grad, materialize_grads=True)
-        (rows,) = slopes((evaluate(feature_map, x) @ mixture).sum(), x, create_graph=True)
-        expected, found = (
-            torch.cat([part.flatten() for part in slopes((each * (1 + x)).square().sum(), free)])
-            for each in (rows, mixture @ feature_map.jacobian(x).to(x))
-        )
-    if (found - expected).norm() > _ROUNDING**0.5 * expected.norm():
+        x = points.clone().requires_grad_()
+        mixture = mixture.clone()
+        leaves = [x, *(raw for raw in weights if raw.requires_grad)]
+        grad = partial(torch.autograd.grad, materialize_grads=True)
+
+        def second_derivatives(slopes: Tensor) -> Tensor:
+            """The gradient of an arbitrary function of the mixture's ``(n, d)`` slopes."""
+            total = (slopes * (1 + x)).square().sum()
+            return torch.cat([part.flatten() for part in grad(total, leaves)])
+
+        (from_autograd,) = grad((evaluate(feature_map, x) @ mixture).sum(), x, create_graph=True)
+        stated = mixture @ feature_map.jacobian(x).to(x)
+        expected = second_derivatives(from_autograd)
+        found = second_derivatives(stated)
+    if (found - expected).norm() > _TOLERANCE * expected.norm():
         raise ValueError(
             "The feature map's jacobian(x) must itself be differentiable, in x and in the map's "
             "parameters. Is it detached?"
@@ -163,18 +189,25 @@ def _check_graph(feature_map: Any, points: Tensor, mixture: Tensor) -> None:
 
 def _check_against_differences(feature_map: Map, points: Tensor, jacobians: Tensor) -> None:
     """A detached step gives a Jacobian that is wrong without any error."""
-    order = torch.arange(points.shape[1], device=points.device)
-    direction, verdicts = input_ranges(points) * (1.5 + order.sin()), []
-    # A feature is cleared by one step, whether its rounding or its curvature spoils the others.
-    for share in (1e-6, 1e-4, 3e-3) if points.dtype == torch.float64 else (5e-4, 3e-3):
-        above, below = points + share * direction, points - share * direction
-        high, low = evaluate(feature_map, above), evaluate(feature_map, below)
+    inputs = torch.arange(points.shape[1], device=points.device)
+    direction = input_ranges(points) * (1.5 + inputs.sin())  # Irregular, and never near 0.
+    wrong_by_step = []
+    for step in _FLOAT64_STEPS if points.dtype == torch.float64 else _FLOAT32_STEPS:
+        above = points + step * direction
+        below = points - step * direction
+        high = evaluate(feature_map, above)
+        low = evaluate(feature_map, below)
         terms = jacobians * (above - below).unsqueeze(-2)
-        eps = _ROUNDING if torch.equal(high, high.float().to(high)) else torch.finfo(high.dtype).eps
-        rounding = eps * (30 * high.abs().amax() + (jacobians * above.unsqueeze(-2)).abs().sum(-1))
-        wrong = (high - low - terms.sum(-1)).abs() > 0.01 * terms.abs().sum(-1) + rounding
-        verdicts.append(wrong.all(0))  # At all the points, as one may lie on a kink.
-    if torch.stack(verdicts).all(0).any():
+        error = (high - low - terms.sum(-1)).abs()
+
+        works_in_float32 = torch.equal(high, high.float().to(high))
+        eps = _FLOAT32_EPS if works_in_float32 else torch.finfo(high.dtype).eps
+        from_points = (jacobians * above.unsqueeze(-2)).abs().sum(-1)
+        rounding = eps * (_ROUNDING_ALLOWANCE * high.abs().amax() + from_points)
+        wrong = error > _DIFFERENCE_TOLERANCE * terms.abs().sum(-1) + rounding
+        wrong_by_step.append(wrong.all(0))  # At all the points, as one may lie on a kink.
+    # One step at which a feature is right clears it.
+    if torch.stack(wrong_by_step).all(0).any():
         raise ValueError(
             "The feature map's derivatives from autograd are not those of its values. Is part of "
             "it detached, or computed outside torch?"
@@ -191,7 +224,8 @@ _REMEMBERED: ContextVar[dict[Any, Any] | None] = ContextVar("remembered", defaul
 @contextmanager
 def remembering() -> Iterator[None]:
     """Inside, a fixed map's result for one tensor of points is computed once."""
-    token = _REMEMBERED.set({} if _REMEMBERED.get() is None else _REMEMBERED.get())
+    outer = _REMEMBERED.get()
+    token = _REMEMBERED.set({} if outer is None else outer)
     try:
         yield
     finally:
@@ -199,6 +233,7 @@ def remembering() -> Iterator[None]:
 
 
 def remembered(key: Hashable, x: Tensor, compute: Callable[[], Tensor]) -> Tensor:
+    """``compute()``, or inside :func:`remembering` its earlier result for this key and ``x``."""
     results = _REMEMBERED.get()
     if results is None or x.requires_grad or not has_values(x):
         return compute()

@@ -1,4 +1,8 @@
-"""Declaring a constrained hyperparameter, in GPyTorch's convention of a raw tensor behind it."""
+"""Declaring a hyperparameter, and the range in which a fit looks for it.
+
+As in GPyTorch, a module stores ``raw_name``, and a constraint transforms that to the natural value,
+``name``, which the user reads and sets.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,9 +17,18 @@ from torch import Tensor, nn
 from torchgpd.kernels.host_values import on_host, was_read
 from torchgpd.runtime import input_ranges, torch_private
 
-# The weak prior's standard deviation on a log lengthscale, as chosen with scripts/calibration.py,
-# and on most other logarithms.
-LENGTH_WIDTH, WIDTH = 2.0, 3.0
+# The weak prior's standard deviation on a logarithm.
+LENGTH_WIDTH = 2.0  # For a lengthscale; chosen with scripts/calibration.py.
+WIDTH = 3.0  # For most others, of which the inputs' ranges say less.
+
+# Factors on a typical value that bound the search.
+_DEFAULT_LIMITS = (1e-8, 1e8)  # Wide, for a hyperparameter of which little is known.
+_LENGTH_LIMITS = (1e-4, 1e4)  # From unrelated points to an input without effect.
+_SQUARED_ANGLE_LIMITS = (1e-4, 1e6)  # The same, for a periodic kernel's lengthscale.
+
+_TYPICAL_SQUARED_ANGLE = 2.0  # Points half a period apart then have a correlation of 1/e.
+_TYPICAL_SHARE_OF_DIAGONAL = 0.5  # Of the data's box: about the distance between typical points.
+_TYPICAL_PERIODS_PER_RANGE = 4  # A period shows only if the data span it several times.
 
 
 @dataclass(frozen=True)
@@ -35,11 +48,7 @@ class Natural:
         natural = torch.as_tensor(value, dtype=raw.dtype, device=raw.device).detach()
         classes = getattr(module, "classes", None)
         if classes and natural.shape[-1:] == (len(classes),) and self.name in module.per_input:
-            each, natural = natural, natural[..., [classes.index(c) for c in range(raw.shape[-1])]]
-            if not torch.allclose(natural[..., list(classes)], each):
-                raise ValueError(
-                    f"{self.name} is tied in the classes {classes}, but differs in one."
-                )
+            natural = self._one_per_class(natural, classes, raw.shape[-1])
         if natural.numel() == raw.numel():
             natural = natural.reshape(raw.shape)
         constraint = getattr(module, f"raw_{self.name}_constraint", None)
@@ -48,8 +57,16 @@ class Natural:
             allowed = constraint or "finite"
             raise ValueError(f"{self.name} = {value} is outside its range, {allowed}")
         module.initialize(**{f"raw_{self.name}": stored})
-        if was_read(module, self.name):
+        if was_read(module, self.name):  # It is an exponent: refresh the host's copy.
             fixed_at_two(module, self.name)
+
+    def _one_per_class(self, per_input: Tensor, classes: Sequence[int], count: int) -> Tensor:
+        """The value of each of ``count`` tied classes, on which its inputs must agree."""
+        first_members = [classes.index(label) for label in range(count)]
+        per_class = per_input[..., first_members]
+        if not torch.allclose(per_class[..., list(classes)], per_input):
+            raise ValueError(f"{self.name} is tied in the classes {classes}, but differs in one.")
+        return per_class
 
 
 def natural(name: str) -> Any:
@@ -90,6 +107,7 @@ def reflect(raw: Tensor) -> Tensor:
 
 
 def unchanged(value: Tensor) -> Tensor:
+    """The inverse of :func:`reflect` on [0, 1]."""
     return value
 
 
@@ -136,33 +154,38 @@ class Cycle:
 class SearchRange:
     """Where a fit looks for a hyperparameter, in its natural units.
 
-    ``value`` is the typical one. It changes as ``length ** length_power`` when all lengths are
-    stretched; a location has a ``spread`` in place of that. ``limits`` are factors on ``value``
-    that bound the search, and ``width`` is the weak prior's standard deviation on its logarithm.
+    Attributes:
+        value: The typical value.
+        length_power: It changes as ``length ** length_power`` when all lengths are stretched.
+        spread: For a location, which may be negative, the size of a typical step from ``value``.
+        limits: Factors on ``value`` that bound the search.
+        width: The weak prior's standard deviation on the logarithm.
+        keeps_start: Whether every start of the search takes the hyperparameter as it is.
+        cycles: One for each entry, if the hyperparameter sets a period.
     """
 
     value: Tensor | float
     length_power: Tensor | float = 0.0
     spread: Tensor | float = 0.0
-    limits: tuple[float, float] = (1e-8, 1e8)
+    limits: tuple[float, float] = _DEFAULT_LIMITS
     width: Tensor | float = WIDTH
-    keeps_start: bool = False  # Whether every climb starts from the value as it is.
-    cycles: tuple[Cycle, ...] = ()  # One for each entry, if the hyperparameter sets a period.
+    keeps_start: bool = False
+    cycles: tuple[Cycle, ...] = ()
 
     @property
     def is_location(self) -> bool:
         return isinstance(self.spread, Tensor)
 
     def of_classes(self, classes: Sequence[int]) -> "SearchRange":
-        """For one value a class, given this range for one value an input."""
-        first = [classes.index(label) for label in range(max(classes) + 1)]
+        """This range for each input, as a range for each tied class, by geometric means."""
+        labels = range(max(classes) + 1)
         value = self.value
         if isinstance(value, Tensor) and value.numel() == len(classes):
-            members = value.new_tensor(
-                [[label == c for c in range(len(first))] for label in classes]
-            )
-            value = (value.log() @ members / members.sum(0)).exp()
-        cycles = self.cycles if len(self.cycles) <= 1 else tuple(self.cycles[i] for i in first)
+            membership = value.new_tensor([[own == label for label in labels] for own in classes])
+            value = (value.log() @ membership / membership.sum(0)).exp()
+        cycles = self.cycles
+        if len(cycles) > 1:
+            cycles = tuple(cycles[classes.index(label)] for label in labels)
         return replace(self, value=value, cycles=cycles)
 
     def times(self, factor: Tensor | float) -> "SearchRange":
@@ -174,11 +197,12 @@ def length_range(x: Tensor, count: int) -> SearchRange:
     ranges = input_ranges(x)
     if count == 1:
         ranges = ranges.square().mean().sqrt()
-    typical = 0.5 * x.shape[-1] ** 0.5 * ranges
-    return SearchRange(typical, length_power=1.0, limits=(1e-4, 1e4), width=LENGTH_WIDTH)
+    typical = _TYPICAL_SHARE_OF_DIAGONAL * x.shape[-1] ** 0.5 * ranges
+    return SearchRange(typical, length_power=1.0, limits=_LENGTH_LIMITS, width=LENGTH_WIDTH)
 
 
 def lengthscale_ranges(kernel: gpytorch.kernels.Kernel, x: Tensor) -> dict[str, SearchRange]:
+    """The range of the kernel's lengthscale, if it has one, for ``(n, d)`` inputs."""
     if not kernel.has_lengthscale:
         return {}
     return {"lengthscale": length_range(x, kernel.raw_lengthscale.shape[-1])}
@@ -186,16 +210,19 @@ def lengthscale_ranges(kernel: gpytorch.kernels.Kernel, x: Tensor) -> dict[str, 
 
 def period_range(x: Tensor, count: int, factor: float = 1.0, power: float = 1.0) -> SearchRange:
     """For ``count`` hyperparameters that are ``factor * period ** power``."""
-    period = input_ranges(x) / 4
-    period = period.mean() if count == 1 else period
-    cycles = tuple(
-        Cycle(columns, factor, power) for columns in ([x] if count == 1 else x.split(1, -1))
-    )
-    return SearchRange(factor * period**power, limits=(1e-4, 1e4), cycles=cycles)
+    period = input_ranges(x) / _TYPICAL_PERIODS_PER_RANGE
+    if count == 1:
+        period = period.mean()
+        cycles: tuple[Cycle, ...] = (Cycle(x, factor, power),)
+    else:
+        cycles = tuple(Cycle(column, factor, power) for column in x.split(1, -1))
+    return SearchRange(factor * period**power, limits=_LENGTH_LIMITS, cycles=cycles)
 
 
 def periodic_ranges(kernel: gpytorch.kernels.Kernel, x: Tensor) -> dict[str, SearchRange]:
     """A periodic kernel's lengthscale is a squared angle, and so has no units."""
-    angle = SearchRange(2.0, length_power=2.0, limits=(1e-4, 1e6), width=WIDTH)
+    angle = SearchRange(
+        _TYPICAL_SQUARED_ANGLE, length_power=2.0, limits=_SQUARED_ANGLE_LIMITS, width=WIDTH
+    )
     period = period_range(x, kernel.raw_period_length.shape[-1])
     return {"lengthscale": angle, "period_length": period}

@@ -1,6 +1,6 @@
-"""Groups of reorderings of the features, and kernels that such a group leaves unchanged."""
+"""Tying hyperparameters among inputs, so that a group of permutations leaves a kernel unchanged."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,22 +12,24 @@ from torchgpd.kernels import tree
 from torchgpd.kernels.formulas import take
 from torchgpd.runtime import warn
 
-Group = tuple[tuple[int, ...], ...]
+Group = tuple[tuple[int, ...], ...]  # s permutations of p features.
 
 
 def as_group(permutations: Any) -> Group:
     """The ``(s, p)`` rows, once they are seen to be a group."""
     try:
         table = np.asarray(permutations.cpu() if isinstance(permutations, Tensor) else permutations)
-    except ValueError:
+    except ValueError:  # The rows differ in length.
         table = np.zeros(0)
     if table.ndim != 2 or not table.size or table.dtype.kind not in "iu":
         raise ValueError("permutations must be an (s, p) table of whole numbers, a row for each.")
     identity = np.arange(table.shape[1])
-    if len(wrong := np.flatnonzero((np.sort(table) != identity).any(1))):
+    wrong = np.flatnonzero((np.sort(table) != identity).any(1))
+    if len(wrong):
         raise ValueError(f"permutations[{wrong[0]}] is not a permutation of 0 to {identity[-1]}.")
     rows = tuple(map(tuple, table.tolist()))
-    members, fault = set(rows), "The permutations are not a group"
+    members = set(rows)
+    fault = "The permutations are not a group"
     if len(members) < len(rows):
         raise ValueError(f"{fault}: one of them is listed twice.")
     if tuple(identity.tolist()) not in members:
@@ -45,8 +47,8 @@ def make_invariant(kernel: stock.Kernel, group: Group) -> None:
     Only if ``k(P u, P v) = k(u, v)`` is the mean of ``k(u, P v)`` a valid covariance.
     """
     orbits = np.min(group, axis=0)  # Each feature's class, by its first member.
-    every = tree.active_columns(kernel, tuple(range(len(orbits))))
-    for part, columns in tree.walk(kernel, every):
+    active = tree.active_columns(kernel, tuple(range(len(orbits))))
+    for part, columns in tree.walk(kernel, active):
         name = type(part).__name__
         if tree.children(part, columns) and not tree.is_foreign(part):
             continue
@@ -60,14 +62,18 @@ def make_invariant(kernel: stock.Kernel, group: Group) -> None:
                 f"{name}'s active_dims split a class of features that the permutations exchange."
             )
         if (part.ard_num_dims or 1) > 1:
-            part.tie(_merged(orbits[list(columns)].tolist(), part.classes))
+            classes = orbits[list(columns)].tolist()
+            tied_already: dict[int, list[int]] = {}
+            for position, label in zip(range(len(classes)), part.classes or ()):
+                tied_already.setdefault(label, []).append(position)
+            part.tie(merge_classes(classes, tied_already.values()))
 
 
-def _merged(classes: list[int], others: Sequence[int] | None) -> list[int]:
-    """The finest classes that keep together whatever either of the two does."""
-    for label in set(others or ()):
-        joined = {own for own, other in zip(classes, others or ()) if other == label}
-        classes = [min(joined) if own in joined else own for own in classes]
+def merge_classes(classes: list[int], groups: Iterable[Sequence[int]]) -> list[int]:
+    """Each input's class, after those of the inputs in each group are made one."""
+    for group in groups:
+        joined = {classes[position] for position in group}
+        classes = [min(joined) if label in joined else label for label in classes]
     return classes
 
 
@@ -84,17 +90,19 @@ def tie(kernel: stock.Kernel, classes: Sequence[Hashable]) -> None:
     numbers = tuple(map(distinct.index, labels))
     if numbers == (kernel.classes or tuple(range(len(numbers)))):
         return
-    if len(set(zip(numbers, kernel.classes or ()))) > len(set(kernel.classes or ())):
+    old_classes = kernel.classes or ()
+    old_and_new = set(zip(old_classes, numbers))
+    if len(old_and_new) > len(set(old_classes)):
         raise ValueError(f"This {name} is tied already, and its classes cannot be split.")
     keys = [key for key in kernel.per_input if getattr(kernel, f"raw_{key}", None) is not None]
     for key in keys:
         _check_shared_settings(kernel, key)
     for key in keys:
         raw = getattr(kernel, f"raw_{key}")
-        each = take(raw.detach(), kernel.classes) if kernel.classes else raw.detach()
-        members = each.new_tensor(np.equal.outer(numbers, range(len(distinct))))
-        tied = each @ members / members.sum(0)
-        if not torch.allclose(take(tied, numbers), each):
+        per_input = take(raw.detach(), kernel.classes) if kernel.classes else raw.detach()
+        membership = per_input.new_tensor(np.equal.outer(numbers, range(len(distinct))))
+        tied = per_input @ membership / membership.sum(0)
+        if not torch.allclose(take(tied, numbers), per_input):
             warn(f"{name}'s {key} differed within a class; each class now has its mean.")
         setattr(kernel, f"raw_{key}", nn.Parameter(tied, raw.requires_grad))
     if kernel.classes is None:
@@ -106,15 +114,19 @@ def tie(kernel: stock.Kernel, classes: Sequence[Hashable]) -> None:
 def _check_loaded_classes(
     kernel: stock.Kernel, state: dict[str, Any], prefix: str, *_: Any
 ) -> None:
+    """Refuse a ``state_dict`` whose values belong to other classes."""
     loaded = state.get(f"{prefix}tied_classes")
-    if loaded is not None and (found := tuple(loaded.tolist())) != kernel.classes:
+    if loaded is None:
+        return
+    found = tuple(loaded.tolist())
+    if found != kernel.classes:
         raise ValueError(f"The state has the tied classes {found}, not {kernel.classes}.")
 
 
 def _check_shared_settings(kernel: stock.Kernel, key: str) -> None:
     prior = getattr(kernel, f"{key}_prior", None)
     sizes = [bound.numel() for bound in getattr(kernel, f"raw_{key}_constraint")]
-    if max(sizes) > 1 or (
-        prior is not None and (prior.batch_shape + prior.event_shape).numel() > 1
-    ):
+    if prior is not None:
+        sizes.append((prior.batch_shape + prior.event_shape).numel())
+    if max(sizes) > 1:
         raise ValueError(f"{key} cannot be tied in classes with a prior or a bound for each input.")

@@ -1,4 +1,7 @@
-"""Reads a nest of sums, products and scales, whether torchgpd's or GPyTorch's own."""
+"""Reads a nest of sums, products and scales, whether torchgpd's or GPyTorch's own.
+
+A kernel is foreign if it has a ``forward`` of its own in place of a formula, as GPyTorch's have.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -37,7 +40,9 @@ def active_columns(kernel: stock.Kernel, columns: Columns) -> Columns:
 
 
 def select(columns: Columns, chosen: Sequence[int], what: str) -> Columns:
-    if len(set(chosen) & set(range(len(columns)))) < len(chosen):
+    """``columns`` at the ``chosen`` positions, which an error calls ``what``."""
+    distinct_and_valid = set(chosen) & set(range(len(columns)))
+    if len(distinct_and_valid) < len(chosen):
         need = f"must be distinct columns among {len(columns)} inputs"
         raise ValueError(f"{what} {list(chosen)} {need}.")
     return tuple(columns[i] for i in chosen)
@@ -67,13 +72,17 @@ def amplitudes(kernel: stock.Kernel) -> list[tuple[stock.Kernel, str]]:
         if hasattr(kernel, key) and getattr(kernel, key).requires_grad:
             return [(kernel, key)]
     if isinstance(kernel, stock.AdditiveKernel):
-        each = [amplitudes(part) for part in kernel.kernels]
-        return [key for keys in each for key in keys] if all(each) else []
+        by_term = [amplitudes(term) for term in kernel.kernels]  # Every term must have its own.
+        return [key for keys in by_term for key in keys] if all(by_term) else []
     if isinstance(kernel, stock.ProductKernel):
-        return next(filter(None, map(amplitudes, kernel.kernels)), [])
+        for factor in kernel.kernels:  # One factor's will do.
+            keys = amplitudes(factor)
+            if keys:
+                return keys
+        return []
     wraps = isinstance(kernel, stock.ScaleKernel) or getattr(kernel, "wraps_base_kernel", False)
-    wraps = wraps or hasattr(kernel, "feature_map")
-    return amplitudes(kernel.base_kernel) if wraps else []
+    is_mapped = hasattr(kernel, "feature_map")
+    return amplitudes(kernel.base_kernel) if wraps or is_mapped else []
 
 
 def describe(
@@ -92,7 +101,9 @@ def describe(
         return Sum(parts)
     if isinstance(kernel, stock.ProductKernel):
         return product(parts)
-    return parts[0] if parts else kernel.build_formula(builder, columns)
+    if parts:  # A gradient kernel has the process of its base.
+        return parts[0]
+    return kernel.build_formula(builder, columns)
 
 
 def partial_columns(kernel: stock.Kernel, columns: Columns) -> Columns:
@@ -101,9 +112,10 @@ def partial_columns(kernel: stock.Kernel, columns: Columns) -> Columns:
         return kernel.gradient_columns(columns)
     found = {partial_columns(part, seen) for part, seen in children(kernel, columns)}
     if len(found) > 1:
+        listed = " and ".join(str(list(dims)) for dims in sorted(found))
         raise ValueError(
             "Cannot combine kernels whose outputs hold partials in different inputs "
-            f"({' and '.join(str(list(dims)) for dims in sorted(found))}). Combine the plain "
+            f"({listed}). Combine the plain "
             "kernels first, as in GradientKernel(k1 * k2)."
         )
     return found.pop() if found else ()
