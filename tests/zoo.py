@@ -17,25 +17,30 @@ LENGTHS = (0.7, 1.3)
 
 @dataclass
 class Case:
-    make: Callable
-    formula: Callable
-    smoothness: float = math.inf
-    own_code: Callable = dict  # What loading it must be given.
+    """A kernel of two inputs."""
+
+    make: Callable  # Gives a new kernel.
+    formula: Callable  # k(x, y) in mpmath.
+    smoothness: float = math.inf  # How many derivatives the process has.
+    own_code: Callable = dict  # Gives the keywords that loading a saved model needs.
 
 
 def setting(kernel, **values):
+    """The kernel, with these hyperparameters set."""
     for name, value in values.items():
         setattr(kernel, name, value)
     return kernel
 
 
 def radial(kind, *args, shape=None, **kwargs):
-    return lambda: setting(
-        kind(*args, ard_num_dims=2, **kwargs), lengthscale=LENGTHS, **shape or {}
-    )
+    def make():
+        kernel = kind(*args, ard_num_dims=2, **kwargs)
+        return setting(kernel, lengthscale=LENGTHS, **(shape or {}))
+
+    return make
 
 
-def square(x, y, lengths=LENGTHS):
+def squared_distance(x, y, lengths=LENGTHS):
     return sum(((a - b) / length) ** 2 for a, b, length in zip(x, y, lengths))
 
 
@@ -43,7 +48,8 @@ def matern(p, lengths=LENGTHS):
     """Rasmussen and Williams, equation 4.16."""
 
     def formula(x, y):
-        u, f = mp.sqrt((2 * p + 1) * square(x, y, lengths)), mp.factorial
+        u = mp.sqrt((2 * p + 1) * squared_distance(x, y, lengths))
+        f = mp.factorial
         terms = (f(p + i) / (f(i) * f(p - i)) * (2 * u) ** (p - i) for i in range(p + 1))
         return mp.exp(-u) * f(p) / f(2 * p) * sum(terms)
 
@@ -51,7 +57,7 @@ def matern(p, lengths=LENGTHS):
 
 
 def rbf(x, y, lengths=LENGTHS):
-    return mp.exp(-square(x, y, lengths) / 2)
+    return mp.exp(-squared_distance(x, y, lengths) / 2)
 
 
 def dot(x, y, weights=LENGTHS):
@@ -75,6 +81,8 @@ def gibbs(lengths):
 
 
 class MixingWarping(torch.nn.Module):
+    """A user's own module, in which each output depends on both inputs."""
+
     def __init__(self):
         super().__init__()
         self.matrix = torch.nn.Parameter(torch.tensor([[0.3, -0.2], [0.1, 0.4]]))
@@ -91,6 +99,11 @@ def nested():
     product = one_input(K.RBFKernel, 1, 0.9) * setting(K.PolynomialKernel(2), offset=0.5)
     inner = setting(K.ScaleKernel(one_input(K.MaternKernel, 0, 0.8, 3.5)), outputscale=1.7)
     return setting(K.ScaleKernel(inner + product), outputscale=0.6)
+
+
+def nested_formula(x, y):
+    product = rbf(x[1:], y[1:], [0.9]) * (0.5 + dot(x, y, (1, 1))) ** 2
+    return 0.6 * (1.7 * matern(3, [0.8])(x, y) + product)
 
 
 def polynomial(power, offset, **kwargs):
@@ -110,14 +123,14 @@ def on_three_features(base):
     return lambda x, y: base(features(x), features(y))
 
 
-def on_mixed(base):
+def on_mixing_warping(base):
     def features(x):
         return mp.exp(0.3 * x[0] + 0.1 * x[1]), mp.exp(-0.2 * x[0] + 0.4 * x[1])
 
     return lambda x, y: base(features(x), features(y))
 
 
-def swapped_in_turn(base):
+def averaged_over_swap(base):
     return lambda u, v: (base(u, v) + base(u, (v[1], v[0], *v[2:]))) / 2
 
 
@@ -140,9 +153,9 @@ def amplitude(x):
     return mp.exp(0.4 * (x[0] - 1) - 0.3 * x[1])
 
 
-TIED = matern(3, (0.7, 0.7, 1.3))
-OWN = partial(dict, feature_map=three_features)
-SYMMETRIC = on_three_features(swapped_in_turn(TIED))
+TIED_MATERN = matern(3, (0.7, 0.7, 1.3))
+NEEDS_MAP = partial(dict, feature_map=three_features)
+SYMMETRIC = on_three_features(averaged_over_swap(TIED_MATERN))
 
 CASES = {
     "rbf": Case(radial(K.RBFKernel), rbf),
@@ -153,13 +166,15 @@ CASES = {
     **{f"matern{p}.5": Case(radial(K.MaternKernel, p + 0.5), matern(p), p) for p in (1, 2, 4)},
     "rq": Case(
         radial(K.RQKernel, shape={"alpha": 1.4}),
-        lambda x, y: (1 + square(x, y) / (2 * mp.mpf(1.4))) ** -1.4,
+        lambda x, y: (1 + squared_distance(x, y) / (2 * mp.mpf(1.4))) ** -1.4,
     ),
     "gamma": Case(
-        radial(K.GammaExponentialKernel, 1.25), lambda x, y: mp.exp(-(square(x, y) ** 0.625)), 0
+        radial(K.GammaExponentialKernel, 1.25),
+        lambda x, y: mp.exp(-(squared_distance(x, y) ** 0.625)),
+        0,
     ),
     "gamma_two": Case(
-        radial(K.GammaExponentialKernel, 2.0, False), lambda x, y: mp.exp(-square(x, y))
+        radial(K.GammaExponentialKernel, 2.0, False), lambda x, y: mp.exp(-squared_distance(x, y))
     ),
     "power_two": Case(
         lambda: setting(K.PowerExponentialKernel(2), theta=LENGTHS), power_exponential((2, 2))
@@ -204,31 +219,21 @@ CASES = {
         lambda x, y: matern(2, [0.7])(x, y) * matern(2, [1.3])(x[1:], y[1:]),
         2,
     ),
-    "nested": Case(
-        nested,
-        lambda x, y: (
-            0.6
-            * (
-                1.7 * matern(3, [0.8])(x, y)
-                + rbf(x[1:], y[1:], [0.9]) * (0.5 + dot(x, y, (1, 1))) ** 2
-            )
-        ),
-        3,
-    ),
+    "nested": Case(nested, nested_formula, 3),
     "periodic": Case(radial(K.PeriodicKernel, shape={"period_length": (0.9, 2.1)}), periodic),
-    "mapped": Case(lambda: mapped(three_features), on_three_features(TIED), 3, OWN),
+    "mapped": Case(lambda: mapped(three_features), on_three_features(TIED_MATERN), 3, NEEDS_MAP),
     "mapped_symmetric": Case(
-        lambda: mapped(three_features, (0, 1, 2), (1, 0, 2)), SYMMETRIC, 3, OWN
+        lambda: mapped(three_features, (0, 1, 2), (1, 0, 2)), SYMMETRIC, 3, NEEDS_MAP
     ),
     "mapped_module": Case(
         lambda: K.MappedKernel(radial(K.RBFKernel)(), MixingWarping()),
-        on_mixed(rbf),
+        on_mixing_warping(rbf),
         own_code=lambda: {"feature_map": MixingWarping()},
     ),
     "mapped_twice": Case(
         mapped_twice,
         lambda x, y: (
-            on_mixed(lambda u, v: SYMMETRIC(u, v) * rbf(u[1:], v[1:], [0.9]))(x, y)
+            on_mixing_warping(lambda u, v: SYMMETRIC(u, v) * rbf(u[1:], v[1:], [0.9]))(x, y)
             + rbf(x, y, [0.8])
         ),
         3,
@@ -249,8 +254,16 @@ CASES = {
 SMOOTH = [name for name, case in CASES.items() if case.smoothness >= 1]
 # Costly cases of which a near relative always runs: gibbs_tanh, mapped, nested or polynomial.
 COSTLY = {
-    *("gibbs_constant", "gibbs_dip", "gibbs_module", "separable", "polynomial_learnt"),
-    *("mapped_symmetric", "mapped_module", "mapped_twice", "mapped_linear", "mapped_amplitude"),
+    "gibbs_constant",
+    "gibbs_dip",
+    "gibbs_module",
+    "separable",
+    "polynomial_learnt",
+    "mapped_symmetric",
+    "mapped_module",
+    "mapped_twice",
+    "mapped_linear",
+    "mapped_amplitude",
 }
 
 

@@ -40,7 +40,9 @@ SHARED = {
 
 
 def twins(make, **options):
-    theirs, ours = make(gpytorch.kernels, **options), make(K, **options)
+    """torchgpd's kernel and GPyTorch's, from ``make(module)``, at the same random values."""
+    theirs = make(gpytorch.kernels, **options)
+    ours = make(K, **options)
     for parameter in theirs.parameters():
         parameter.data.normal_(0, 0.5)
     ours.load_state_dict(theirs.state_dict())
@@ -51,7 +53,8 @@ def twins(make, **options):
 @pytest.mark.parametrize("batch, n", [((), 4), ((2,), 4), ((), 120)])
 def test_values_and_gradients_equal_gpytorchs(make, batch, n):
     pair = twins(make, batch_shape=torch.Size(batch))
-    x1, x2 = torch.rand(*batch, n, 3, requires_grad=True), torch.rand(*batch, n + 1, 3)
+    x1 = torch.rand(*batch, n, 3, requires_grad=True)
+    x2 = torch.rand(*batch, n + 1, 3)
     matrices = [kernel(x1, x2).to_dense() for kernel in pair]
     assert_close(*matrices, **TIGHT)
     assert_close(*(kernel(x1, diag=True) for kernel in pair), rtol=1e-7, atol=1e-7)
@@ -65,7 +68,8 @@ def test_values_and_gradients_equal_gpytorchs(make, batch, n):
 @pytest.mark.filterwarnings("ignore:.*last_dim_is_batch")
 @pytest.mark.parametrize("name", ["rbf", "matern1.5", "linear"])
 def test_last_dim_is_batch(name):
-    x1, x2 = torch.rand(4, 3), torch.rand(5, 3)
+    x1 = torch.rand(4, 3)
+    x2 = torch.rand(5, 3)
     found = (k(x1, x2, last_dim_is_batch=True).to_dense() for k in twins(SHARED[name]))
     assert_close(*found, **TIGHT)
 
@@ -82,11 +86,14 @@ def test_last_dim_is_batch(name):
     ],
 )
 def test_values_equal_scikit_learns(make, theirs):
-    x1, x2 = torch.rand(6, 2), torch.rand(5, 2)
+    x1 = torch.rand(6, 2)
+    x2 = torch.rand(5, 2)
     assert_close(make()(x1, x2).to_dense(), torch.tensor(theirs(x1.numpy(), x2.numpy())), **TIGHT)
 
 
 def _shipped(make):
+    """The test case that GPyTorch ships for any kernel."""
+
     class Shipped(BaseKernelTestCase, unittest.TestCase):
         def create_kernel_no_ard(self, **kwargs):
             return make(**kwargs)
@@ -127,18 +134,16 @@ for _name, _make in {
 
 class Exact(gpytorch.models.ExactGP):
     def __init__(self, x, y, kernel, features=None):
-        tasks, likelihoods = y.ndim > 1, gpytorch.likelihoods
-        noise = (
-            likelihoods.MultitaskGaussianLikelihood(3)
-            if tasks
-            else likelihoods.GaussianLikelihood()
-        )
-        super().__init__(x, y, noise)
-        self.mean_module = (
-            gpytorch.means.ConstantMeanGrad if tasks else gpytorch.means.ConstantMean
-        )()
-        self.covar_module, self.features = kernel, features or torch.nn.Identity()
-        self.kind = MultitaskMultivariateNormal if tasks else MultivariateNormal
+        if y.ndim > 1:  # Each row is a value and its two partials.
+            super().__init__(x, y, gpytorch.likelihoods.MultitaskGaussianLikelihood(3))
+            self.mean_module = gpytorch.means.ConstantMeanGrad()
+            self.kind = MultitaskMultivariateNormal
+        else:
+            super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+            self.mean_module = gpytorch.means.ConstantMean()
+            self.kind = MultivariateNormal
+        self.covar_module = kernel
+        self.features = features or torch.nn.Identity()
 
     def forward(self, x):
         x = self.features(x)
@@ -147,9 +152,10 @@ class Exact(gpytorch.models.ExactGP):
 
 class Variational(gpytorch.models.ApproximateGP):
     def __init__(self, x, kernel):
-        v = gpytorch.variational
-        super().__init__(v.VariationalStrategy(self, x[:5], v.CholeskyVariationalDistribution(5)))
-        self.covar_module, self.likelihood = kernel, gpytorch.likelihoods.GaussianLikelihood()
+        distribution = gpytorch.variational.CholeskyVariationalDistribution(5)
+        super().__init__(gpytorch.variational.VariationalStrategy(self, x[:5], distribution))
+        self.covar_module = kernel
+        self.likelihood = gpytorch.likelihoods.GaussianLikelihood()
 
     def forward(self, x):
         return MultivariateNormal(torch.zeros(len(x)), self.covar_module(x))
@@ -198,10 +204,13 @@ def test_single_task_gp():
 @pytest.mark.parametrize("batch", [(), (2,)])
 @pytest.mark.parametrize("square", [True, False])
 def test_a_product_of_materns_on_single_inputs(orders, batch, square, device, early_tiling):
-    x1, x2 = torch.rand(310, 3, device=device), torch.rand(90, 3, device=device)
-    x2, lengths = x1 if square else x2, torch.rand(3, *batch, 1, 1, device=device) + 0.2
+    x1 = torch.rand(310, 3, device=device)
+    x2 = torch.rand(90, 3, device=device)
+    x2 = x1 if square else x2
+    lengths = torch.rand(3, *batch, 1, 1, device=device) + 0.2
     lengths[0] = 1e-3 if batch else 5.0
-    weights, found = torch.randn(*batch, len(x1), len(x2), device=device), []
+    weights = torch.randn(*batch, len(x1), len(x2), device=device)
+    found = []
     for module in (K, gpytorch.kernels):
         factors = [
             module.MaternKernel(nu, active_dims=[j], batch_shape=torch.Size(batch)).to(device)
@@ -217,12 +226,14 @@ def test_a_product_of_materns_on_single_inputs(orders, batch, square, device, ea
 
 @pytest.mark.parametrize("batch", [(300,), (20, 1, 15)])
 def test_many_lengthscales_on_the_same_points(batch, device):
-    x1, x2 = torch.rand(40, 3, device=device), torch.rand(30, 3, device=device)
+    x1 = torch.rand(40, 3, device=device)
+    x2 = torch.rand(30, 3, device=device)
     ours, theirs = (
         module.RQKernel(ard_num_dims=3, batch_shape=torch.Size(batch)).to(device)
         for module in (K, gpytorch.kernels)
     )
-    ours.lengthscale, ours.alpha = torch.rand(*batch, 1, 3) + 0.1, torch.rand(*batch, 1) + 0.5
+    ours.lengthscale = torch.rand(*batch, 1, 3) + 0.1
+    ours.alpha = torch.rand(*batch, 1) + 0.5
     theirs.load_state_dict(ours.state_dict())
     for other in (x1, x2):
         assert_close(ours(x1, other).to_dense(), theirs(x1, other).to_dense())
@@ -238,3 +249,39 @@ def test_a_long_product_of_materns_stays_in_float32s_range(nu, gap):
     found = kernel.float()(x.float()).to_dense()
     assert_close(found.double(), torch.tensor(one**120), rtol=1e-3, atol=1e-30)
     assert all(g.isfinite().all() for g in torch.autograd.grad(found.sum(), [*kernel.parameters()]))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*[sS]parse")
+@pytest.mark.parametrize("toeplitz", [True, False])
+@pytest.mark.parametrize(
+    "structure", [gpytorch.kernels.AdditiveStructureKernel, gpytorch.kernels.ProductStructureKernel]
+)
+@pytest.mark.parametrize(
+    "base",
+    [
+        lambda m: m.RBFKernel(ard_num_dims=2),
+        lambda m: m.MaternKernel(1.5, ard_num_dims=2),
+        lambda m: m.RQKernel(ard_num_dims=2),
+        lambda m: m.RBFKernel() + m.MaternKernel(),
+    ],
+)
+def test_kiss_gp_for_each_input(base, structure, toeplitz):
+    def make(m):
+        grid = gpytorch.kernels.GridInterpolationKernel(
+            m.ScaleKernel(base(m)), 20, grid_bounds=[(-1, 2)]
+        )
+        return structure(grid, num_dims=2).double()
+
+    def results(kernel):
+        torch.manual_seed(0)
+        model = Exact(x, y, kernel)
+        loss = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(model(x), y)
+        gradients = torch.autograd.grad(loss, [*kernel.parameters()])
+        if structure is gpytorch.kernels.ProductStructureKernel:
+            return loss, gradients
+        found = model.eval()(x[:3] + 0.1)
+        return loss, gradients, found.mean, found.variance
+
+    x, y, _ = reference.runs()
+    with gpytorch.settings.use_toeplitz(toeplitz):
+        assert_close(*map(results, twins(make)), rtol=1e-5, atol=1e-6)

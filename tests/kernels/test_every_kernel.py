@@ -22,8 +22,14 @@ pytestmark = pytest.mark.usefixtures("early_tiling")
 # A coincident pair, a nearly coincident pair, and n != m.
 X1 = torch.tensor([[0.1, 0.6], [0.9, 0.3]], dtype=torch.float64)
 X2 = torch.tensor([[0.1, 0.6], [0.9 + 1e-9, 0.3 - 2e-9], [0.5, -0.4]], dtype=torch.float64)
-FIRST = [(0, 0), (1, 0), (0, 1)]
-HIGHER = [((1, 1), (0, 0)), ((2, 0), (0, 1)), ((2, 0), (2, 0)), ((1, 1), (1, 1)), ((0, 0), (1, 3))]
+FIRST_ORDERS = [(0, 0), (1, 0), (0, 1)]
+HIGHER_ORDERS = [
+    ((1, 1), (0, 0)),
+    ((2, 0), (0, 1)),
+    ((2, 0), (2, 0)),
+    ((1, 1), (1, 1)),
+    ((0, 0), (1, 3)),
+]
 TIGHT = {"rtol": 1e-10, "atol": 1e-10}
 
 
@@ -54,6 +60,7 @@ def tiled(monkeypatch):
 
 
 def variants(case):
+    """The plain kernel, and its gradient kernel if it has one."""
     return [case.make(), GradientKernel(case.make())] if case.smoothness else [case.make()]
 
 
@@ -67,10 +74,12 @@ def test_values_match_the_oracle(case, device):
 
 @every_smooth_kernel
 def test_every_block_matches_the_oracle(case, device):
-    kernel, x1, x2 = case.make().to(device), X1.to(device), X2.to(device)
+    kernel = case.make().to(device)
+    x1 = X1.to(device)
+    x2 = X2.to(device)
     joint = GradientKernel(kernel)(x1, x2).to_dense().cpu()
-    for i, a in enumerate(FIRST):
-        for j, b in enumerate(FIRST):
+    for i, a in enumerate(FIRST_ORDERS):
+        for j, b in enumerate(FIRST_ORDERS):
             expected = oracle(case.formula, X1, X2, a, b)
             assert_close(joint[i::3, j::3], expected, **TIGHT)
             assert_close(kernel.derivative(x1, x2, a, b).cpu(), expected, **TIGHT)
@@ -79,7 +88,7 @@ def test_every_block_matches_the_oracle(case, device):
 @every_kernel_some_slow
 def test_higher_derivatives_match_the_oracle_or_are_refused(case):
     kernel = case.make()
-    for a, b in HIGHER:
+    for a, b in HIGHER_ORDERS:
         if max(sum(a), sum(b)) <= case.smoothness:
             expected = oracle(case.formula, X1, X2, a, b)
             assert_close(kernel.derivative(X1, X2, a, b), expected, **TIGHT)
@@ -113,11 +122,13 @@ def test_tiled_paths_match_the_chain_rule(case, tiled, monkeypatch):
     monkeypatch.setattr(tiles, "CPU_TILE", 512)
     for kernel, n in zip(variants(case), (140, 25)):
         function, parameters = as_function(kernel)
-        x1, x2 = torch.rand(n, 2), torch.rand(n + 3, 2)
+        x1 = torch.rand(n, 2)
+        x2 = torch.rand(n + 3, 2)
         x2[:2] = x1[:2] + torch.tensor([[0], [1e-9]])
         inputs = (x1.requires_grad_(), x2.requires_grad_(), *parameters)
         expected, pullback = torch.func.vjp(function, *inputs)
-        matrix, weights = function(*inputs), torch.randn_like(expected)
+        matrix = function(*inputs)
+        weights = torch.randn_like(expected)
         assert_close(matrix, expected, **TIGHT)
         for again in (False, True):
             found = torch.autograd.grad(
@@ -130,7 +141,8 @@ def test_tiled_paths_match_the_chain_rule(case, tiled, monkeypatch):
 def test_one_set_of_points_needs_only_half_of_the_pairs(case, monkeypatch):
     monkeypatch.setattr(tiles, "CPU_TILE", 4096)
     for kernel, n in zip(variants(case), (140, 75)):
-        (function, parameters), x = as_function(kernel), torch.rand(2, n, 2)
+        function, parameters = as_function(kernel)
+        x = torch.rand(2, n, 2)
         matrices = function(x, x, *parameters), function(x, x.clone(), *parameters)
         weights = torch.randn_like(matrices[0])
         assert_close(*matrices, **TIGHT)
@@ -152,22 +164,23 @@ def test_symmetric_positive_semidefinite_with_its_diagonal(case, seed, n):
 def test_parameter_derivatives_match_finite_differences(case):
     kernel = case.make()
     a, b = ((1, 0), (0, 1)) if case.smoothness else ((0, 0), (0, 0))
-    natural, logarithmic = (
-        kernel.parameter_derivatives(X1, X2, a, b, log=f) for f in (False, True)
-    )
+    natural = kernel.parameter_derivatives(X1, X2, a, b, log=False)
+    logarithmic = kernel.parameter_derivatives(X1, X2, a, b, log=True)
     assert len(natural) == sum(p.numel() for p in kernel.parameters() if p.requires_grad)
     for name, found in natural.items():
         path, _, index = name.partition("[")
         owner, _, key = path.rpartition(".")
-        module, place = kernel.get_submodule(owner), [int(j or 0) for j in index[:-1].split(",")]
-        value, sides = getattr(module, key).detach().clone(), []
+        module = kernel.get_submodule(owner)
+        place = [int(j or 0) for j in index[:-1].split(",")]
+        value = getattr(module, key).detach().clone()
+        sides = []
         i = place[0] if len(place) == 1 else place[0] * value.shape[1] + place[1]
         unconstrained = key in ("matrix", "growth")
         for step in (1e-6, -1e-6, 0):
             moved = value.flatten() + step * torch.eye(value.numel())[i]
-            setattr(
-                module, key, torch.nn.Parameter(moved.view_as(value)) if unconstrained else moved
-            )
+            if unconstrained:
+                moved = torch.nn.Parameter(moved.view_as(value))
+            setattr(module, key, moved)
             sides.append(kernel.derivative(X1, X2, a, b))
         assert_close(found, (sides[0] - sides[1]) / 2e-6, rtol=1e-6, atol=1e-7)
         positive = not unconstrained and key != "location"
@@ -176,7 +189,8 @@ def test_parameter_derivatives_match_finite_differences(case):
 
 @every_kernel_some_slow
 def test_function_transforms(case):
-    x1, x2 = torch.rand(4, 2, 2), torch.rand(3, 2)
+    x1 = torch.rand(4, 2, 2)
+    x2 = torch.rand(3, 2)
     for kernel in variants(case):
         function, parameters = as_function(kernel)
 
@@ -206,12 +220,14 @@ def test_copies_pickles_and_casts(case):
 
 @every_smooth_kernel
 def test_matrix_free_product(case, device):
-    x1, x2 = torch.rand(2, 5, 2, device=device), torch.rand(7, 2, device=device)
+    x1 = torch.rand(2, 5, 2, device=device)
+    x2 = torch.rand(7, 2, device=device)
     kernel = GradientKernel(case.make()).to(device)
     vectors = torch.randn(21, 3, device=device)
     inputs = [x1.requires_grad_(), *(p for p in kernel.parameters() if p.requires_grad)]
     with gpytorch.settings.lazily_evaluate_kernels(False):
-        found, expected = kernel(x1, x2) @ vectors, kernel(x1, x2).to_dense() @ vectors
+        found = kernel(x1, x2) @ vectors
+        expected = kernel(x1, x2).to_dense() @ vectors
     assert_close(found, expected, **TIGHT)
     gradients = [
         torch.autograd.grad(y.sin().sum(), inputs, materialize_grads=True)

@@ -13,7 +13,6 @@ from torch.testing import assert_close
 
 from tests.zoo import mapped, setting, three_features
 from torchgpd import kernels as K
-from torchgpd.kernels.config import build_kernel
 from torchgpd.models import KrigingWarning
 
 SWAP = [[0, 1, 2], [1, 0, 2]]
@@ -26,7 +25,8 @@ def joint(kernel, *points):
 @given(seed=st.integers(0, 2**16), p=st.integers(1, 5), d=st.integers(1, 4))
 def test_a_linear_map_is_the_plain_kernel_on_transformed_points(seed, p, d):
     torch.manual_seed(seed)
-    matrix, x = torch.randn(p, d), torch.rand(5, d)
+    matrix = torch.randn(p, d)
+    x = torch.rand(5, d)
     base = setting(K.MaternKernel(ard_num_dims=p), lengthscale=1 + torch.rand(p))
     chain = torch.kron(torch.eye(5), torch.block_diag(torch.ones(1, 1), matrix))
     expected = chain.T @ joint(base, x @ matrix.T) @ chain
@@ -38,7 +38,8 @@ def test_an_average_over_permutations_is_an_invariant_covariance(seed):
     torch.manual_seed(seed)
     group = [(*order, 3) for order in itertools.permutations(range(3))]
     base = K.RQKernel(ard_num_dims=4) * K.LinearKernel(4) + K.RBFKernel(active_dims=[3])
-    kernel, x = K.MappedKernel(base, torch.sin, group), torch.rand(6, 4)
+    kernel = K.MappedKernel(base, torch.sin, group)
+    x = torch.rand(6, 4)
     for raw in kernel.parameters():
         raw.data.normal_()
     matrix = joint(kernel, x)
@@ -49,13 +50,14 @@ def test_an_average_over_permutations_is_an_invariant_covariance(seed):
 
 def test_many_features_cost_no_square_of_their_number():
     """The features' own joint covariance would take 720 GB."""
-    matrix, x = torch.randn(30_000, 2) / 200, torch.rand(10, 2)
+    matrix = torch.randn(30_000, 2) / 200
+    x = torch.rand(10, 2)
     kernel = K.MappedKernel(K.RBFKernel(), lambda x: x @ matrix.T)
     narrow = K.MappedKernel(K.RBFKernel(), K.LinearMap(torch.linalg.qr(matrix).R))
     assert_close(joint(kernel, x), joint(narrow, x))
 
 
-def test_tying_keeps_equal_values_and_owns_up_to_others():
+def test_tying_keeps_equal_values_and_warns_of_others():
     kernel = setting(K.RBFKernel(ard_num_dims=3), lengthscale=[0.5, 2.0, 0.5])
     x = torch.rand(4, 3)
     before = joint(kernel, x)
@@ -92,7 +94,8 @@ def test_a_bad_map_is_named(feature_map, cause):
 
 
 def test_a_map_that_goes_wrong_later_is_named_too():
-    kernel, x = K.MappedKernel(K.RBFKernel(), torch.log), torch.rand(5, 2)
+    kernel = K.MappedKernel(K.RBFKernel(), torch.log)
+    x = torch.rand(5, 2)
     joint(kernel, x)
     with pytest.raises(ValueError, match="NaN or infinite"):
         joint(kernel, x, -x)
@@ -125,7 +128,8 @@ def test_a_stated_jacobian_must_keep_its_graph():
 def test_a_sound_map_passes_the_checks_and_leaves_the_points_alone(dtype, offset, scale):
     for _ in range(5):
         layers = nn.ReLU(inplace=True), nn.Linear(3, 20), nn.ReLU(), nn.Linear(20, 30), nn.Tanh()
-        network, x = nn.Sequential(*layers).float(), (offset + scale * torch.randn(8, 3)).to(dtype)
+        network = nn.Sequential(*layers).float()
+        x = (offset + scale * torch.randn(8, 3)).to(dtype)
         before = x.clone()
         kernel = K.MappedKernel(K.RBFKernel(), lambda x, network=network: network(x.float()))
         assert joint(kernel, x).isfinite().all()
@@ -191,7 +195,8 @@ def test_a_rough_base_has_no_gradient():
 
 
 def test_active_dims_choose_the_maps_inputs():
-    x, plain = torch.rand(4, 3), mapped(three_features, *SWAP)
+    x = torch.rand(4, 3)
+    plain = mapped(three_features, *SWAP)
     chosen = K.MappedKernel(plain.base_kernel, three_features, SWAP, active_dims=[2, 0])
     found = joint(chosen + K.ConstantKernel(), x).view(4, 4, 4, 4)
     expected = joint(plain + K.ConstantKernel(), x[:, [2, 0]]).view(4, 3, 4, 3)
@@ -200,7 +205,8 @@ def test_active_dims_choose_the_maps_inputs():
 
 
 def test_maps_and_ties_in_a_config():
-    x, names = torch.rand(9, 3), ["x", "y", "t"]
+    x = torch.rand(9, 3)
+    names = ["x", "y", "t"]
     table = {
         "type": "product",
         "factors": [
@@ -209,7 +215,7 @@ def test_maps_and_ties_in_a_config():
             {"type": "periodic", "tied": [["x", "y"]]},
         ],
     }
-    linear, amplitude, periodic = build_kernel(table, names, x).kernels
+    linear, amplitude, periodic = K.build_kernel(table, names, x).kernels
     assert linear.feature_map.matrix.shape == (2, 3)
     assert amplitude.feature_map.growth.shape == (1,)
     assert periodic.classes == (0, 0, 1)

@@ -15,7 +15,9 @@ pytestmark = [
 ]
 
 
-class Uses(torch.nn.Module):
+class KernelCalls(torch.nn.Module):
+    """A cross-covariance, a covariance and a diagonal."""
+
     def __init__(self, kernel):
         super().__init__()
         self.kernel = kernel
@@ -25,13 +27,15 @@ class Uses(torch.nn.Module):
         return kernel(x1, x2).to_dense(), kernel(x1).to_dense(), kernel(x1, diag=True)
 
 
-def check(kernel, n, batch=()):
-    eager, stored = Uses(kernel), io.BytesIO()
+def assert_trace_equals_eager(kernel, n, batch=()):
+    eager = KernelCalls(kernel)
+    stored = io.BytesIO()
     x = torch.rand(*batch, n, 2)
     torch.jit.save(torch.jit.trace(eager, (x, x.clone())), stored)
     traced = torch.jit.load(io.BytesIO(stored.getvalue()))
     for rows in (n, 1, n + 9):
-        x1, x2 = torch.rand(*batch, rows, 2, requires_grad=True), torch.rand(*batch, 7, 2)
+        x1 = torch.rand(*batch, rows, 2, requires_grad=True)
+        x2 = torch.rand(*batch, 7, 2)
         found = []
         for module in (traced, eager):
             with torch.jit.optimized_execution(False):
@@ -45,21 +49,25 @@ def check(kernel, n, batch=()):
 @every_kernel_some_slow
 @pytest.mark.parametrize("n", [4, 100])
 def test_values(case, n):
-    check(case.make(), n)
+    assert_trace_equals_eager(case.make(), n)
 
 
 @every_smooth_kernel_some_slow
 def test_joint_covariances(case):
     kernel = K.GradientKernel(case.make())
     if not case.own_code():
-        check(kernel, 4)
+        assert_trace_equals_eager(kernel, 4)
         return
     with pytest.raises(TypeError, match="derivatives of a custom (warping|feature map)"):
-        check(kernel, 4)
+        assert_trace_equals_eager(kernel, 4)
 
 
 @pytest.mark.parametrize("batch", [(), (3,)])
 def test_batches(batch):
     shape = torch.Size([3])
-    check(K.ScaleKernel(K.RQKernel(batch_shape=shape) + K.LinearKernel()), 4, batch)
-    check(K.ScaleKernel(K.LinearKernel() + K.ConstantKernel(), batch_shape=shape), 4, batch)
+    assert_trace_equals_eager(
+        K.ScaleKernel(K.RQKernel(batch_shape=shape) + K.LinearKernel()), 4, batch
+    )
+    assert_trace_equals_eager(
+        K.ScaleKernel(K.LinearKernel() + K.ConstantKernel(), batch_shape=shape), 4, batch
+    )

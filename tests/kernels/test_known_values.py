@@ -1,4 +1,4 @@
-"""Faults that users of other libraries meet, with the right values."""
+"""Cases with a known answer, among them faults that users of other libraries meet."""
 
 import gpytorch
 import mpmath as mp
