@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from torchgpd.data.tables import TableWarning, find_roles, shared_roles
-from torchgpd.data.tables.reading import table_of
+from torchgpd.data.tables import TableWarning, find_roles, shared_roles, table_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 SPEED, PITCH, OTHER = np.random.default_rng(0).uniform(1, 2, (3, 20))
@@ -25,14 +24,32 @@ def partials(found, **options):
     return roles.read(found).y[1:]
 
 
-SPELLINGS = """dthrust_d{0}; dthrust/d{0}; d(thrust)/d({0}); ∂thrust/∂{0}; dThrustD{1};
-dthrust.d{0};
-d_thrust_d_{0}; D(thrust, {0}); D[thrust,{0}]; thrust_wrt_{0}; grad_{0}; grad[{0}]; Gradient {1};
-grad_thrust_{0}; thrust_grad_{0}; {0}_grad; sens_{0}; d/d{0};
-dthrust/d{0} [N]; d thrust / d {0}"""
+# {0} is an input's name, and {1} the same with a capital.
+SPELLINGS = [
+    "dthrust_d{0}",
+    "dthrust/d{0}",
+    "d(thrust)/d({0})",
+    "∂thrust/∂{0}",
+    "dThrustD{1}",
+    "dthrust.d{0}",
+    "d_thrust_d_{0}",
+    "D(thrust, {0})",
+    "D[thrust,{0}]",
+    "thrust_wrt_{0}",
+    "grad_{0}",
+    "grad[{0}]",
+    "Gradient {1}",
+    "grad_thrust_{0}",
+    "thrust_grad_{0}",
+    "{0}_grad",
+    "sens_{0}",
+    "d/d{0}",
+    "dthrust/d{0} [N]",
+    "d thrust / d {0}",
+]
 
 
-@pytest.mark.parametrize("pattern", [own.strip() for own in SPELLINGS.split(";")])
+@pytest.mark.parametrize("pattern", SPELLINGS)
 def test_spellings_of_partials(pattern):
     names = (pattern.format(name, name.title()) for name in ("pitch", "speed"))
     assert np.array_equal(partials(table(zip(names, SLOPES[::-1]))), SLOPES)
@@ -74,18 +91,16 @@ def test_partials_can_be_named():
 )
 def test_counters_are_left_out_and_listed(name):
     roles = find_roles(table({name: [*range(1, 11)] * 2}), "thrust")
-    assert roles.inputs == ["speed", "pitch"] and roles.passed_over[0].endswith("(row labels)")
+    assert roles.inputs == ["speed", "pitch"]
+    assert roles.passed_over[0].endswith("(row labels)")
 
 
 def test_a_clock_is_left_out_unless_it_is_the_only_input():
     stamps = 1_700_000_000 + 600 * np.arange(20)
-    assert find_roles(table({"time": stamps, "wall time": OTHER}), "thrust").inputs == [
-        "speed",
-        "pitch",
-    ]
-    assert find_roles(table({"time": stamps}), "thrust", ignore=["speed", "pitch"]).inputs == [
-        "time"
-    ]
+    roles = find_roles(table({"time": stamps, "wall time": OTHER}), "thrust")
+    assert roles.inputs == ["speed", "pitch"]
+    roles = find_roles(table({"time": stamps}), "thrust", ignore=["speed", "pitch"])
+    assert roles.inputs == ["time"]
 
 
 @pytest.mark.parametrize(
@@ -115,10 +130,8 @@ def test_units():
     headings = "speed [m/s]", "pitch (deg)", "thrust [N]"
     found = table({"dthrust/dpitch [N/deg]": OTHER, "thrust_err [N]": OTHER}, headings)
     roles = find_roles(found, "thrust [N]")
-    assert (
-        roles.units == {"speed": "m/s", "pitch": "deg", "thrust": "N"}
-        and roles.read(found).errors[0]
-    )
+    assert roles.units == {"speed": "m/s", "pitch": "deg", "thrust": "N"}
+    assert roles.read(found).errors[0]
     for name in "dthrust/dpitch [N/rad]", "dthrust/dpitch [kN/deg]", "thrust_err [%]":
         with pytest.warns(TableWarning, match="Nothing is converted"):
             partials(table({name: OTHER}, headings))
@@ -128,4 +141,5 @@ def test_units():
 
 def test_a_diameter_is_no_counter_and_an_inputs_error_bars_are_listed():
     roles = find_roles(table({"ID [mm]": 3 * np.argsort(OTHER), "pitch_std": OTHER}), "thrust")
-    assert roles.inputs[-1] == "ID" and roles.passed_over == ["pitch_std (error bars of pitch)"]
+    assert roles.inputs[-1] == "ID"
+    assert roles.passed_over == ["pitch_std (error bars of pitch)"]

@@ -1,3 +1,5 @@
+"""A table's cells give the same numbers however they were written."""
+
 import math
 import re
 
@@ -6,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchgpd.data.tables import numbers, read_table, reading
-from torchgpd.data.tables.text import cell, printable
+from torchgpd.data.tables.text import csv_cell, printable
 
 CLEAN = "span,Höhe,lift\n0.5,1200.25,0.001\n-1.25,3.5,\n2.0,7.0,-4.5\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -93,5 +95,6 @@ def test_numbers_round_trip(value):
 
 
 def test_text_stays_text():
-    assert cell("=1+1") == "'=1+1" and cell("cd") == "cd"
+    assert csv_cell("=1+1") == "'=1+1"
+    assert csv_cell("cd") == "cd"
     assert printable("\x1b[2Jö\u202e") == r"\x1b[2Jö\u202e"

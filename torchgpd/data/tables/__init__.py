@@ -1,12 +1,21 @@
-"""Files to named columns and their roles. It needs no PyTorch."""
+"""Files to named columns, and those columns' roles. It needs no PyTorch.
 
-from torchgpd.data.tables.clues import label_columns
-from torchgpd.data.tables.columns import Roles, Runs, read_points
-from torchgpd.data.tables.decoding import read_text
+``reading`` makes a ``Table`` of cells from a file, in three steps: ``read_formats`` gives its
+lines, ``read_header`` finds the header and the delimiter, and ``read_rows`` picks out the runs.
+
+``role_finder`` decides which columns are inputs, partials and error bars, with the help of
+``role_partials`` and ``role_clues``. Its result is a ``Roles``, which reads their numbers.
+
+Both use ``names``, ``numbers`` and ``text``.
+"""
+
 from torchgpd.data.tables.names import split_unit
-from torchgpd.data.tables.partials import PartialNames, inputs_of_partials, partial_name
+from torchgpd.data.tables.read_formats import read_text
 from torchgpd.data.tables.reading import codes_of, has_numbers, read_in_parts, read_table, table_of
-from torchgpd.data.tables.roles import find_roles, shared_roles
+from torchgpd.data.tables.role_clues import label_columns
+from torchgpd.data.tables.role_finder import find_roles, shared_roles
+from torchgpd.data.tables.role_partials import PartialNames, inputs_of_partials, partial_name
+from torchgpd.data.tables.roles import Roles, Runs, read_points
 from torchgpd.data.tables.table import Table
 from torchgpd.data.tables.text import TableWarning, check_keys, choice, csv_text, printable
 

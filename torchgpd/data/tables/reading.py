@@ -1,4 +1,4 @@
-"""Reading a table, whatever program saved it."""
+"""Reading a table, whatever program saved it. The steps are in the ``read_*`` modules."""
 
 import csv
 import itertools
@@ -10,17 +10,28 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from torchgpd.data.tables import decoding, tecplot, workbook
-from torchgpd.data.tables.body import Body, Row, joined
-from torchgpd.data.tables.layout import find_layout
+from torchgpd.data.tables import read_formats as formats
 from torchgpd.data.tables.names import names_and_units
 from torchgpd.data.tables.numbers import is_number
-from torchgpd.data.tables.summaries import summary_rows
+from torchgpd.data.tables.read_header import find_layout
+from torchgpd.data.tables.read_rows import Row, RowReader, close_quoted_cell, summary_rows
 from torchgpd.data.tables.table import Table
-from torchgpd.data.tables.text import name_lines, note
+from torchgpd.data.tables.text import lines_were, warn
 
-MAX_MEGABYTES, MAX_CELLS, MAX_ROWS, MAX_COLUMNS = 200, 20_000_000, 2_000_000, 20_000
-_SAMPLE_LINES, _SAMPLE_CHARACTERS, _CELLS_IN_A_PART = 300, 2 * 10**6, 100_000
+# These limits bound the memory, as each cell is a Python string. docs/tables.md lists them.
+MAX_MEGABYTES = 200
+MAX_CELLS = 20_000_000
+MAX_ROWS = 2_000_000
+MAX_COLUMNS = 20_000
+
+_CELLS_IN_A_PART = 100_000  # Bounds the memory of a table that is read in parts.
+_MIN_ROWS_IN_A_PART = 100  # So that a wide table does not come a row at a time.
+_SAMPLE_LINES = 300  # The header is sought among these, below any preamble.
+_SAMPLE_CHARACTERS = 2 * 10**6  # Bounds that search where lines are long.
+_MIN_SAMPLE_LINES = 5  # However long they are, it needs a header and a few rows.
+_ESTIMATE_MARGIN = 2  # The number of rows, as estimated from the file's size, may be well off.
+
+_ANY_DELIMITER = re.compile(r"[\s,;|]")
 
 
 def read_table(
@@ -41,19 +52,18 @@ def read_table(
         expected: Names that the header should have, if any line could be taken for it.
     """
     path = Path(path)
-    with decoding.opened(path, MAX_MEGABYTES) as file:
-        source = _Source(file, path, encoding, decimal, missing, sheet, expected)
-        width = len(source.empty.names)
-        most = min(MAX_ROWS, MAX_CELLS // width)
-        # The estimate, which spares the reading, may be well off.
-        rows = (
-            [] if source.likely_rows > 2 * most else list(itertools.islice(source.rows, most + 1))
+    with formats.open_seekable(path, MAX_MEGABYTES) as file:
+        source = _TableFile(file, path, encoding, decimal, missing, sheet, expected)
+        max_rows = min(MAX_ROWS, MAX_CELLS // source.width)
+        too_long = ValueError(
+            f"{path} has over {max_rows:,} rows of {source.width:,} columns. The limits are "
+            f"{MAX_ROWS:,} rows and {MAX_CELLS:,} cells."
         )
-        if source.likely_rows > 2 * most or len(rows) > most:
-            raise ValueError(
-                f"{path} has over {most:,} rows of {width:,} columns. The limits are {MAX_ROWS:,} "
-                f"rows and {MAX_CELLS:,} cells."
-            )
+        if source.estimated_rows > _ESTIMATE_MARGIN * max_rows:
+            raise too_long
+        rows = source.next_rows(max_rows + 1)
+        if len(rows) > max_rows:
+            raise too_long
         return _without_summaries(source.table(rows, first_row=0))
 
 
@@ -67,29 +77,49 @@ def read_in_parts(
     expected: Sequence[str] = (),
 ) -> Iterator[Table]:
     """As :func:`read_table`, some thousands of points at a time, from a file of any length."""
-    with decoding.opened(Path(path), megabytes=None) as file:
-        source = _Source(file, Path(path), encoding, decimal, missing, sheet, expected)
-        count = max(100, _CELLS_IN_A_PART // len(source.empty.names))
-        for first_row in itertools.count(0, count):
-            rows = list(itertools.islice(source.rows, count))
-            if first_row and not rows:
+    path = Path(path)
+    with formats.open_seekable(path, megabytes=None) as file:
+        source = _TableFile(file, path, encoding, decimal, missing, sheet, expected)
+        rows_in_a_part = max(_MIN_ROWS_IN_A_PART, _CELLS_IN_A_PART // source.width)
+        for first_row in itertools.count(0, rows_in_a_part):
+            rows = source.next_rows(rows_in_a_part)
+            if first_row > 0 and not rows:
                 return
-            yield _without_summaries(source.table(rows, first_row), totals_alone=True)
+            yield _without_summaries(source.table(rows, first_row), compare_numbers=False)
 
 
 def has_numbers(path: str | Path) -> bool:
     """False for a text file that is empty, or holds a header alone."""
-    with decoding.opened(Path(path), MAX_MEGABYTES) as file:
-        if workbook.is_workbook(file):
+    path = Path(path)
+    with formats.open_seekable(path, MAX_MEGABYTES) as file:
+        if formats.is_workbook(file):
             return True
-        encoding, _ = decoding.detect(file, Path(path), ())
-        filled = filter(str.strip, decoding.lines_of(file, Path(path), encoding))
-        lines = list(itertools.islice(filled, 2))
-    return len(lines) > 1 or any(map(is_number, re.split(r"[\s,;|]", "".join(lines))))
+        encoding, _ = formats.detect_encoding(file, path)
+        filled_lines = filter(str.strip, formats.text_lines(file, path, encoding))
+        first = next(filled_lines, "")
+        second = next(filled_lines, "")
+    return bool(second) or any(map(is_number, _ANY_DELIMITER.split(first)))
 
 
-class _Source:
-    """An open file whose header has been found: an ``empty`` table, and the ``rows`` to fill it."""
+def table_of(source: Path, headings: list[str], rows: list[list[str]], missing: Any) -> Table:
+    """A table of cells that need no reading, such as a frame's. Its rows count as lines from 1."""
+    if not rows:
+        raise ValueError(f"{source} has no rows.")
+    names, units = names_and_units(headings)
+    lines = list(range(1, len(rows) + 1))
+    codes = codes_of(missing)
+    table = Table(source, names, rows, lines, ",", decimal=".", units=units, missing=codes)
+    return _without_summaries(table)
+
+
+def codes_of(missing: Any) -> tuple[str, ...]:
+    """One or several codes for a missing value, as text."""
+    codes = missing if isinstance(missing, list | tuple | set) else [missing]
+    return tuple(str(code).strip() for code in codes)
+
+
+class _TableFile:
+    """An open file whose header has been found, and whose rows are read as they are asked for."""
 
     def __init__(
         self,
@@ -103,91 +133,92 @@ class _Source:
     ) -> None:
         if decimal not in (None, ".", ","):
             raise ValueError(f"The decimal mark must be . or , and not {decimal!r}.")
-        size, is_workbook, is_guess = file.seek(0, os.SEEK_END), workbook.is_workbook(file), False
+        size = file.seek(0, os.SEEK_END)
+        is_workbook = formats.is_workbook(file)
+        is_guess = False
         if is_workbook:
-            lines = workbook.sheet_lines(file, path, sheet, expected)
+            lines = formats.sheet_lines(file, path, sheet, expected)
         else:
             if encoding is None:
-                encoding, is_guess = decoding.detect(file, path, expected)
-            lines = decoding.lines_of(file, path, encoding)
-        with _naming(path):
-            sample, lines = _sampled(lines)
-            if tecplot.is_tecplot(sample):
-                sample, lines = _sampled(tecplot.as_plain(itertools.chain(sample, lines), path))
-            layout = find_layout(path, sample, expected, is_workbook)
-            if len(layout.headings) > MAX_COLUMNS:
-                raise ValueError(f"{path} has more than the limit of {MAX_COLUMNS:,} columns.")
-            below = sample[layout.header + 1 :]
-            body = Body(path, layout, below, padded=is_workbook)
-        self.rows = self._rows(body, itertools.chain(below, lines))
-        self.likely_rows = size // max(
-            len(line.encode(encoding or "utf-8", "replace")) + 2 for line in below
-        )
-        self.empty = Table(path, body.names, [], [], layout.delimiter, decimal, body.units)
-        self.empty.missing = codes_of(missing)
-        self.empty.guessed_encoding = encoding if is_guess else None
+                encoding, is_guess = formats.detect_encoding(file, path, expected)
+            lines = formats.text_lines(file, path, encoding)
 
-    @staticmethod
-    def _rows(body: Body, lines: Iterator[str]) -> Iterator[Row]:
-        with _naming(body.path):
-            yield from body.rows(lines)
+        with _explaining_csv_errors(path):
+            sample = _take_sample(lines)
+            if formats.is_tecplot(sample):
+                lines = formats.tecplot_lines(itertools.chain(sample, lines), path)
+                sample = _take_sample(lines)
+            layout = find_layout(path, sample, expected, is_workbook)
+            self.width = len(layout.headings)
+            if self.width > MAX_COLUMNS:
+                raise ValueError(f"{path} has more than the limit of {MAX_COLUMNS:,} columns.")
+            below_header = sample[layout.header + 1 :]
+            reader = RowReader(path, layout, below_header, is_workbook)
+        self._rows = reader.rows(itertools.chain(below_header, lines))
+
+        longest = max(len(line.encode(encoding or "utf-8", "replace")) for line in below_header)
+        self.estimated_rows = size // (longest + len("\r\n"))
+        self._empty = Table(
+            path,
+            reader.names,
+            rows=[],
+            lines=[],
+            delimiter=layout.delimiter,
+            decimal=decimal,
+            units=reader.units,  # Shared, as the reader may meet them further down.
+            missing=codes_of(missing),
+            guessed_encoding=encoding if is_guess else None,
+        )
+
+    def next_rows(self, count: int) -> list[Row]:
+        with _explaining_csv_errors(self._empty.path):
+            return list(itertools.islice(self._rows, count))
 
     def table(self, rows: list[Row], first_row: int) -> Table:
         if not rows:
-            raise ValueError(f"{self.empty.path} has no rows of numbers under its header.")
-        lines, cells = map(list, zip(*rows))
-        return replace(self.empty, rows=cells, lines=lines, first_row=first_row)
+            raise ValueError(f"{self._empty.path} has no rows of numbers under its header.")
+        lines, cells = zip(*rows)
+        return replace(self._empty, rows=list(cells), lines=list(lines), first_row=first_row)
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _explaining_csv_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except csv.Error as error:
         raise ValueError(f"{path} is not a table: {error}. Is a quote left open?") from None
 
 
-def table_of(source: Path, headings: list[str], rows: list[list[str]], missing: Any) -> Table:
-    """From cells that need no reading, such as a frame's. Its rows count as lines from 1."""
-    if not rows:
-        raise ValueError(f"{source} has no rows.")
-    (names, units), lines = names_and_units(headings), list(range(1, len(rows) + 1))
-    return _without_summaries(Table(source, names, rows, lines, ",", ".", units, codes_of(missing)))
-
-
-def codes_of(missing: Any) -> tuple[str, ...]:
-    several = isinstance(missing, list | tuple | set)
-    return tuple(str(code).strip() for code in (missing if several else [missing]))
-
-
-def _sampled(lines: Iterator[str]) -> tuple[list[str], Iterator[str]]:
-    """The first lines, and the rest. A quoted cell that spans lines is joined on its last one."""
-    sample, size = list[str](), 0
+def _take_sample(lines: Iterator[str]) -> list[str]:
+    """Takes the first lines. A quoted cell that spans lines is joined on its last one."""
+    sample: list[str] = []
 
     def continuations() -> Iterator[str]:
         for line in lines:
-            sample.append("")
+            sample.append("")  # Later lines keep their numbers.
             yield line
 
-    while len(sample) < _SAMPLE_LINES and (size < _SAMPLE_CHARACTERS or len(sample) < 5):
-        if (line := next(lines, None)) is None:
-            break
-        line = joined(line, continuations())
+    characters = 0
+    for line in lines:
+        line = close_quoted_cell(line, continuations())
         sample.append(line)
-        size += len(line)
-    return sample, lines
+        characters += len(line)
+        max_lines = _SAMPLE_LINES if characters < _SAMPLE_CHARACTERS else _MIN_SAMPLE_LINES
+        if len(sample) >= max_lines:
+            break
+    return sample
 
 
-def _without_summaries(table: Table, totals_alone: bool = False) -> Table:
-    sure, doubtful = summary_rows(table.rows, totals_alone)
+def _without_summaries(table: Table, compare_numbers: bool = True) -> Table:
+    summaries, doubtful = summary_rows(table.rows, compare_numbers)
     if doubtful:
-        lines = name_lines([table.lines[row] for row in doubtful], verb=True)
-        note(
-            f"{table.path}: {lines} taken as a run, but may be the mean of the runs. If so, delete "
-            "it."
+        lines = [table.lines[row] for row in doubtful]
+        warn(
+            f"{table.path}: {lines_were(lines)} taken as a run, but may be the mean of the runs. "
+            "If so, delete it."
         )
-    if not sure:
+    if not summaries:
         return table
-    lines = name_lines([table.lines[row] for row in sure], verb=True)
-    note(f"{table.path}: {lines} left out, as a total or other summary of the runs.")
-    return table.subset(sorted(set(range(len(table.rows))) - set(sure)))
+    lines = [table.lines[row] for row in summaries]
+    warn(f"{table.path}: {lines_were(lines)} left out, as a total or other summary of the runs.")
+    return table.subset(sorted(set(range(len(table.rows))) - set(summaries)))

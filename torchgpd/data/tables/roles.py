@@ -1,234 +1,217 @@
-"""Which column of a table is which. Where that is in doubt, a warning says so."""
+"""The roles of a table's columns, and the numbers of its runs once those are known."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+import math
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from itertools import zip_longest
+from typing import Any
 
-from torchgpd.data.tables import clues
-from torchgpd.data.tables.columns import Roles, error_column
-from torchgpd.data.tables.matching import NamedPartials, Partials, match_by_name
-from torchgpd.data.tables.partials import PartialNames
+from torchgpd.data.tables.names import is_unit_of_partial, units_differ
+from torchgpd.data.tables.role_partials import partial_name
 from torchgpd.data.tables.table import Table
-from torchgpd.data.tables.text import note, suggestion
+from torchgpd.data.tables.text import name_lines, warn
+
+Columns = list[list[Any]]  # Each of numbers, or of a category's labels.
 
 
-def find_roles(
-    table: Table,
-    target: str,
-    inputs: Sequence[str] | None = None,
-    ignore: Sequence[str] = (),
-    errors: str | None = None,
-    gradients: Sequence[str] | None = None,
-) -> Roles:
-    """The roles of the columns for modelling ``target``; by default all that can be are inputs.
+@dataclass
+class Runs:
+    """Columns of ``n`` numbers: ``d`` in ``x``, and ``1 + d`` in ``y`` and ``errors``.
 
-    ``gradients`` names the partials' columns: one for each input in turn, with ``-`` for none, or
-    as ``"input=column"``.
+    Those two have the value's first, then each partial's, with None for what the table lacks.
 
-    >>> _ = Path("runs.csv").write_text("id,mach,cd,dcd_dmach\\n1,0.3,0.01,0.2\\n2,0.5,0.04,0.3")
+    >>> Runs(x=[[0.3, 0.5]], y=[[0.01, 0.04], None], errors=[None, None]).y[0]
+    [0.01, 0.04]
+    """
+
+    x: Columns
+    y: list[list[float] | None] = field(default_factory=list)
+    errors: list[list[float] | None] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Which columns of a table are which, by name.
+
+    Attributes:
+        errors: The column of the target's error bars, if the user named one.
+        passed_over: Each column that is unused, and why.
+        partials: For each input, the column of the target's partial in it, or None.
+        units: Of the inputs and the target, where the table states them.
+
+    >>> _ = Path("runs.csv").write_text("mach,cd\\n0.3,0.01\\n0.5,0.04")
     >>> table = read_table(Path("runs.csv"))
-    >>> roles = find_roles(table, "cd")
-    >>> roles.inputs, roles.passed_over, roles.read(table).y
-    (['mach'], ['id (row labels)'], [[0.01, 0.04], [0.2, 0.3]])
+    >>> find_roles(table, "cd").read(table).x
+    [[0.3, 0.5]]
     """
-    return _Casting(table, [target], inputs, ignore, errors, gradients, categories=False).roles()[0]
 
+    target: str
+    inputs: list[str]
+    errors: str | None
+    ignore: Sequence[str]
+    passed_over: list[str]
+    categories: Sequence[str] = ()
+    partials: Sequence[str | None] = ()
+    units: dict[str, str] = field(default_factory=dict)
 
-def shared_roles(
-    table: Table,
-    targets: Sequence[str],
-    inputs: Sequence[str] | None = None,
-    ignore: Sequence[str] = (),
-    gradients: Sequence[str] | None = None,
-    categories: bool = True,
-) -> list[Roles]:
-    """The roles for each of several targets, which share their inputs.
-
-    With ``categories``, text that takes a few values is an input too. ``gradients`` lists one
-    target's partials after another's, or names them as ``"target/input=column"``.
-
-    >>> _ = Path("runs.csv").write_text("mach,cd,cl\\n0.3,0.01,0.4\\n0.5,0.04,0.6")
-    >>> [roles.inputs for roles in shared_roles(read_table(Path("runs.csv")), ["cd", "cl"])]
-    [['mach'], ['mach']]
-    """
-    return _Casting(table, targets, inputs, ignore, None, gradients, categories).roles()
-
-
-class _Casting:
-    """Gives each column a role: first those that the user named, then partials, then inputs."""
-
-    def __init__(
-        self,
-        table: Table,
-        targets: Sequence[str],
-        inputs: Sequence[str] | None,
-        ignore: Sequence[str],
-        errors: str | None,
-        gradients: Sequence[str] | None,
-        categories: bool,
-    ) -> None:
-        for name in ignore:
-            table.require(name)
-        self.table = table = table.without(ignore)
-        self.ignore, self.errors, self.categories = ignore, errors, categories
-        self.targets = [table.require(name) for name in targets]
-        if not targets or len(set(self.targets)) < len(targets):
-            raise ValueError(f"Name one or more distinct targets, not {list(targets)}.")
-        self.chosen = None if inputs is None else [table.require(name) for name in inputs]
-        self.named = None if gradients is None else NamedPartials(table, gradients)
-        self.unused: dict[int, str] = {}
-
-        self.bars = {error_column(table, name): c for c, name in enumerate(table.names) if name}
-        taken: set[int | None] = {
-            *self.bars,
-            *self.targets,
-            *(self.chosen or ()),
-            *(self.named.columns if self.named else ()),
-        }
-        taken.add(table.require(errors) if errors else None)
-        self.spelling = PartialNames(table.names)
-        free = [column for column in range(len(table.names)) if column not in taken]
-        self.readings = {column: found for column in free if (found := self.spelling.read(column))}
-        self.free = [column for column in free if column not in self.readings]
-
-    def _name(self, column: int) -> str:
-        return self.table.names[column] or f"column {column + 1}"
-
-    def _doubt(self, columns: list[int], message: str) -> None:
-        if columns:
-            note(f"{self.table.path}: {', '.join(map(self._name, columns))} {message}")
-
-    def roles(self) -> list[Roles]:
-        table, inputs = self.table, self._inputs() if self.chosen is None else self.chosen
-        if not inputs or set(inputs) & set(self.targets):
-            raise ValueError(
-                f"{table.path} needs at least one input, and the target cannot be one."
-            )
-        text = [column for column in inputs if not table.holds_numbers(column)]
-        if text and not self.categories and clues.has_levels(table, text[0], self.targets[0]):
-            advice = "It can be a category under fit --auto."
-            raise ValueError(
-                f"{table.path}: {self._name(text[0])} holds text, not numbers. {advice}"
-            )
-        partials = {place: table.names[column] for place, column in self._partials(inputs).items()}
-        if self.chosen is None:
-            self._doubt_inputs(inputs, sloped={of for _, of in partials})
-        shared = Roles(
-            target="",
-            inputs=[table.names[column] for column in inputs],
-            errors=self.errors,
-            ignore=self.ignore,
-            passed_over=[
-                f"{self._name(c)} ({why})" for c, why in sorted(self.unused.items()) if why
-            ],
-            categories=[table.names[column] for column in text if self.categories],
-            units={
-                table.names[c]: table.units[c] for c in (*inputs, *self.targets) if table.units[c]
-            },
-        )
-        return [
-            replace(
-                shared, target=table.names[own], partials=[partials.get((own, c)) for c in inputs]
-            )
-            for own in self.targets
+    def read(self, table: Table) -> Runs:
+        """The numbers of any table with these columns."""
+        table = table.without(self.ignore)
+        runs = Runs(read_points(table, self.inputs, self.categories, self.units))
+        for name, values in zip(self.inputs, runs.x):
+            if name not in self.categories:
+                _warn_of_failure_codes(table, table.require(name), values)
+        target = table.require(self.target)
+        _check_unit(table, target, self.units.get(self.target, ""))
+        failed_rows = table.coded_rows(target)
+        partials = [
+            self._find_partial(table, input_name, name)
+            for input_name, name in zip_longest(self.inputs, self.partials)
         ]
+        for column in [target, *partials]:
+            if column is None:
+                runs.y.append(None)
+                runs.errors.append(None)
+                continue
+            values = table.numbers(column)
+            for row in failed_rows:  # What a failed run left in its partials is junk.
+                values[row] = math.nan
+            _warn_of_failure_codes(table, column, values)
+            runs.y.append(values)
+            runs.errors.append(self._read_error_bars(table, column, values, column == target))
+        return runs
 
-    def _inputs(self) -> list[int]:
-        outputs = {found.output for found in self.readings.values()}
-        sloped = {found.input for found in self.readings.values()}
-        sloped |= (
-            {self.table.find(label) for label in self.named.labels if label}
-            if self.named
-            else set()
-        )
-        for column in self.free:
-            if column in outputs:
-                self.unused[column] = "another output"
-                if outputs.isdisjoint([None, *self.targets]):  # Its slopes may be inputs, too.
-                    self._doubt(
-                        [column],
-                        "was left out as an output, with its partials. --inputs can choose them.",
-                    )
-            elif column not in sloped and (why := self._why_no_input(column)) is not None:
-                self.unused[column] = why
-        for bars, of in self.bars.items():
-            if bars is not None and of in self.free and bars not in self.targets:
-                self.unused[bars] = f"error bars of {self._name(of)}"
-        if inputs := [column for column in self.free if column not in self.unused]:
-            return inputs
-        # A count or a clock may be all that the output depends on.
-        named = (column for column in self.unused if self.table.names[column])
-        kept = [column for column in named if clues.bookkeeping(self.table, column)][-1:]
-        self.unused = {column: why for column, why in self.unused.items() if column not in kept}
-        return kept
-
-    def _why_no_input(self, column: int) -> str | None:
-        """None for an input, and "" for a column with neither a name nor a cell."""
-        table, name = self.table, self.table.names[column]
-        if why := clues.bookkeeping(table, column):
-            return why
-        if table.holds_numbers(column):
-            if not name:
-                raise ValueError(f"{table.path}: column {column + 1} has numbers but no name.")
+    def _find_partial(self, table: Table, input_name: str, name: str | None) -> int | None:
+        if not name:
             return None
-        if clues.has_numbers_in_text(table, column):
-            advice = "Move their unit to the heading, or pass --ignore."
-            self._doubt(
-                [column], f"has numbers mixed with text, and is not read as numbers. {advice}"
+        column = table.find(name)
+        if column is None:  # Another table may spell it in the plain way.
+            column = table.find(partial_name(self.target, input_name))
+        if column is None:
+            return None
+        target_unit = self.units.get(self.target, "")
+        input_unit = self.units.get(input_name, "")
+        if not is_unit_of_partial(table.units[column], target_unit, input_unit):
+            warn(
+                f"{table.path}: {table.names[column]} is in {table.units[column]}, but "
+                f"{self.target} is in {target_unit or 'no unit'} and {input_name} in "
+                f"{input_unit or 'none'}. Nothing is converted: correct it, or leave it out with "
+                "--ignore."
             )
-        if name and clues.has_levels(table, column, self.targets[0]):
-            if self.categories:
-                return None
-            advice = "fit --auto can use it; --ignore drops it."
-            self._doubt([column], f"looks like a category, and was left out. {advice}")
-            return "a category"
-        labels = [row[column] for row in table.rows if row[column]]
-        repeats = len(labels) > len(table.rows) / 2 and 1 < len(set(labels)) < 0.8 * len(labels)
-        if self.categories and repeats:
-            advice = "--inputs can choose it."
-            self._doubt([column], f"has too many labels for a category, and was left out. {advice}")
-        return "no numbers" if name or labels else ""
+        return column
 
-    def _partials(self, inputs: list[int]) -> Partials:
-        if self.named:
-            self.unused |= dict.fromkeys(self.readings, "not in --gradients")
-            return self.named.matched(self.targets, inputs)
-        if self.chosen is None:
-            self._refuse_misspellings()
-        partials, strays = match_by_name(self.table, self.readings, self.targets, inputs)
-        self.unused |= dict.fromkeys(strays, "like a partial")
-        return partials
+    def _read_error_bars(
+        self, table: Table, column: int, values: list[float], is_target: bool
+    ) -> list[float] | None:
+        """Those of the ``values`` in this ``column``, if the table has any."""
+        bar_column = table.find(self.errors) if is_target and self.errors else None
+        if bar_column is None:
+            bar_column = find_error_bars(table, table.names[column])
+        if bar_column is None:
+            return None
+        unit = table.units[column]
+        if not unit and table.units[bar_column] == "%":  # They would be relative.
+            unit = "1"
+        _check_unit(table, bar_column, unit)
+        bars = table.numbers(bar_column)
+        for row, (bar, value) in enumerate(zip(bars, values)):
+            if not math.isnan(value) and (math.isnan(bar) or bar < 0):
+                place = table.place(row, bar_column)
+                raise ValueError(f"{place}: an error bar cannot be negative or empty.")
+        return [math.nan if bar < 0 else bar for bar in bars]
 
-    def _refuse_misspellings(self) -> None:
-        """A partial in an input that the table lacks is most likely one."""
-        table, ignored = self.table, [name.casefold() for name in self.ignore]
-        plain = [table.names[column] for column in self.free]
-        for column, found in self.readings.items():
-            if (
-                found.unknown
-                and found.output in self.targets
-                and found.unknown.casefold() not in ignored
-            ):
-                raise ValueError(
-                    f"{table.path}: {table.names[column]!r} is a partial in {found.unknown!r}, "
-                    f"which is not a column. {suggestion(found.unknown, plain)} --gradients "
-                    "can "
-                    "name it."
-                )
 
-    def _doubt_inputs(self, inputs: list[int], sloped: set[int]) -> None:
-        table, subscripted = self.table, self.spelling.subscripted
-        numeric = [column for column in inputs if table.holds_numbers(column)]
-        unsure = [column for column in numeric if column not in sloped and len(inputs) > 1]
-        partials = [c for c in unsure if any(subscripted(c, own) in inputs for own in self.targets)]
-        counters = [column for column in unsure if clues.counts_the_rows(table, column)]
-        others = [column for column in numeric if column not in partials + counters]
-        outputs = clues.likely_outputs(table, others, self.targets[0], sloped)
-        for columns, one, many, advice in (
-            (partials, "a partial", "partials", "Name partials with --gradients"),
-            (counters, "a count of the runs", "counts of the runs", "Leave them out with --ignore"),
-            (outputs, "an output", "outputs", "That flatters the scores. Use --ignore"),
-        ):
-            looks = (
-                f"looks like {one}, but was" if len(columns) == 1 else f"look like {many}, but were"
-            )
-            self._doubt(columns, f"{looks} taken as input. {advice}, or choose with --inputs.")
+def read_points(
+    table: Table,
+    inputs: list[str],
+    categories: Collection[str] = (),
+    units: dict[str, str] | None = None,
+) -> Columns:
+    """The numbers of each of the ``inputs``, a list for each; for ``categories``, the labels.
+
+    A column that is not in the ``units`` given for its name draws a warning.
+    """
+    columns = [table.require(name) for name in inputs]
+    if len(set(columns)) < len(columns):
+        raise ValueError(f"{table.path}: two of the inputs {', '.join(inputs)} are one column.")
+    units = units or {}
+    for name, column in zip(inputs, columns):
+        _check_unit(table, column, units.get(name, ""))
+    return [
+        table.labels(column) if name in categories else table.numbers(column, required=True)
+        for name, column in zip(inputs, columns)
+    ]
+
+
+def _check_unit(table: Table, column: int, expected: str) -> None:
+    if units_differ(table.units[column], expected):
+        stated = f"{table.names[column]} is in {table.units[column]}, where {expected} is expected"
+        warn(f"{table.path}: {stated}. Nothing is converted.")
+
+
+_ERROR_WORDS = ("err", "error", "std", "sd", "sigma", "stderr", "stdev", "stddev", "uncertainty")
+
+
+def find_error_bars(table: Table, name: str) -> int | None:
+    """The column named as the error bars of ``name``, such as ``cd_err`` or ``sigma_cd``."""
+    spellings = [f"{name}_{word}" for word in _ERROR_WORDS]
+    spellings += [f"{word}_{name}" for word in _ERROR_WORDS]
+    columns = sorted({column for column in map(table.find, spellings) if column is not None})
+    if len(columns) > 1:
+        names = " and ".join(repr(table.names[column]) for column in columns)
+        raise ValueError(f"{table.path}: {names} could each be the error bars; --ignore one.")
+    return columns[0] if columns else None
+
+
+# Codes that mark a failed run, but that the user has not declared
+
+_SMALLEST_CODE = 99  # In size; the least that the pattern below matches.
+_HUGE = 1e20  # Any number so large may be a code, whatever its digits.
+_MIN_ORDINARY_VALUES = 3  # Fewer give no idea of the column's range.
+_OUTLYING_RANGES = 10  # A code lies this many times the others' range beyond them.
+
+_CODE_DIGITS = re.compile(
+    r"""
+      9{2,}(\.9+)? | 9\.9+e\+\d+    # Nines
+    | 1000000+ | 1e\+\d+            # A large power of ten
+    | 999\.25                       # The null value of well logs
+    | 3276[78]                      # The ends of a 16-bit integer
+    """,
+    re.VERBOSE,
+)
+
+
+def _is_like_a_code(value: float) -> bool:
+    size = abs(value)
+    if size >= _HUGE:
+        return True
+    return size >= _SMALLEST_CODE and bool(_CODE_DIGITS.fullmatch(f"{size:.12g}"))
+
+
+def _likely_failure_codes(values: list[float]) -> list[float]:
+    """Numbers such as -999 and 1e30 that lie far from all the others."""
+    candidates = set(filter(_is_like_a_code, set(values)))
+    if not candidates:
+        return []
+    ordinary = [value for value in values if value not in candidates and not math.isnan(value)]
+    if len(ordinary) < _MIN_ORDINARY_VALUES:
+        return []
+    low = min(ordinary)
+    high = max(ordinary)
+    codes = []
+    for code in sorted(candidates):
+        is_far = max(low - code, code - high) > _OUTLYING_RANGES * (high - low)
+        is_negative_among_positive = 0 < low < -code
+        if is_far or is_negative_among_positive:
+            codes.append(code)
+    return codes
+
+
+def _warn_of_failure_codes(table: Table, column: int, values: list[float]) -> None:
+    for code in _likely_failure_codes(values):
+        lines = name_lines([line for line, value in zip(table.lines, values) if value == code])
+        warn(
+            f"{table.path}, {lines}: {table.names[column]} is {code:g}, which looks like the code "
+            f"of a failed run but is taken as a number. If it is a code, pass --missing {code:g}."
+        )

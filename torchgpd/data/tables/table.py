@@ -3,7 +3,6 @@
 import itertools
 import math
 import re
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,21 +10,28 @@ from pathlib import Path
 
 from torchgpd.data.tables import numbers
 from torchgpd.data.tables.names import name_key, split_unit
-from torchgpd.data.tables.text import name_lines, note, suggestion
+from torchgpd.data.tables.text import name_lines, suggestion, warn
 
-_SPELLINGS: tuple[Callable[[str], str], ...] = (
+_ROWS_SEARCHED_FOR_MARK = 300  # Bounds the search of other columns for a decimal mark.
+_MAX_QUOTED_LENGTH = 40  # Of a cell in a message, to keep that short.
+_ORDINARY_INPUTS = (0, -1)  # An input may well take these, even where they are codes of failure.
+
+_SEPARATORS = re.compile(r"[\s_/]")
+# Keys by which to look up a name, strictest first: as it is, in any spacing, and in any case too.
+_NAME_KEYS: tuple[Callable[[str], str], ...] = (
     str,
-    lambda text: re.sub(r"[\s_/]", "", text),
+    lambda name: _SEPARATORS.sub("", name),
     name_key,
 )
-_SAMPLE_ROWS = 300
 
 
 @dataclass
 class Table:
-    """``lines`` holds each row's line number, and ``decimal`` any mark that the user named.
+    """Named columns, whose cells are text until they are asked for as numbers.
 
     Attributes:
+        lines: Each row's line number in the file.
+        decimal: The decimal mark, if the user named one.
         units: Each column's, or ``""``.
         missing: Codes that stand for no value.
         guessed_encoding: If the names may be garbled, the encoding that they were read in.
@@ -54,29 +60,33 @@ class Table:
         self.units = self.units or [""] * len(self.names)
 
     @cached_property
-    def _index(self) -> list[dict[str, list[int]]]:
-        index = [defaultdict[str, list[int]](list) for _ in _SPELLINGS]
-        for (spelling, columns), (column, name) in itertools.product(
-            zip(_SPELLINGS, index), enumerate(self.names)
-        ):
-            columns[spelling(name)].append(column)
-        return index  # type: ignore[return-value]
+    def _indexes(self) -> list[dict[str, list[int]]]:
+        """For each of ``_NAME_KEYS``, the columns by that key."""
+        indexes = []
+        for key in _NAME_KEYS:
+            index: dict[str, list[int]] = {}
+            for column, name in enumerate(self.names):
+                index.setdefault(key(name), []).append(column)
+            indexes.append(index)
+        return indexes
 
     def find(self, name: str) -> int | None:
         """The column of this name; failing that, in another case or spacing, or without a unit."""
-        for text, (spelling, columns) in itertools.product(
-            (name, split_unit(name)[0]), zip(_SPELLINGS, self._index)
-        ):
-            found = columns.get(spelling(text), [])
-            if len(found) > 1:
-                places = " and ".join(f"{i + 1} ({self.names[i]!r})" for i in found)
-                raise ValueError(f"{self.path}: columns {places} could each be {name!r}.")
-            if found:
-                return found[0]
+        without_unit, _ = split_unit(name)
+        for spelling in (name, without_unit):
+            for key, index in zip(_NAME_KEYS, self._indexes):
+                columns = index.get(key(spelling), [])
+                if len(columns) > 1:
+                    listed = " and ".join(f"{c + 1} ({self.names[c]!r})" for c in columns)
+                    raise ValueError(f"{self.path}: columns {listed} could each be {name!r}.")
+                if columns:
+                    return columns[0]
         return None
 
     def require(self, name: str) -> int:
-        if (column := self.find(name)) is not None:
+        """As :meth:`find`, but it is an error if there is no such column."""
+        column = self.find(name)
+        if column is not None:
             return column
         hint = suggestion(name, self.names)
         if self.guessed_encoding:
@@ -86,110 +96,136 @@ class Table:
         raise ValueError(f"{self.path} has no column {name!r}. {hint}")
 
     def place(self, row: int, column: int) -> str:
+        """Where a cell is, for a message."""
         line = f"line {self.lines[row]} (row {self.first_row + row + 1})"
         return f"{self.path}, {line}, column {self.names[column]!r}"
 
     def subset(self, rows: Sequence[int]) -> "Table":
+        """The table with only these rows."""
         return replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
 
     def without(self, names: Sequence[str]) -> "Table":
-        """Less those of these columns that it has."""
+        """The table without these columns. It need not have them."""
         if not names:
             return self
-        kept = sorted(set(range(len(self.names))) - set(map(self.find, names)))
-        own, units, *rows = ([row[c] for c in kept] for row in (self.names, self.units, *self.rows))
-        return replace(self, names=own, units=units, rows=rows)
+        dropped = set(map(self.find, names))
+        columns = [column for column in range(len(self.names)) if column not in dropped]
+
+        def select(row: list[str]) -> list[str]:
+            return [row[column] for column in columns]
+
+        rows = list(map(select, self.rows))
+        return replace(self, names=select(self.names), units=select(self.units), rows=rows)
+
+    def _cells(self, column: int) -> list[str]:
+        return [row[column] for row in self.rows]
 
     def holds_numbers(self, column: int) -> bool:
+        """Whether any of the column's cells is a number."""
         return any(numbers.is_number(row[column]) for row in self.rows)
 
     def coded_rows(self, column: int) -> list[int]:
-        """Those whose cell is one of the ``missing`` codes, however the number is written."""
+        """The rows whose cell is one of the ``missing`` codes, however the number is written."""
         if not self.missing:
             return []
         words = {code.casefold() for code in self.missing}
         values = {numbers.parse(code, ".") for code in self.missing} - {None}
-        cells = [row[column] for row in self.rows]
+        cells = self._cells(column)
         mark = self.decimal or numbers.evident_mark(cells) or "."
         return [
-            i
-            for i, text in enumerate(cells)
+            row
+            for row, text in enumerate(cells)
             if text.casefold() in words or numbers.parse(text, mark) in values
         ]
 
+    def _rows_without_value(self, column: int) -> set[int]:
+        empty = {row for row, text in enumerate(self._cells(column)) if numbers.is_missing(text)}
+        return empty.union(self.coded_rows(column))
+
     def without_blank_runs(self, inputs: Sequence[str], targets: Sequence[str]) -> "Table":
-        """Less the rows that lack an input and every target, as a run that crashed may leave."""
-
-        def gaps(name: str) -> set[int]:
-            column = self.require(name)
-            blank = (i for i, row in enumerate(self.rows) if numbers.is_gap(row[column]))
-            return {*blank, *self.coded_rows(column)}
-
-        if blank := set.intersection(*map(gaps, targets)):
-            blank &= set().union(
-                *(gaps(name) for name in inputs if self.holds_numbers(self.require(name)))
-            )
+        """The table without rows that lack an input and every target, as a crash may leave."""
+        lack_each_target = [self._rows_without_value(self.require(name)) for name in targets]
+        lack_all_targets = set.intersection(*lack_each_target)
+        if not lack_all_targets:
+            return self
+        lack_an_input: set[int] = set()
+        for column in map(self.require, inputs):
+            if self.holds_numbers(column):
+                lack_an_input |= self._rows_without_value(column)
+        blank = lack_all_targets & lack_an_input
         if not blank or len(blank) == len(self.rows):
             return self
-        note(
-            f"{self.path}: left out {name_lines([self.lines[i] for i in sorted(blank)])}, with "
-            "neither all the inputs nor a value."
-        )
-        return self.subset([i for i in range(len(self.rows)) if i not in blank])
+        lines = name_lines([self.lines[row] for row in sorted(blank)])
+        warn(f"{self.path}: left out {lines}, with neither all the inputs nor a value.")
+        return self.subset([row for row in range(len(self.rows)) if row not in blank])
 
     def labels(self, column: int) -> list[str]:
         """The column's text, none of which may be empty."""
-        cells = [row[column] for row in self.rows]
+        cells = self._cells(column)
         if "" in cells:
             raise ValueError(f"{self.place(cells.index(''), column)}: an input cannot be empty.")
         return cells
 
     def numbers(self, column: int, required: bool = False, quietly: bool = False) -> list[float]:
-        """The column's values. An empty cell is NaN, unless values are ``required``."""
-        cells = [row[column] for row in self.rows]
-        # An input may well be 0 where that is also an output's code of failure.
+        """The column's values. An empty cell is NaN, unless values are ``required``.
+
+        So is an error such as ``#DIV/0!``, which draws a warning unless it is read ``quietly``.
+        """
+        cells = self._cells(column)
         for row in self.coded_rows(column):
-            cells[row] = (
-                cells[row] if required and numbers.parse(cells[row], ".") in (0, -1) else ""
-            )
-        mark = self._mark(cells, column)
-        if (values := numbers.plain_floats(cells) if mark == "." else None) is not None:
-            return values
+            is_ordinary_input = required and numbers.parse(cells[row], ".") in _ORDINARY_INPUTS
+            if not is_ordinary_input:
+                cells[row] = ""
+        mark = self._decimal_mark(cells, column)
+        if mark == ".":
+            values = numbers.plain_floats(cells)
+            if values is not None:
+                return values
         values = [self._number(row, column, text, mark, required) for row, text in enumerate(cells)]
-        if not quietly and (
-            errors := [i for i, text in enumerate(cells) if numbers.is_error(text)]
-        ):
-            lines = name_lines([self.lines[row] for row in errors])
-            note(
-                f"{self.path}, {lines}: {self.names[column]} is {cells[errors[0]]}, and is taken "
-                "as missing."
-            )
+        if not quietly:
+            self._warn_of_errors(cells, column)
         return values
 
     def _number(self, row: int, column: int, text: str, mark: str, required: bool) -> float:
         value = numbers.parse(text, mark)
-        advice = f" If it marks a failed run, pass --missing {text[:40]!r}." * (not required)
+        quoted = repr(text[:_MAX_QUOTED_LENGTH])
+        advice = "" if required else f" If it marks a failed run, pass --missing {quoted}."
         if text.lower().lstrip("+-") in ("inf", "infinity") or (value and math.isinf(value)):
-            raise ValueError(f"{self.place(row, column)}: {text!r} is infinite.{advice}")
-        if value is None:
-            hint = f" with the decimal mark {mark!r}." if numbers.is_number(text) else f".{advice}"
-            raise ValueError(f"{self.place(row, column)}: {text[:40]!r} is not a number{hint}")
-        if required and math.isnan(value):
-            raise ValueError(f"{self.place(row, column)}: an input cannot be empty or NaN.")
-        return value
+            fault = f"{text!r} is infinite.{advice}"
+        elif value is None and numbers.is_number(text):
+            fault = f"{quoted} is not a number with the decimal mark {mark!r}."
+        elif value is None:
+            fault = f"{quoted} is not a number.{advice}"
+        elif required and math.isnan(value):
+            fault = "an input cannot be empty or NaN."
+        else:
+            return value
+        raise ValueError(f"{self.place(row, column)}: {fault}")
 
-    def _mark(self, cells: list[str], column: int) -> str:
-        if mark := self.decimal or self.marks.get(self.names[column]):
+    def _warn_of_errors(self, cells: list[str], column: int) -> None:
+        rows = [row for row, text in enumerate(cells) if numbers.is_error(text)]
+        if rows:
+            lines = name_lines([self.lines[row] for row in rows])
+            name = self.names[column]
+            warn(f"{self.path}, {lines}: {name} is {cells[rows[0]]}, and is taken as missing.")
+
+    def _decimal_mark(self, cells: list[str], column: int) -> str:
+        name = self.names[column]
+        mark = self.decimal or self.marks.get(name)
+        if mark:
             return mark
-        if mark := numbers.evident_mark(cells):
-            return self.marks.setdefault(self.names[column], mark)
-        doubtful = [row for row, text in enumerate(cells) if numbers.reads_two_ways(text)]
-        if not doubtful:
+        mark = numbers.evident_mark(cells)
+        if mark:
+            self.marks[name] = mark
+            return mark
+        ambiguous = [row for row, text in enumerate(cells) if numbers.is_ambiguous(text)]
+        if not ambiguous:
             return "."
         # The column alone does not say; its mark must then be the one that the file suggests.
         usual = "," if self.delimiter == ";" else "."
-        mark = numbers.evident_mark(itertools.chain(*self.rows[:_SAMPLE_ROWS])) or usual
-        for row in doubtful:
+        first_cells = itertools.chain.from_iterable(self.rows[:_ROWS_SEARCHED_FOR_MARK])
+        mark = numbers.evident_mark(first_cells) or usual
+        for row in ambiguous:
             if mark not in cells[row]:
                 raise ValueError(
                     f"{self.place(row, column)}: {cells[row]!r} could hold a decimal mark or a "

@@ -1,4 +1,4 @@
-"""Messages, and text that stays text when it is written out."""
+"""Messages for the user, and text that is safe to write to a terminal or a spreadsheet."""
 
 import csv
 import difflib
@@ -10,58 +10,51 @@ from typing import Any
 
 from torchgpd.data.tables.numbers import is_number
 
+_MAX_LINES_LISTED = 5  # Keeps a warning short.
+_MAX_CHOICES_LISTED = 12  # Keeps an error short.
+# Unicode's categories: control, format, surrogate, line separator and paragraph separator.
+_UNPRINTABLE = ("Cc", "Cf", "Cs", "Zl", "Zp")
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
 
 class TableWarning(UserWarning):
     """A row or a column was left out, or its role was guessed."""
 
 
-def note(message: str) -> None:
+def warn(message: str) -> None:
     warnings.warn(message, TableWarning, stacklevel=2)
 
 
-def name_lines(lines: Sequence[int], verb: bool = False) -> str:
-    """As "line 3" or "lines 3, 7"; with ``verb``, "was" or "were" follows."""
-    named = ", ".join(map(str, lines[:5])) + f" and {len(lines) - 5} more" * (len(lines) > 5)
-    return f"line {named}{' was' * verb}" if len(lines) == 1 else f"lines {named}{' were' * verb}"
+def name_lines(lines: Sequence[int]) -> str:
+    """As "line 3" or "lines 3, 7"."""
+    if len(lines) == 1:
+        return f"line {lines[0]}"
+    listed = ", ".join(map(str, lines[:_MAX_LINES_LISTED]))
+    if len(lines) > _MAX_LINES_LISTED:
+        listed += f" and {len(lines) - _MAX_LINES_LISTED} more"
+    return f"lines {listed}"
 
 
-def printable(text: str) -> str:
-    """The text with control and direction characters spelt out, so that no terminal obeys them."""
-    unsafe = ("Cc", "Cf", "Cs", "Zl", "Zp")
-    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in unsafe else c for c in text)
-
-
-def cell(text: str) -> str:
-    """The text as a CSV cell that a spreadsheet will not run as a formula."""
-    text = printable(text)
-    return (
-        f"'{text}"
-        if text.lstrip().startswith(("=", "+", "-", "@")) and not is_number(text)
-        else text
-    )
-
-
-def csv_text(names: Iterable[str] | None, rows: Iterable[Iterable[float | str]]) -> str:
-    """Every digit of every number; NaN is an empty cell. Without ``names`` there is no header."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    if names is not None:
-        writer.writerow(map(cell, names))
-    for row in rows:
-        writer.writerow([cell(v) if isinstance(v, str) else v if v == v else "" for v in row])
-    return text.getvalue()
+def lines_were(lines: Sequence[int]) -> str:
+    """As "line 3 was" or "lines 3, 7 were"."""
+    verb = "was" if len(lines) == 1 else "were"
+    return f"{name_lines(lines)} {verb}"
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, or else lists them."""
-    by_lower = {choice.lower(): choice for choice in choices}
-    if near := difflib.get_close_matches(word.lower(), by_lower, 1):
-        return f"Did you mean {by_lower[near[0]]!r}?"
-    shown = list(by_lower.values())
-    return f"There are: {', '.join(shown[:12])}{', ...' * (len(shown) > 12)}."
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, 1)
+    if nearest:
+        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    listed = list(by_lower_case.values())
+    if len(listed) > _MAX_CHOICES_LISTED:
+        listed[_MAX_CHOICES_LISTED:] = ["..."]
+    return f"There are: {', '.join(listed)}."
 
 
 def check_keys(table: Mapping[str, Any], known: Collection[str], where: str) -> None:
+    """Refuses a key that is not ``known``. ``where`` names the ``table`` in the message."""
     for name in table:
         if name not in known:
             raise ValueError(f"Unknown key {name!r} in {where}. {suggestion(name, known)}")
@@ -73,3 +66,29 @@ def choice(value: Any, known: Collection[str], what: str) -> str:
     if word not in known:
         raise ValueError(f"Unknown {what} {value!r}. {suggestion(word, known)}")
     return word
+
+
+def printable(text: str) -> str:
+    """The text with control and direction characters spelt out, so that no terminal obeys them."""
+    return "".join(ascii(c)[1:-1] if unicodedata.category(c) in _UNPRINTABLE else c for c in text)
+
+
+def csv_cell(value: float | str) -> float | str:
+    """A cell that a spreadsheet will not run as a formula. NaN is an empty one."""
+    if not isinstance(value, str):
+        return "" if value != value else value
+    text = printable(value)
+    if text.lstrip().startswith(_FORMULA_STARTS) and not is_number(text):
+        return f"'{text}"
+    return text
+
+
+def csv_text(names: Iterable[str] | None, rows: Iterable[Iterable[float | str]]) -> str:
+    """Every digit of every number; NaN is an empty cell. Without ``names`` there is no header."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    if names is not None:
+        writer.writerow(map(csv_cell, names))
+    for row in rows:
+        writer.writerow(map(csv_cell, row))
+    return text.getvalue()

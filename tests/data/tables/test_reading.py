@@ -15,12 +15,14 @@ NAMES = "speed", "pitch", "thrust"
 
 
 def rows(pattern="{0},{1},{2}", part=slice(None)):
-    return "".join(
-        pattern.format(*run, i=i, k=i + 1) + "\n" for i, run in list(enumerate(RUNS))[part]
-    )
+    """The runs as lines. In the pattern, ``i`` counts them from 0 and ``k`` from 1."""
+    lines = [pattern.format(*run, i=i, k=i + 1) + "\n" for i, run in enumerate(RUNS)]
+    return "".join(lines[part])
 
 
-HEAD, TAIL, SPACED = slice(6), slice(6, None), "{0} {1} {2}"
+HEAD = slice(6)
+TAIL = slice(6, None)
+SPACED = "{0} {1} {2}"
 CSV = "speed,pitch,thrust\n"
 QUIET = {
     "polar": "  Solver 6.9\n\n Polar for: blade\n 1 1 Reynolds fixed\n xtr = 1.000 (top)\n\n"
@@ -160,26 +162,27 @@ def test_a_failed_run_loses_its_partials_and_a_spreadsheet_error_is_missing(save
     ],
 )
 def test_legacy_encodings(saved, encoding, names):
-    path, target = saved(f"{names}\n" + rows("{0},{2}"), encoding), names.split(",")[1]
+    path = saved(f"{names}\n" + rows("{0},{2}"), encoding)
+    _, target = names.split(",")
     with pytest.warns(TableWarning, match="--encoding"):
-        told, untold = read_table(path, expected=[target]), read_table(path)
+        told = read_table(path, expected=[target])
+        untold = read_table(path)
     assert told.numbers(told.require(target)) == untold.numbers(1) == RUNS[:, 2].tolist()
     with pytest.raises(ValueError, match="--encoding"):
         untold.require("other")
 
 
 def test_a_workbook(tmp_path):
-    book, path = openpyxl.Workbook(), tmp_path / "runs.xlsx"
+    path = tmp_path / "runs.xlsx"
+    book = openpyxl.Workbook()
     book.active.append(["Notes on the study"])
     for title, scale in ("first", 1), ("second", 2):
         sheet = book.create_sheet(title)
-        for row in (
-            ["Blade study"],
-            [],
-            [None, *NAMES, "remark"],
-            *([None, *run] for run in scale * RUNS),
-        ):
-            sheet.append(row)
+        sheet.append(["Blade study"])
+        sheet.append([])
+        sheet.append([None, *NAMES, "remark"])
+        for run in scale * RUNS:
+            sheet.append([None, *run])
     book.save(path)
     with pytest.warns(TableWarning, match="'first' was read, and not 'second'"):
         assert np.array_equal(numbers(path), RUNS)

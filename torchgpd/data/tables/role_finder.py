@@ -1,0 +1,271 @@
+"""Finding which column of a table is which. Where that is in doubt, a warning says so."""
+
+from collections.abc import Sequence
+
+from torchgpd.data.tables import role_clues as clues
+from torchgpd.data.tables.role_partials import (
+    ListedPartials,
+    ParsedPartial,
+    PartialNames,
+    Partials,
+    match_by_name,
+)
+from torchgpd.data.tables.roles import Roles, find_error_bars
+from torchgpd.data.tables.table import Table
+from torchgpd.data.tables.text import suggestion, warn
+
+
+def find_roles(
+    table: Table,
+    target: str,
+    inputs: Sequence[str] | None = None,
+    ignore: Sequence[str] = (),
+    errors: str | None = None,
+    gradients: Sequence[str] | None = None,
+) -> Roles:
+    """The roles of the columns for modelling ``target``; by default all that can be are inputs.
+
+    ``gradients`` names the partials' columns: one for each input in turn, with ``-`` for none, or
+    as ``"input=column"``.
+
+    >>> _ = Path("runs.csv").write_text("id,mach,cd,dcd_dmach\\n1,0.3,0.01,0.2\\n2,0.5,0.04,0.3")
+    >>> table = read_table(Path("runs.csv"))
+    >>> roles = find_roles(table, "cd")
+    >>> roles.inputs, roles.passed_over, roles.read(table).y
+    (['mach'], ['id (row labels)'], [[0.01, 0.04], [0.2, 0.3]])
+    """
+    finder = _RoleFinder(table, [target], inputs, ignore, errors, gradients, categories=False)
+    return finder.roles()[0]
+
+
+def shared_roles(
+    table: Table,
+    targets: Sequence[str],
+    inputs: Sequence[str] | None = None,
+    ignore: Sequence[str] = (),
+    gradients: Sequence[str] | None = None,
+    categories: bool = True,
+) -> list[Roles]:
+    """The roles for each of several targets, which share their inputs.
+
+    With ``categories``, text that takes a few values is an input too. ``gradients`` lists one
+    target's partials after another's, or names them as ``"target/input=column"``.
+
+    >>> _ = Path("runs.csv").write_text("mach,cd,cl\\n0.3,0.01,0.4\\n0.5,0.04,0.6")
+    >>> [roles.inputs for roles in shared_roles(read_table(Path("runs.csv")), ["cd", "cl"])]
+    [['mach'], ['mach']]
+    """
+    return _RoleFinder(table, targets, inputs, ignore, None, gradients, categories).roles()
+
+
+class _RoleFinder:
+    """Gives each column a role: first those that the user named, then partials, then inputs."""
+
+    def __init__(
+        self,
+        table: Table,
+        targets: Sequence[str],
+        inputs: Sequence[str] | None,
+        ignore: Sequence[str],
+        errors: str | None,
+        gradients: Sequence[str] | None,
+        categories: bool,
+    ) -> None:
+        for name in ignore:
+            table.require(name)
+        table = table.without(ignore)
+        self.table = table
+        self.ignore = ignore
+        self.errors = errors
+        self.allows_categories = categories
+        self.targets = [table.require(name) for name in targets]
+        if not targets or len(set(self.targets)) < len(targets):
+            raise ValueError(f"Name one or more distinct targets, not {list(targets)}.")
+        self.listed_inputs = None if inputs is None else [table.require(name) for name in inputs]
+        self.listed_partials = None if gradients is None else ListedPartials(table, gradients)
+        self.unused: dict[int, str] = {}  # Columns with the reason, or "" if none is to be shown.
+
+        self.error_bars: dict[int, int] = {}  # Their columns, with the column that each is of.
+        for column, name in enumerate(table.names):
+            bar_column = find_error_bars(table, name) if name else None
+            if bar_column is not None:
+                self.error_bars[bar_column] = column
+
+        taken: set[int | None] = {*self.targets, *self.error_bars}
+        if self.listed_inputs:
+            taken.update(self.listed_inputs)
+        if self.listed_partials:
+            taken.update(self.listed_partials.columns)
+        if errors:
+            taken.add(table.require(errors))
+
+        # The other columns are either named like partials, or candidates for inputs.
+        self.grammar = PartialNames(table.names)
+        self.like_partials: dict[int, ParsedPartial] = {}
+        self.candidates: list[int] = []
+        for column in range(len(table.names)):
+            if column in taken:
+                continue
+            parsed = self.grammar.read(column)
+            if parsed:
+                self.like_partials[column] = parsed
+            else:
+                self.candidates.append(column)
+
+    def roles(self) -> list[Roles]:
+        """One for each target."""
+        table = self.table
+        inputs = self._find_inputs() if self.listed_inputs is None else self.listed_inputs
+        if not inputs or set(inputs) & set(self.targets):
+            raise ValueError(
+                f"{table.path} needs at least one input, and the target cannot be one."
+            )
+        categories = [table.names[column] for column in self._categories(inputs)]
+        partials = self._find_partials(inputs)
+        if self.listed_inputs is None:
+            self._warn_of_doubtful_inputs(inputs, with_partials={wrt for _, wrt in partials})
+
+        input_names = [table.names[column] for column in inputs]
+        partial_names = {pair: table.names[column] for pair, column in partials.items()}
+        passed_over = [f"{self._name(c)} ({why})" for c, why in sorted(self.unused.items()) if why]
+        units = {table.names[c]: table.units[c] for c in inputs + self.targets if table.units[c]}
+        return [
+            Roles(
+                target=table.names[target],
+                inputs=input_names,
+                errors=self.errors,
+                ignore=self.ignore,
+                passed_over=passed_over,
+                categories=categories,
+                partials=[partial_names.get((target, wrt)) for wrt in inputs],
+                units=units,
+            )
+            for target in self.targets
+        ]
+
+    def _name(self, column: int) -> str:
+        return self.table.names[column] or f"column {column + 1}"
+
+    def _warn(self, column: int, message: str, advice: str) -> None:
+        warn(f"{self.table.path}: {self._name(column)} {message}. {advice}")
+
+    def _find_inputs(self) -> list[int]:
+        outputs = {partial.output for partial in self.like_partials.values()}
+        has_partials_of_targets = None in outputs or not outputs.isdisjoint(self.targets)
+        with_partials = {partial.input for partial in self.like_partials.values()}
+        if self.listed_partials:
+            labels = self.listed_partials.labels
+            with_partials.update(self.table.find(label) for label in labels if label)
+
+        for column in self.candidates:
+            if column in outputs:
+                self.unused[column] = "another output"
+                if not has_partials_of_targets:  # It and its partials may then be inputs.
+                    message = "was left out as an output, with its partials"
+                    self._warn(column, message, "--inputs can choose them.")
+            elif column not in with_partials:
+                why = self._why_not_an_input(column)
+                if why is not None:
+                    self.unused[column] = why
+        for bar_column, column in self.error_bars.items():
+            if column in self.candidates and bar_column not in self.targets:
+                self.unused[bar_column] = f"error bars of {self._name(column)}"
+
+        inputs = [column for column in self.candidates if column not in self.unused]
+        if inputs:
+            return inputs
+        # A count or a clock may be all that the output depends on.
+        for column in reversed(list(self.unused)):
+            if self.table.names[column] and clues.bookkeeping_role(self.table, column):
+                del self.unused[column]
+                return [column]
+        return []
+
+    def _why_not_an_input(self, column: int) -> str | None:
+        """None for an input, and "" for a column with neither a name nor a cell."""
+        table = self.table
+        name = table.names[column]
+        role = clues.bookkeeping_role(table, column)
+        if role:
+            return role
+        if table.holds_numbers(column):
+            if not name:
+                raise ValueError(f"{table.path}: column {column + 1} has numbers but no name.")
+            return None
+        if clues.has_numbers_in_text(table, column):
+            message = "has numbers mixed with text, and is not read as numbers"
+            self._warn(column, message, "Move their unit to the heading, or pass --ignore.")
+        if name and clues.is_category(table, column, self.targets[0]):
+            if self.allows_categories:
+                return None
+            message = "looks like a category, and was left out"
+            self._warn(column, message, "fit --auto can use it; --ignore drops it.")
+            return "a category"
+        if self.allows_categories and clues.has_repeated_labels(table, column):
+            message = "has too many labels for a category, and was left out"
+            self._warn(column, message, "--inputs can choose it.")
+        is_empty = not name and not any(row[column] for row in table.rows)
+        return "" if is_empty else "no numbers"
+
+    def _categories(self, inputs: list[int]) -> list[int]:
+        text_columns = [column for column in inputs if not self.table.holds_numbers(column)]
+        if self.allows_categories:
+            return text_columns
+        if text_columns and clues.is_category(self.table, text_columns[0], self.targets[0]):
+            raise ValueError(
+                f"{self.table.path}: {self._name(text_columns[0])} holds text, not numbers. "
+                "It can be a category under fit --auto."
+            )
+        return []
+
+    def _find_partials(self, inputs: list[int]) -> Partials:
+        if self.listed_partials:
+            self.unused |= dict.fromkeys(self.like_partials, "not in --gradients")
+            return self.listed_partials.match(self.targets, inputs)
+        if self.listed_inputs is None:
+            self._refuse_misspelt_partials()
+        partials, unplaced = match_by_name(self.table, self.like_partials, self.targets, inputs)
+        self.unused |= dict.fromkeys(unplaced, "like a partial")
+        return partials
+
+    def _refuse_misspelt_partials(self) -> None:
+        """A target's partial in an input that the table lacks is most likely misspelt."""
+        table = self.table
+        ignored = [name.casefold() for name in self.ignore]
+        for column, partial in self.like_partials.items():
+            unknown = partial.unknown
+            if unknown and partial.output in self.targets and unknown.casefold() not in ignored:
+                hint = suggestion(unknown, [table.names[c] for c in self.candidates])
+                raise ValueError(
+                    f"{table.path}: {table.names[column]!r} is a partial in {unknown!r}, "
+                    f"which is not a column. {hint} --gradients can name it."
+                )
+
+    def _warn_of_doubtful_inputs(self, inputs: list[int], with_partials: set[int]) -> None:
+        if len(inputs) == 1:
+            return
+
+        def is_subscripted(column: int) -> bool:
+            return any(self.grammar.subscript(column, target) in inputs for target in self.targets)
+
+        def warn_of(columns: list[int], singular: str, plural: str, advice: str) -> None:
+            if not columns:
+                return
+            names = ", ".join(map(self._name, columns))
+            if len(columns) == 1:
+                doubt = f"{names} looks like {singular}, but was taken as input"
+            else:
+                doubt = f"{names} look like {plural}, but were taken as input"
+            warn(f"{self.table.path}: {doubt}. {advice}, or choose with --inputs.")
+
+        numeric = [column for column in inputs if self.table.holds_numbers(column)]
+        unsure = [column for column in numeric if column not in with_partials]
+        partials = [column for column in unsure if is_subscripted(column)]
+        counters = [column for column in unsure if clues.counts_the_rows(self.table, column)]
+        others = [column for column in numeric if column not in partials + counters]
+        outputs = clues.likely_outputs(self.table, others, self.targets[0], with_partials)
+        warn_of(partials, "a partial", "partials", "Name partials with --gradients")
+        warn_of(
+            counters, "a count of the runs", "counts of the runs", "Leave them out with --ignore"
+        )
+        warn_of(outputs, "an output", "outputs", "That flatters the scores. Use --ignore")
