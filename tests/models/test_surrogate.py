@@ -270,7 +270,7 @@ def test_categories_come_from_a_table_and_go_through_the_command_line(tmp_path, 
 RANK = """
 import os, sys, torch
 from torchgpd import Surrogate
-from torchgpd.runtime import claims
+from torchgpd.runtime import sharding as claims
 
 x, y, dy, new = torch.load(f"{sys.argv[1]}/runs.pt")
 rank = int(os.environ["RANK"])

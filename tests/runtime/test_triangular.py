@@ -16,7 +16,8 @@ def test_inverse_equals_lapacks(size):
 
 
 def test_inverse_keeps_a_gradient_accurate_at_the_worst_conditioning():
-    x, kernel = torch.rand(500, 2), K.RBFKernel()
+    x = torch.rand(500, 2)
+    kernel = K.RBFKernel()
     nugget = torch.full((500,), triangular.safe_nugget(500, x.dtype))
     root = triangular.cholesky(kernel(x).to_dense().detach(), nugget)
     tangent = kernel.parameter_derivatives(x, x, log=True)["lengthscale"]
@@ -28,5 +29,6 @@ def test_inverse_keeps_a_gradient_accurate_at_the_worst_conditioning():
     "batch, rows", [((), (2, 3)), ((3,), (2, 3)), ((3,), ()), ((1, 3), (4, 2, 1))]
 )
 def test_whiten_broadcasts(batch, rows):
-    root, rows = torch.rand(*batch, 4, 4).tril() + torch.eye(4), torch.rand(*rows, 5, 4)
+    root = torch.rand(*batch, 4, 4).tril() + torch.eye(4)
+    rows = torch.rand(*rows, 5, 4)
     assert_close(triangular.whiten(root, rows), rows @ root.inverse().mT)

@@ -1,8 +1,7 @@
 """Devices, memory, precision, tiles, triangular algebra, sharding, warnings and files. Internal."""
 
-from torchgpd.runtime.claims import share_out
 from torchgpd.runtime.files import write_atomically
-from torchgpd.runtime.memory import Scratch, large_empty
+from torchgpd.runtime.memory import Scratch, capacity, large_empty
 from torchgpd.runtime.messages import (
     InfeasibleError,
     KrigingWarning,
@@ -12,9 +11,7 @@ from torchgpd.runtime.messages import (
     warn,
 )
 from torchgpd.runtime.precision import full_precision
-from torchgpd.runtime.room import capacity
-from torchgpd.runtime.sampling import sobol, standard_normal
-from torchgpd.runtime.sharding import Ranks
+from torchgpd.runtime.sharding import Ranks, share_out
 from torchgpd.runtime.tensors import (
     as_array,
     as_tensor,
@@ -22,6 +19,8 @@ from torchgpd.runtime.tensors import (
     expand_batch,
     input_ranges,
     is_tracked,
+    sobol,
+    standard_normal,
 )
 from torchgpd.runtime.tiles import assemble, folded, is_symmetric, row_tiles, square_tiles
 from torchgpd.runtime.torch_private import has_values, is_batched_gradient, transforms_active

@@ -1,12 +1,13 @@
-"""SciPy's LAPACK, and its threads.
+"""SciPy's LAPACK, its threads, and when code outside PyTorch may be used at all.
 
-On AMD processors its OpenBLAS factorises and inverts faster than PyTorch's MKL.
+On AMD processors SciPy's OpenBLAS factorises and inverts faster than PyTorch's MKL.
 """
 
 import os
 import threading
 from functools import cache
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import threadpoolctl
@@ -17,7 +18,9 @@ from torch import Tensor
 
 from torchgpd.runtime import torch_private
 
+# A triangle is mirrored this many rows at a time, so that no temporary is large.
 _BAND = 128
+# The environment variable that leaves all the work to PyTorch.
 SWITCH = "TORCHGPD_COMPILED"
 
 
@@ -38,17 +41,19 @@ def _is_plain(tensor: Tensor) -> bool:
 
 
 def factorise(matrix: Array) -> bool:
-    """In place, in Fortran's order and on one thread. False if it is not positive definite."""
+    """A matrix in Fortran's order becomes its lower Cholesky factor. False if it has none."""
     with Threads(1):
-        return not lapack.dpotrf(matrix, lower=True, overwrite_a=True)[1] and matrix[-1, -1] > 0
+        _, info = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+    return info == 0 and matrix[-1, -1] > 0  # A NaN reaches the last pivot without an error.
 
 
 def invert(root: Array) -> None:
-    """That factor becomes the whole inverse, likewise."""
+    """The factor from :func:`factorise` becomes the matrix's inverse, in both triangles."""
     with Threads(1):
         lapack.dpotri(root, lower=True, overwrite_c=True)
     for start in range(0, len(root), _BAND):
-        band, later = slice(start, start + _BAND), slice(start + _BAND, None)
+        band = slice(start, start + _BAND)
+        later = slice(start + _BAND, None)
         root[band, later] = root[later, band].T
         root[band, band] = np.tril(root[band, band]) + np.tril(root[band, band], -1).T
 
@@ -56,8 +61,9 @@ def invert(root: Array) -> None:
 def is_bundled_with_scipy(library: str) -> bool:
     """By the library's own folder alone, as any name may come higher up its path."""
     folder = Path(library).parent
-    package = folder.parent.name if folder.name == ".dylibs" else folder.name.removesuffix(".libs")
-    return package in ("numpy", "scipy")
+    if folder.name == ".dylibs":  # As on macOS.
+        return folder.parent.name in ("numpy", "scipy")
+    return folder.name.removesuffix(".libs") in ("numpy", "scipy")
 
 
 @cache
@@ -73,33 +79,43 @@ class Threads:
     process, so the last caller to leave puts it back.
     """
 
-    _lock, _inside = threading.Lock(), list["Threads"]()
-    _original, _now = list[int](), list[int]()
+    _lock = threading.Lock()
+    _active: ClassVar[list["Threads"]] = []  # Those entered and not yet left, on any thread.
+    _original: ClassVar[list[int]] = []  # Each pool's threads before the first of them.
+    _current: ClassVar[list[int]] = []
 
     def __init__(self, count: int | None = None) -> None:
         self.count = count or torch.get_num_threads()
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._inside:
-                self._original[:] = self._now[:] = [pool.get_num_threads() for pool in _pools()]
-            self._inside.append(self)
-            if self._now.count(self.count) < len(self._now):
-                self._change_to([self.count] * len(self._now))
+            if not self._active:
+                self._original[:] = [pool.get_num_threads() for pool in _pools()]
+                self._current[:] = self._original
+            self._active.append(self)
+            self._change_to([self.count] * len(self._current))
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
-            self._inside.remove(self)
-            wanted = [self._inside[-1].count] * len(self._now) if self._inside else self._original
-            if wanted != self._now:
-                self._change_to(wanted)
+            self._active.remove(self)
+            if self._active:
+                self._change_to([self._active[-1].count] * len(self._current))
+            else:
+                self._change_to(self._original)
 
     def _change_to(self, counts: list[int]) -> None:
-        for pool, old, new in zip(_pools(), self._now, counts):
+        if counts == self._current:
+            return
+        for pool, old, new in zip(_pools(), self._current, counts):
             if old != new:
                 pool.set_num_threads(new)
-        self._now[:] = counts
+        self._current[:] = counts
+
+    @classmethod
+    def renew_lock(cls) -> None:
+        """For a fork's child, as another thread may have held the lock at that moment."""
+        cls._lock = threading.Lock()
 
 
-if hasattr(os, "register_at_fork"):  # Another thread may hold the lock at that moment.
-    os.register_at_fork(after_in_child=lambda: setattr(Threads, "_lock", threading.Lock()))
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=Threads.renew_lock)

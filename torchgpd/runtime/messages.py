@@ -1,15 +1,20 @@
-"""How the library speaks: errors that name their cause, warnings and progress bars."""
+"""Errors that name their cause, warnings and progress bars."""
 
 import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import FrameType
 
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchgpd.runtime.torch_private import has_values
+
+# Work that ends within this many seconds needs no progress bar.
+_PROGRESS_DELAY = 2
+_SILENT = ContextVar("silent", default=False)
 
 
 class InfeasibleError(ValueError):
@@ -20,17 +25,21 @@ class KrigingWarning(UserWarning):
     """Something about the data or the fit that makes the results doubtful."""
 
 
-_SILENT = ContextVar("silent", default=False)
-
-
 def warn(message: str | None) -> None:
-    """None is a check that found nothing. The warning points at the user's own line."""
+    """Give a :class:`KrigingWarning` that points at the user's own line, unless it is None."""
     if message is None or _SILENT.get():
         return
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchgpd", "torch"):
-        frame, level = frame.f_back, level + 1
+    frame = inspect.currentframe()
+    level = 1
+    while frame and _is_library_code(frame):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, KrigingWarning, stacklevel=level)
+
+
+def _is_library_code(frame: FrameType) -> bool:
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    return package in ("torchgpd", "torch")
 
 
 @contextmanager
@@ -44,9 +53,9 @@ def silenced() -> Iterator[None]:
 
 
 def progress_bar(description: str, progress: bool | None, total: int | None = None) -> tqdm:
-    """By default it shows on a terminal only, and once the work has taken two seconds."""
+    """By default it shows on a terminal only, and once the work has taken a while."""
     disable = None if progress is None else not progress
-    delay = 0 if progress else 2
+    delay = 0 if progress else _PROGRESS_DELAY
     return tqdm(desc=description, total=total, disable=disable, delay=delay, leave=False)
 
 
@@ -63,4 +72,5 @@ def refuse(name: str, wrong: Tensor, fault: str) -> None:
     """Raise, naming the first place at which ``wrong`` holds."""
     if has_values(wrong) and wrong.any():
         place = ", ".join(map(str, wrong.nonzero()[0].tolist()))
-        raise ValueError(f"{name}[{place}] is {fault}." if place else f"{name} is {fault}.")
+        subject = f"{name}[{place}]" if place else name
+        raise ValueError(f"{subject} is {fault}.")

@@ -17,20 +17,25 @@ Function = TypeVar("Function", bound=Callable)
 # Before PyTorch 2.9 there is one setting for all back ends.
 _MKLDNN: Any = getattr(torch.backends.mkldnn, "matmul", None)
 _BACKENDS: tuple[Any, ...] = (torch.backends.cuda.matmul, _MKLDNN) if _MKLDNN else ()
-_FULL = "ieee", "none"
+_UNREDUCED = "ieee", "none"
 
 
 def _is_reduced() -> bool:
     if not _BACKENDS:
         return torch.get_float32_matmul_precision() != "highest"
-    return any(backend.fp32_precision not in _FULL for backend in _BACKENDS)
+    return any(backend.fp32_precision not in _UNREDUCED for backend in _BACKENDS)
 
 
-class _Settings:
-    """They belong to the whole process, so the last thread to leave puts them back."""
+class _FullPrecision:
+    """Inside, products have full precision.
+
+    The settings belong to the whole process, so the last thread to leave puts them back.
+    """
 
     def __init__(self) -> None:
-        self.users, self._lock, self._undo = 0, threading.Lock(), ExitStack()
+        self.users = 0
+        self._lock = threading.Lock()
+        self._undo = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
@@ -62,7 +67,7 @@ def _restore(backend: Any, precision: str) -> None:
         backend.fp32_precision = precision
 
 
-_SETTINGS = _Settings()
+_FULL_PRECISION = _FullPrecision()
 
 
 def full_precision(function: Function) -> Function:
@@ -73,9 +78,9 @@ def full_precision(function: Function) -> Function:
         if torch.compiler.is_compiling():
             return function(*args, **kwargs)
         # In this order, as another thread may be about to put a reduced precision back.
-        if not (_is_reduced() or _SETTINGS.users or torch_private.autocast_enabled()):
+        if not (_is_reduced() or _FULL_PRECISION.users or torch_private.autocast_enabled()):
             return function(*args, **kwargs)
-        with _SETTINGS, torch_private.without_autocast():
+        with _FULL_PRECISION, torch_private.without_autocast():
             return function(*args, **kwargs)
 
     return cast(Function, guarded)

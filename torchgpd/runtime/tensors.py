@@ -1,4 +1,4 @@
-"""Converting and broadcasting tensors, in any autograd mode."""
+"""Converting, broadcasting and drawing tensors, in any autograd mode."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -31,8 +31,10 @@ def as_array(tensor: Tensor) -> np.ndarray:
 def batch_shape(*matrices: Tensor) -> torch.Size:
     """The broadcast shape of all but the last two dimensions."""
     shapes = {matrix.shape[:-2] for matrix in matrices}
+    if len(shapes) == 1:
+        return shapes.pop()
     # NumPy's, as the first call of PyTorch's spends a second on importing SymPy.
-    return shapes.pop() if len(shapes) == 1 else torch.Size(np.broadcast_shapes(*shapes))
+    return torch.Size(np.broadcast_shapes(*shapes))
 
 
 def expand_batch(*matrices: Tensor) -> list[Tensor]:
@@ -45,9 +47,7 @@ def as_tensor(name: str, values: Any, like: Tensor | None = None) -> Tensor:
     """Real numbers from a tensor, an array or a list; with the dtype and device of ``like``."""
     if not isinstance(values, Tensor):
         try:
-            array: Any = np.ma.asarray(values)
-            array = array.astype(np.float64) if array.dtype.kind not in "fc" else array
-            values = torch.from_numpy(np.array(array.filled(np.nan), array.dtype.type, order="C"))
+            values = _from_array(values)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be an array of numbers: {error}") from None
     if values.is_complex():
@@ -57,7 +57,37 @@ def as_tensor(name: str, values: Any, like: Tensor | None = None) -> Tensor:
     return values if values.is_floating_point() else values.double()
 
 
+def _from_array(values: Any) -> Tensor:
+    """A copy, with NaN for masked entries. Floats and complex numbers keep their precision."""
+    array: Any = np.ma.asarray(values)
+    if array.dtype.kind not in "fc":
+        array = array.astype(np.float64)
+    # PyTorch takes neither a foreign byte order nor negative strides.
+    native = np.array(array.filled(np.nan), array.dtype.type, order="C")
+    return torch.from_numpy(native)
+
+
 def input_ranges(x: Tensor) -> Tensor:
     """The range of each input. A constant one has none, so its size stands in, or else 1."""
-    ranges, size = x.amax(-2) - x.amin(-2), x.abs().amax(-2)
-    return torch.where(ranges > 0, ranges, torch.where(size > 0, size, 1))
+    ranges = x.amax(-2) - x.amin(-2)
+    size = x.abs().amax(-2)
+    fallback = torch.where(size > 0, size, 1)
+    return torch.where(ranges > 0, ranges, fallback)
+
+
+def sobol(n: int, d: int, seed: int) -> Tensor:
+    """``(n, d)`` scrambled Sobol points in float64 on the host, so the same for any device."""
+    with torch.device("cpu"):
+        engine = torch.quasirandom.SobolEngine(d, scramble=True, seed=seed)
+        return engine.draw(n, dtype=torch.float64)
+
+
+def standard_normal(shape: tuple[int, ...], like: Tensor, seed: int | None) -> Tensor:
+    """Draws with the dtype and device of ``like``.
+
+    With a ``seed`` they are the same for any device, and leave its global generator alone.
+    """
+    if seed is None:
+        return torch.randn(shape, dtype=like.dtype, device=like.device)
+    generator = torch.Generator("cpu").manual_seed(seed)
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)

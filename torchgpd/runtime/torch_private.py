@@ -23,9 +23,9 @@ def transforms_active() -> bool:
 
 def is_recording() -> bool:
     """Whether a tracer or a transform has to see every operation."""
-    return (
-        transforms_active() or torch.jit.is_tracing() or bool(torch._C._len_torch_dispatch_stack())
-    )
+    if transforms_active() or torch.jit.is_tracing():
+        return True
+    return torch._C._len_torch_dispatch_stack() > 0
 
 
 def is_batched_gradient(gradient: Tensor) -> bool:
@@ -54,6 +54,7 @@ def untraced() -> Iterator[None]:
 
 
 def mark_dynamic(tensor: Tensor, axis: int) -> None:
+    """Lets one graph of ``torch.compile`` serve every length of this axis."""
     torch._dynamo.mark_dynamic(tensor, axis)
 
 
@@ -63,6 +64,7 @@ def constant_floats() -> AbstractContextManager:
 
 
 def edit_count(tensor: Tensor) -> int:
+    """How many times the tensor has been changed in place."""
     return tensor._version
 
 

@@ -4,7 +4,7 @@ import sys
 import pytest
 import torch
 
-from torchgpd.runtime import capacity, room
+from torchgpd.runtime import capacity, memory
 
 CPU = torch.device("cpu")
 
@@ -12,12 +12,12 @@ CPU = torch.device("cpu")
 @pytest.fixture
 def machine(tmp_path, monkeypatch):
     """Lays out files in place of Linux's, on a machine with 1,024,000 bytes free."""
-    monkeypatch.setattr(room, "PROC", tmp_path / "proc")
-    monkeypatch.setattr(room, "CGROUPS", tmp_path / "groups")
+    monkeypatch.setattr(memory, "PROC", tmp_path / "proc")
+    monkeypatch.setattr(memory, "CGROUPS", tmp_path / "groups")
 
     def write(files):
-        memory = {"proc/meminfo": "MemTotal:  9000 kB\nMemAvailable:  1000 kB"}
-        for name, text in (memory | files).items():
+        meminfo = {"proc/meminfo": "MemTotal:  9000 kB\nMemAvailable:  1000 kB"}
+        for name, text in (meminfo | files).items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
 
