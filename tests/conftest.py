@@ -9,7 +9,8 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from tests.devices import standin
-from torchgpd.kernels.formulas import covariance, distance
+from torchgpd.kernels.backends import distance
+from torchgpd.kernels.formulas import covariance
 
 settings.register_profile(
     "quick",

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from tests import reference
 from torchgpd import kernels as K
 from torchgpd.kernels import tree
-from torchgpd.kernels.formulas import formula
+from torchgpd.kernels.formulas.jet import Jet
 from torchgpd.operators import JointCovarianceOperator
 
 
@@ -41,7 +41,8 @@ class TestRectangular(RectangularLinearOperatorTestCase, unittest.TestCase):
 
 
 class TestSquare(LinearOperatorTestCase, unittest.TestCase):
-    seed, batch = 0, ()
+    seed = 0
+    batch = ()
     should_test_sample = True
 
     def setUp(self):
@@ -63,17 +64,20 @@ class TestBatch(TestSquare):
 
 
 def test_a_product_never_builds_the_matrix(monkeypatch):
-    x, vector = torch.rand(300, 30), torch.randn(9300)
+    x = torch.rand(300, 30)
+    vector = torch.randn(9300)
     kernel = K.GradientKernel(K.MaternKernel(ard_num_dims=30) + K.RBFKernel() * K.LinearKernel())
     with torch.no_grad():
         expected = kernel(x[:2], x).to_dense() @ vector
-        monkeypatch.delattr(formula.Jet, "dense")
+        monkeypatch.delattr(Jet, "dense")
         monkeypatch.delattr(JointCovarianceOperator, "to_dense")
         assert_close((kernel(x) @ vector)[:62], expected)
 
 
 def test_product_is_differentiable_in_a_shape_parameter_alone():
-    x, vector, kernel = torch.rand(400, 2), torch.randn(1200, 1), K.GradientKernel(K.RQKernel())
+    x = torch.rand(400, 2)
+    vector = torch.randn(1200, 1)
+    kernel = K.GradientKernel(K.RQKernel())
     kernel.base_kernel.raw_lengthscale.requires_grad_(False)
     products = kernel(x).evaluate_kernel()._matmul(vector), kernel(x).to_dense() @ vector
     assert_close(*(torch.autograd.grad(p.sum(), kernel.base_kernel.raw_alpha) for p in products))

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 from tests.zoo import setting
 from torchgpd import kernels as K
-from torchgpd.kernels import tree
+from torchgpd.kernels import backends, tree
 from torchgpd.kernels.backends import compiled
-from torchgpd.kernels.formulas import Inputs, Layout, radial
+from torchgpd.kernels.formulas import Inputs, Layout
 
 KERNELS = {
     "rbf": lambda: K.RBFKernel(ard_num_dims=3),
@@ -28,8 +28,13 @@ KERNELS = {
         K.ScaleKernel(K.RQKernel(active_dims=[2, 0])) + K.MaternKernel(active_dims=[1])
     ),
 }
-LAYOUTS = [Layout(), Layout((0, 1, 2), True, True), Layout((2, 0), True, True)]
-LAYOUTS += [Layout((0, 1, 2), left=True), Layout((1,), right=True)]
+LAYOUTS = [
+    Layout(),
+    Layout((0, 1, 2), left=True, right=True),
+    Layout((2, 0), left=True, right=True),
+    Layout((0, 1, 2), left=True),
+    Layout((1,), right=True),
+]
 
 
 def close(found, expected, tolerance=1e-12):
@@ -46,11 +51,9 @@ def bound(name, x):
 def awkward(n, offset, *batch):
     """With a repeated point and two close pairs."""
     x = torch.rand(*batch, n, 3) + offset
-    x[..., 1, :], x[..., 3, :], x[..., 5, :] = (
-        x[..., 0, :],
-        x[..., 2, :] + 1e-9,
-        x[..., 4, :] + 1e-4,
-    )
+    x[..., 1, :] = x[..., 0, :]
+    x[..., 3, :] = x[..., 2, :] + 1e-9
+    x[..., 5, :] = x[..., 4, :] + 1e-4
     return x
 
 
@@ -64,7 +67,8 @@ def test_matrices_backward_passes_and_products(name, layout):
         x1 = awkward(n, offset, *batch)
         x2 = x1 if same else torch.cat([x1[..., :4, :], awkward(270, offset, *batch)], -2)
         kernel = bound(name, x1)
-        inputs, formula = Inputs(x1, x2, kernel.theta.expand(*batch, -1, -1)), kernel.formula
+        inputs = Inputs(x1, x2, kernel.theta.expand(*batch, -1, -1))
+        formula = kernel.formula
         assert formula.is_compiled(inputs, layout)
         leaves = Inputs(*(part.clone().requires_grad_() for part in inputs))
         expected = formula.blocks(leaves, layout)
@@ -84,7 +88,8 @@ def test_matrices_backward_passes_and_products(name, layout):
 @pytest.mark.parametrize("dtype, tolerance", [(torch.float64, 1e-12), (torch.float32, 1e-5)])
 @pytest.mark.parametrize("name", ["rbf", "matern 1.5", "scaled sum"])
 def test_the_switch_leads_to_the_tiled_torch_path(name, dtype, tolerance, monkeypatch):
-    kernel, x = KERNELS[name]().to(dtype), awkward(320, 100).to(dtype)
+    kernel = KERNELS[name]().to(dtype)
+    x = awkward(320, 100).to(dtype)
 
     def results():
         for own, points in (kernel, x), (K.GradientKernel(kernel), x[:60]):
@@ -103,17 +108,20 @@ def test_the_switch_leads_to_the_tiled_torch_path(name, dtype, tolerance, monkey
 
 @pytest.fixture(autouse=True)
 def compiled_at_any_size(monkeypatch):
-    monkeypatch.setattr(radial, "FEW_ENTRIES", 1)
+    monkeypatch.setattr(backends, "MIN_COMPILED_ENTRIES", 1)
 
 
 @given(st.floats(-18, 1.5), st.floats(-2, 3))
 def test_each_entry_has_its_own_digits(log_distance, log_alpha):
-    r, alpha = 10**log_distance, 10**log_alpha
-    x1, x2 = torch.zeros(1, 1), torch.tensor([[r]])
+    r = 10**log_distance
+    alpha = 10**log_alpha
+    x1 = torch.zeros(1, 1)
+    x2 = torch.tensor([[r]])
     rbf = setting(K.RBFKernel(), lengthscale=1.0)
     rq = setting(K.RQKernel(), lengthscale=1.0, alpha=alpha)
     with mpmath.workdps(50):
-        s, alpha = (mpmath.mpf(r) / rbf.lengthscale.item()) ** 2, mpmath.mpf(rq.alpha.item())
+        s = (mpmath.mpf(r) / rbf.lengthscale.item()) ** 2
+        alpha = mpmath.mpf(rq.alpha.item())
         for kernel, exact in (rbf, mpmath.exp(-s / 2)), (rq, (1 + s / (2 * alpha)) ** -alpha):
             digits = 1e-15 * (1 - float(mpmath.log(exact)))
             assert kernel(x1, x2).to_dense().item() == pytest.approx(
@@ -138,8 +146,11 @@ def test_a_subclass_with_another_profile_keeps_it():
 
 
 def test_the_number_of_threads_changes_no_bit():
-    kernel, x, before = K.MaternKernel(ard_num_dims=3), torch.rand(900, 3), torch.get_num_threads()
-    weights, found = torch.randn(900, 900), []
+    kernel = K.MaternKernel(ard_num_dims=3)
+    x = torch.rand(900, 3)
+    before = torch.get_num_threads()
+    weights = torch.randn(900, 900)
+    found = []
     for threads in 1, 3:
         torch.set_num_threads(threads)
         found.append(torch.autograd.grad(kernel(x).to_dense(), kernel.raw_lengthscale, weights)[0])
@@ -150,7 +161,8 @@ def test_the_number_of_threads_changes_no_bit():
 def in_a_fresh_process(code, **environment):
     start = "import sys, torch, torchgpd.kernels as K\nx = torch.rand(700, 2).double()\n"
     start += "def total(): return K.RBFKernel()(x).to_dense().sum().item()\n"
-    command, environment = [sys.executable, "-c", start + code], os.environ | environment
+    command = [sys.executable, "-c", start + code]
+    environment = os.environ | environment
     return subprocess.run(
         command, env=environment, capture_output=True, text=True, timeout=200, check=True
     )
@@ -179,7 +191,8 @@ assert os.wait()[1] == 0
 @pytest.mark.parametrize("dtype, tolerance", [(torch.float64, 1e-13), (torch.float32, 1e-5)])
 def test_products_keep_their_digits_among_distant_clusters(count, dtype, tolerance, monkeypatch):
     x = awkward(20, 0.0)
-    x, vectors = torch.cat([x, x + 1e3]).to(dtype), torch.randn(160, count, dtype=dtype)
+    x = torch.cat([x, x + 1e3]).to(dtype)
+    vectors = torch.randn(160, count, dtype=dtype)
     kernel = K.GradientKernel(K.MaternKernel(1.5)).to(dtype)
     with torch.no_grad():
         matrix = kernel(x).to_dense()

@@ -6,14 +6,16 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torchgpd.kernels.formulas.columns import Columns, Inputs, take
-from torchgpd.kernels.formulas.elementwise import Profile
+from torchgpd.kernels.formulas.autodiff import Profile
 from torchgpd.kernels.formulas.formula import Formula, Orders
-from torchgpd.kernels.formulas.jet import Jet, Layout
+from torchgpd.kernels.formulas.inputs import Columns, Inputs, Layout, take, take_slot
+from torchgpd.kernels.formulas.jet import Jet
 
 
 @dataclass(frozen=True)
 class DotProduct(Formula):
+    """A profile ``f`` of the dot product in ``columns``. ``shape`` holds its own parameters."""
+
     profile: Profile
     columns: Columns
     weights: slice
@@ -30,11 +32,13 @@ class DotProduct(Formula):
         return self._weighted(z2, theta).unsqueeze(-3), self._weighted(z1, theta).unsqueeze(-2)
 
     def _f(self, inputs: Inputs, order: int) -> Tensor:
+        """The ``order``-th derivative of the profile, at each pair's ``t``."""
         z1, z2, theta = inputs
         t = self._weighted(z1, theta) @ take(z2, self.columns).mT
         if self.offset is not None:
             t = t + theta[..., self.offset]
-        return self.profile(t, order, *(theta[..., slot] for slot in self.shape))
+        shape = [theta[..., slot] for slot in self.shape]
+        return self.profile(t, order, *shape)
 
     def values(self, inputs: Inputs) -> Tensor:
         return self._f(inputs, 0)
@@ -42,7 +46,8 @@ class DotProduct(Formula):
     def jet(self, inputs: Inputs, layout: Layout) -> Jet:
         u, v = self._slopes(inputs)
         slope = self._f(inputs, 1).unsqueeze(-1)
-        left, right = slope * u if layout.left else None, slope * v if layout.right else None
+        left = slope * u if layout.left else None
+        right = slope * v if layout.right else None
         jet = Jet(self.values(inputs), left, right)
         if layout.cross:
             outer = (self._f(inputs, 2).unsqueeze(-1) * u, v)
@@ -52,19 +57,24 @@ class DotProduct(Formula):
 
     def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
         total = inputs.zeros()
-        orders = [(a[column], b[column]) for column in self.columns]
-        if sum(map(sum, orders)) < sum(a + b):
+        order = sum(a + b)
+        first = [a[column] for column in self.columns]
+        second = [b[column] for column in self.columns]
+        if sum(first + second) < order:  # It is differentiated in an input that it does not read.
             return total
         u, v = self._slopes(inputs)
         weights = inputs.theta[..., self.weights]
-        # Each summand pairs j[i] derivatives in x[i] with as many in x'[i].
-        for pairs in itertools.product(*(range(min(both) + 1) for both in orders)):
-            summand = self._f(inputs, sum(a + b) - sum(pairs))
-            for i, ((first, second), j) in enumerate(zip(orders, pairs)):
-                if first or second:
-                    paired = math.comb(first, j) * math.perm(second, j) * weights[..., i, None] ** j
-                    summand = summand * paired * u[..., i] ** (first - j)
-                    summand = summand * v[..., i] ** (second - j)
+        # Faà di Bruno's formula. As t is bilinear, derivatives act on it singly, or in pairs of one
+        # in x[i] and one in x'[i]. There is a summand for each choice of how many pairs.
+        most_pairs = map(min, first, second)
+        for pair_counts in itertools.product(*(range(most + 1) for most in most_pairs)):
+            summand = self._f(inputs, order - sum(pair_counts))
+            for i, pairs in enumerate(pair_counts):
+                if first[i] or second[i]:
+                    ways = math.comb(first[i], pairs) * math.perm(second[i], pairs)
+                    summand = summand * (ways * weights[..., i, None] ** pairs)
+                    summand = summand * u[..., i] ** (first[i] - pairs)
+                    summand = summand * v[..., i] ** (second[i] - pairs)
             total = total + summand
         return total
 
@@ -77,5 +87,5 @@ class Linear(DotProduct):
         return len(self.columns)
 
     def root(self, z: Tensor, theta: Tensor) -> Tensor:
-        weights = take(theta, tuple(range(self.weights.start, self.weights.stop)))
+        weights = take_slot(theta, self.weights)
         return take(z, self.columns) * weights.sqrt()

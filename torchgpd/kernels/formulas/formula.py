@@ -1,7 +1,8 @@
 """A kernel as a tree of formulas over points ``z`` and one row ``theta`` of parameters.
 
-A formula only records which columns and which slots of ``theta`` it reads, so autograd and linear
-operators see the three tensors of :class:`Inputs` whatever the kernel.
+A formula only records which columns and which slots (slices) of ``theta`` it reads, so autograd and
+linear operators see the three tensors of :class:`Inputs` whatever the kernel. A *pullback* is a
+backward pass: it turns a gradient in the matrix into gradients in those three.
 """
 
 import itertools
@@ -15,8 +16,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchgpd.kernels.formulas.columns import Inputs
-from torchgpd.kernels.formulas.jet import Jet, Layout
+from torchgpd.kernels.formulas.inputs import Inputs, Layout
+from torchgpd.kernels.formulas.jet import Jet
 from torchgpd.runtime import (
     Scratch,
     assemble,
@@ -27,8 +28,11 @@ from torchgpd.runtime import (
     row_tiles,
 )
 
-Orders = tuple[int, ...]
+Orders = tuple[int, ...]  # How many times each input is differentiated.
 Needs = tuple[bool, bool, bool]  # Whether a gradient is wanted in z1, in z2 and in theta.
+
+# CPU tiles are this many times the usual size, to spread the cost of a jet's many calls.
+_TILE_STRETCH = 8
 
 
 class Formula(ABC):
@@ -39,7 +43,7 @@ class Formula(ABC):
 
     @abstractmethod
     def values(self, inputs: Inputs) -> Tensor:
-        """The kernel matrix, differentiable to any order."""
+        """The kernel matrix, ``(..., n, m)``, differentiable to any order."""
 
     @abstractmethod
     def jet(self, inputs: Inputs, layout: Layout) -> Jet:
@@ -51,7 +55,7 @@ class Formula(ABC):
 
     @property
     def rank(self) -> float:
-        """The columns of :meth:`root`; infinite if there is none."""
+        """The number of columns of :meth:`root`; infinite if there is none."""
         return math.inf
 
     def root(self, z: Tensor, theta: Tensor) -> Tensor:
@@ -68,10 +72,13 @@ class Formula(ABC):
 
     def derivative_from_blocks(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
         """:meth:`derivative`, of the first order at most in each argument."""
-        first, second = ([i for i, order in enumerate(orders) if order] for orders in (a, b))
-        dims = tuple(sorted({*first, *second}))
-        row, column = (1 + dims.index(side[0]) if side else 0 for side in (first, second))
-        return self.blocks(inputs, Layout(dims, bool(first), bool(second)))[..., row, :, column]
+        row_dims = [i for i, order in enumerate(a) if order]
+        column_dims = [i for i, order in enumerate(b) if order]
+        dims = tuple(sorted({*row_dims, *column_dims}))
+        row = 1 + dims.index(row_dims[0]) if row_dims else 0
+        column = 1 + dims.index(column_dims[0]) if column_dims else 0
+        layout = Layout(dims, left=bool(row_dims), right=bool(column_dims))
+        return self.blocks(inputs, layout)[..., row, :, column]
 
     def scaled(self, slot: slice) -> "Formula":
         """This formula times the parameter in ``slot``."""
@@ -104,62 +111,71 @@ class Formula(ABC):
         """The same as :meth:`blocks`, outside autograd and a tile of rows at a time."""
         z1, z2, _ = inputs
         out = large_empty(z1, *z1.shape[:-1], layout.height, z2.shape[-2], layout.width)
-        mirrored = layout.cross and is_symmetric(z1, z2)
-        for rows in _tiles(inputs, layout.height * layout.width):
-            columns = slice(rows.start * mirrored, None)
-            self._jet(inputs.tile(rows, columns), layout).write(
-                out[..., rows, :, columns, :], layout
-            )
-            if mirrored:
+        symmetric = layout.cross and is_symmetric(z1, z2)
+        for rows in _row_tiles(inputs, layout.height * layout.width):
+            columns = slice(rows.start if symmetric else 0, None)
+            tile = inputs.tile(rows, columns)
+            self._jet(tile, layout).write(out[..., rows, :, columns, :], layout)
+            if symmetric:
                 earlier = slice(rows.start)
                 out[..., rows, :, earlier, :] = _transposed(out[..., earlier, :, rows, :])
         return out
 
     def pullback(self, gradient: Tensor, inputs: Inputs, layout: Layout, needs: Needs) -> Inputs:
         """The gradients of ``Σ gradient ∘ blocks`` in the inputs."""
-        totals = Inputs(*map(torch.zeros_like, inputs))
-        mirrored = layout.cross and is_symmetric(inputs.z1, inputs.z2) and not any(needs[:2])
-        for rows in _tiles(inputs, layout.height * layout.width):
-            columns = slice(rows.start * mirrored, None)
-            here, weights = inputs.tile(rows, columns), gradient[..., rows, :, columns, :]
-            if mirrored:  # The pairs below the diagonal add their weights to those above it.
-                weights, below = weights.clone(), gradient[..., rows.stop :, :, rows, :]
+        totals = inputs.zero_gradients()
+        symmetric = layout.cross and is_symmetric(inputs.z1, inputs.z2) and not needs_points(needs)
+        for rows in _row_tiles(inputs, layout.height * layout.width):
+            columns = slice(rows.start if symmetric else 0, None)
+            weights = gradient[..., rows, :, columns, :]
+            if symmetric:  # The pairs below the diagonal add their weights to those above it.
+                below = gradient[..., rows.stop :, :, rows, :]
+                weights = weights.clone()
                 weights[..., rows.stop - rows.start :, :] += _transposed(below)
-            leaves = [x.detach().requires_grad_(need) for x, need in zip(here, needs)]
+            tile = inputs.tile(rows, columns)
+            leaves = [x.detach().requires_grad_(need) for x, need in zip(tile, needs)]
             with torch.enable_grad():
                 jet = self._jet(Inputs(*leaves), layout)
-                total = jet.contract(weights, layout)
-            if not total.requires_grad:
+                inner_product = jet.contract(weights, layout)
+            if not inner_product.requires_grad:
                 break
             wanted = list(itertools.compress(leaves, needs))
-            parts = torch.autograd.grad(total, wanted, materialize_grads=True)
-            for target, part in zip(itertools.compress(totals.tile(rows), needs), parts):
-                target += part
+            grads = torch.autograd.grad(inner_product, wanted, materialize_grads=True)
+            for total, grad in zip(itertools.compress(totals.tile(rows), needs), grads):
+                total += grad
         return totals
 
     def matmul(self, inputs: Inputs, layout: Layout, vectors: Tensor) -> Tensor:
         """The product with ``(..., m, width, t)`` vectors, without the matrix."""
         if torch.jit.is_tracing():  # A trace would keep the tiles that suit its example's size.
             return self._jet(inputs, layout).matmul(vectors, layout)
-        tiles = list(_tiles(inputs, vectors.shape[-1]))
-        parts = (self._jet(inputs.tile(rows), layout).matmul(vectors, layout) for rows in tiles)
+
+        def product(rows: slice) -> Tensor:
+            return self._jet(inputs.tile(rows), layout).matmul(vectors, layout)
+
+        tiles = _row_tiles(inputs, vectors.shape[-1])
         if is_tracked(*inputs, vectors):
-            return torch.cat(list(parts), -3)
+            return torch.cat([product(rows) for rows in tiles], -3)
         # One output, as small results scattered among large temporaries would fragment the heap.
         out = vectors.new_empty(*inputs.z1.shape[:-1], layout.height, vectors.shape[-1])
-        for rows, part in zip(tiles, parts):
-            out[..., rows, :, :] = part
+        for rows in tiles:
+            out[..., rows, :, :] = product(rows)
         return out
+
+
+def needs_points(needs: Needs) -> bool:
+    return needs[0] or needs[1]
 
 
 def _transposed(blocks: Tensor) -> Tensor:
     return blocks.movedim((-2, -1), (-4, -3))
 
 
-def _tiles(inputs: Inputs, per_pair: int) -> Iterator[slice]:
+def _row_tiles(inputs: Inputs, per_pair: int) -> Iterator[slice]:
+    """Tiles that suit ``per_pair`` numbers for each pair of points, or else their differences."""
     z1, z2, _ = inputs
     row_size = z2.shape[:-1].numel() * max(per_pair, z2.shape[-1])
-    return row_tiles(z1.shape[-2], row_size, z1.device, stretch=8)
+    return row_tiles(z1.shape[-2], row_size, z1.device, _TILE_STRETCH)
 
 
 class ValuesOnly(Formula):
@@ -174,6 +190,8 @@ class ValuesOnly(Formula):
 
 @dataclass(frozen=True)
 class Constant(ValuesOnly):
+    """The parameter in ``slot``, at every pair of points."""
+
     slot: slice
     smoothness = math.inf
 
@@ -190,6 +208,8 @@ class Constant(ValuesOnly):
 
 @dataclass(frozen=True)
 class Combination(Formula):
+    """What a sum and a product have in common."""
+
     parts: tuple[Formula, ...]
 
     @property
@@ -235,7 +255,7 @@ class Sum(Combination):
 
     def pullback(self, gradient: Tensor, inputs: Inputs, layout: Layout, needs: Needs) -> Inputs:
         terms = [part.pullback(gradient, inputs, layout, needs) for part in self.parts]
-        return Inputs(*(reduce(operator.add, gradients) for gradients in zip(*terms)))
+        return Inputs(*(reduce(operator.add, grads) for grads in zip(*terms)))
 
     def matmul(self, inputs: Inputs, layout: Layout, vectors: Tensor) -> Tensor:
         return reduce(operator.add, (part.matmul(inputs, layout, vectors) for part in self.parts))
@@ -258,14 +278,16 @@ class Product(Combination):
         return reduce(operator.mul, (part.jet(inputs, layout) for part in self.parts))
 
     def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
-        d, orders = len(a), a + b
-        splits = list(itertools.product(*(range(order + 1) for order in orders)))
-        # Leibniz's rule, a factor at a time, for every order up to the one asked for.
-        each = ({s: p.derivative(inputs, s[:d], s[d:]) for s in splits} for p in self.parts)
-        first, *rest = each
-        for factor in rest:
-            first = {target: _leibniz(first, factor, target) for target in splits}
-        return first[orders]
+        """Leibniz's rule, a factor at a time, for every order up to the one asked for."""
+        d = len(a)
+        lower_orders = list(_orders_up_to(a + b))
+        product, *factors = (
+            {orders: part.derivative(inputs, orders[:d], orders[d:]) for orders in lower_orders}
+            for part in self.parts
+        )
+        for factor in factors:
+            product = {orders: _leibniz(product, factor, orders) for orders in lower_orders}
+        return product[a + b]
 
     # On values alone, each factor keeps its own fast path.
 
@@ -283,17 +305,20 @@ class Product(Combination):
     def pullback(self, gradient: Tensor, inputs: Inputs, layout: Layout, needs: Needs) -> Inputs:
         if layout.dims:
             return super().pullback(gradient, inputs, layout, needs)
-        totals, scratch = Inputs(*map(torch.zeros_like, inputs)), Scratch(gradient)
-        mirrored = is_symmetric(inputs.z1, inputs.z2) and not (needs[0] or needs[1])
-        for rows, columns, tile in folded(gradient[..., 0, :, 0], mirrored):
-            here, targets = inputs.tile(rows, columns), totals.tile(rows, columns)
-            factors = [part.build(here, layout) for part in self.parts]
-            others = scratch.take(len(factors), *factors[0].shape).unbind()
-            _all_but_each(tile[..., None, :, None], factors, out=others)
-            for part, weight in zip(self.parts, others):
-                found = part.pullback(weight, here, layout, needs)
-                for target, term in itertools.compress(zip(targets, found), needs):
-                    target += term
+        totals = inputs.zero_gradients()
+        scratch = Scratch(gradient)
+        symmetric = is_symmetric(inputs.z1, inputs.z2) and not needs_points(needs)
+        for rows, columns, weights in folded(gradient[..., 0, :, 0], symmetric):
+            tile = inputs.tile(rows, columns)
+            tile_totals = totals.tile(rows, columns)
+            factors = [part.build(tile, layout) for part in self.parts]
+            grad_factors = scratch.take(len(factors), *factors[0].shape).unbind()
+            _times_other_factors(weights[..., None, :, None], factors, out=grad_factors)
+            for part, grad_factor in zip(self.parts, grad_factors):
+                grads = part.pullback(grad_factor, tile, layout, needs)
+                for total, grad, need in zip(tile_totals, grads, needs):
+                    if need:
+                        total += grad
         return totals
 
 
@@ -302,19 +327,27 @@ def _column_products(a: Tensor, b: Tensor) -> Tensor:
     return (a.unsqueeze(-1) * b.unsqueeze(-2)).flatten(-2)
 
 
-def _all_but_each(first: Tensor, factors: Sequence[Tensor], out: Sequence[Tensor]) -> None:
-    """``out[i]`` becomes ``first`` times all the other factors, which are spent."""
-    out[0].copy_(first)
+def _times_other_factors(weights: Tensor, factors: Sequence[Tensor], out: Sequence[Tensor]) -> None:
+    """``out[i]`` becomes ``weights`` times all but factor ``i``. The last factor is overwritten."""
+    out[0].copy_(weights)
     for i in range(1, len(factors)):
         torch.mul(out[i - 1], factors[i - 1], out=out[i])
+    later_factors = factors[-1]
     for i in reversed(range(len(factors) - 1)):
-        out[i].mul_(factors[-1])
-        factors[-1].mul_(factors[i])
+        out[i].mul_(later_factors)
+        later_factors.mul_(factors[i])
+
+
+def _orders_up_to(orders: Orders) -> Iterator[Orders]:
+    return itertools.product(*(range(order + 1) for order in orders))
 
 
 def _leibniz(f: dict[Orders, Tensor], g: dict[Orders, Tensor], orders: Orders) -> Tensor:
-    terms = (
-        math.prod(map(math.comb, orders, s)) * f[s] * g[tuple(map(operator.sub, orders, s))]
-        for s in itertools.product(*(range(order + 1) for order in orders))
-    )
-    return reduce(operator.add, terms)
+    """That derivative of ``f g``, from the derivatives of each."""
+
+    def term(of_f: Orders) -> Tensor:
+        of_g = tuple(map(operator.sub, orders, of_f))
+        binomial = math.prod(map(math.comb, orders, of_f))
+        return binomial * f[of_f] * g[of_g]
+
+    return reduce(operator.add, map(term, _orders_up_to(orders)))

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchgpd.kernels.formulas.columns import Columns, Inputs, differences, take
-from torchgpd.kernels.formulas.elementwise import closed_form
+from torchgpd.kernels.formulas.autodiff import closed_form
 from torchgpd.kernels.formulas.formula import Formula, Orders
-from torchgpd.kernels.formulas.jet import Jet, Layout
+from torchgpd.kernels.formulas.inputs import Columns, Inputs, Layout, take
+from torchgpd.kernels.formulas.jet import Jet
 
 
-class LogFactor:
+class _LogFactor:
     """``g = ½ ln(2 l₁ l₂ / S) - δ² / S`` with ``S = l₁² + l₂²``: one input's share of ``ln k``."""
 
     @staticmethod
@@ -41,42 +41,54 @@ class Gibbs(Formula):
     smoothness = math.inf
 
     def _arguments(self, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
-        delta = differences(*inputs.points(self.columns))
-        return delta, *_paired(inputs, self.lengths)
+        """``δ``, ``l₁`` and ``l₂``, which broadcast to ``(..., n, m, d)``."""
+        return inputs.differences(self.columns), *_paired(inputs, self.lengths)
 
     def values(self, inputs: Inputs) -> Tensor:
-        logarithm = closed_form(LogFactor, *self._arguments(inputs)).sum(-1)
+        logarithm = closed_form(_LogFactor, *self._arguments(inputs)).sum(-1)
         return torch.exp(logarithm) + inputs.zeros()
 
     def jet(self, inputs: Inputs, layout: Layout) -> Jet:
-        d, value = len(self.columns), self.values(inputs)
-        k, separable = value.unsqueeze(-1), len(self.slopes) == d
-        delta, l1, l2 = arguments = self._arguments(inputs)
+        d = len(self.columns)
+        mixes_inputs = len(self.slopes) != d
+        value = self.values(inputs)
+        k = value.unsqueeze(-1)
+        delta, l1, l2 = self._arguments(inputs)
         slope1, slope2 = _paired(inputs, self.slopes)
-        if not separable:
-            slope1, slope2 = slope1.unflatten(-1, (d, d)), slope2.unflatten(-1, (d, d))
+        if mixes_inputs:
+            slope1 = slope1.unflatten(-1, (d, d))
+            slope2 = slope2.unflatten(-1, (d, d))
 
-        def chain(in_lengths: Tensor, slope: Tensor) -> Tensor:
-            return in_lengths * slope if separable else (in_lengths.unsqueeze(-1) * slope).sum(-2)
+        def chain(g_lengths: Tensor, slope: Tensor) -> Tensor:
+            if mixes_inputs:
+                return (g_lengths.unsqueeze(-1) * slope).sum(-2)
+            return g_lengths * slope
 
-        in_delta, in_l1, in_l2 = (LogFactor.partial(i, *arguments) for i in range(3))
-        g1, g2 = chain(in_l1, slope1) + in_delta, chain(in_l2, slope2) - in_delta
+        # The partials of g, and from them the gradients of ln k in x and in x'.
+        g_delta, g_l1, g_l2 = (_LogFactor.partial(i, delta, l1, l2) for i in range(3))
+        g1 = chain(g_l1, slope1) + g_delta
+        g2 = chain(g_l2, slope2) - g_delta
         jet = Jet(value, k * g1 if layout.left else None, k * g2 if layout.right else None)
         if not layout.cross:
             return jet.relabelled(self.columns, layout.dims)
 
-        # The second derivatives of g in (x, x'), (x, l₂), (l₁, x') and (l₁, l₂).
+        # The second partials of g: in (x, x'), which starts the diagonal, and with the lengths.
         inverse = 1 / (l1.square() + l2.square())
-        diagonal, outer = 2 * inverse, [(k * g1, g2)]
-        x_l2, l1_x = 4 * delta * l2 * inverse**2, -4 * delta * l1 * inverse**2
-        l1_l2 = 2 * l1 * l2 * inverse**2 * (1 - 4 * delta.square() * inverse)
-        if separable:
-            diagonal = diagonal + x_l2 * slope2 + (l1_x + l1_l2 * slope2) * slope1
-        else:
+        diagonal = 2 * inverse
+        outer = [(k * g1, g2)]
+        g_x_l2 = 4 * delta * l2 * inverse**2
+        g_l1_x = -4 * delta * l1 * inverse**2
+        g_l1_l2 = 2 * l1 * l2 * inverse**2 * (1 - 4 * delta.square() * inverse)
+        if mixes_inputs:
             for i, unit in enumerate(torch.eye(d, dtype=k.dtype, device=k.device)):
-                row1, row2 = slope1[..., i, :], slope2[..., i, :]
-                outer.append((k * (x_l2[..., i, None] * unit + l1_l2[..., i, None] * row1), row2))
-                outer.append((k * l1_x[..., i, None] * row1, unit))
+                row1 = slope1[..., i, :]
+                row2 = slope2[..., i, :]
+                outer.append(
+                    (k * (g_x_l2[..., i, None] * unit + g_l1_l2[..., i, None] * row1), row2)
+                )
+                outer.append((k * g_l1_x[..., i, None] * row1, unit))
+        else:
+            diagonal = diagonal + g_x_l2 * slope2 + (g_l1_x + g_l1_l2 * slope2) * slope1
         jet = replace(jet, diagonal=k * diagonal, outer=tuple(outer))
         return jet.relabelled(self.columns, layout.dims)
 

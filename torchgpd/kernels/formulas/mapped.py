@@ -1,20 +1,18 @@
 """A formula of features ``φ(x)``, with derivatives in ``x``: its blocks are ``Jᵀ K J'``.
 
-The features and their Jacobians arrive as extra columns. The base formula's jet is in factors, and
-each factor meets the Jacobians on its own, so no ``p × p`` block is ever formed.
+The ``p`` features and their Jacobians arrive as extra columns. The base formula's jet is in
+factors, and each factor meets the Jacobians on its own, so no ``p × p`` block is ever formed.
 """
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchgpd.kernels.formulas.columns import Columns, Inputs, rearrange
 from torchgpd.kernels.formulas.formula import Formula, Needs, Orders
-from torchgpd.kernels.formulas.jet import Jet, Layout
-from torchgpd.kernels.formulas.pulled_back import PulledBack
+from torchgpd.kernels.formulas.inputs import Columns, Inputs, Layout, rearrange
+from torchgpd.kernels.formulas.jet import Jet, MappedDiagonal
 
 
 @dataclass(frozen=True)
@@ -45,23 +43,37 @@ class Mapped(Formula):
         order = sum(orders[column] for column in self.columns)
         if order > self.base.smoothness:  # The base says which feature is too rough, if any is.
             for feature in range(self.count):
-                self.base.check_orders(tuple(order * (i == feature) for i in range(self.count)))
+                in_feature = tuple(order if i == feature else 0 for i in range(self.count))
+                self.base.check_orders(in_feature)
 
-    def _inner(self, inputs: Inputs) -> Inputs:
-        """The base's inputs. The second points' reorderings follow them, as points of their own."""
+    def scaled(self, slot: slice) -> Formula:
+        return replace(self, base=self.base.scaled(slot))
+
+    def _base_inputs(self, inputs: Inputs) -> Inputs:
+        """Each reordering of a second point is a point of its own to the base."""
         z1, z2 = inputs.points(self.inner)
-        return Inputs(
-            z1, self.reorder(z2, -1).flatten(-3, -2) if self.reorder else z2, inputs.theta
-        )
+        if self.reorder:
+            z2 = self.reorder(z2, -1).flatten(-3, -2)
+        return Inputs(z1, z2, inputs.theta)
+
+    def _base_layout(self, layout: Layout) -> Layout:
+        """A partial in any input needs the base's partials in every feature."""
+        return replace(layout, dims=tuple(range(self.count)))
 
     def _jacobians(self, inputs: Inputs, dims: Columns) -> tuple[Tensor, Tensor]:
         """``(..., n, p, dims)``, and ``(..., m, s, p, dims)`` for the reordered features."""
         left, right = (z.unflatten(-1, (self.count, -1)) for z in inputs.points(self.jacobian))
-        left, right = rearrange(left, self.columns, dims), rearrange(right, self.columns, dims)
-        return left, self.reorder(right, -2) if self.reorder else right.unsqueeze(-3)
+        left = rearrange(left, self.columns, dims)
+        right = rearrange(right, self.columns, dims)
+        right = self.reorder(right, -2) if self.reorder else right.unsqueeze(-3)
+        return left, right
+
+    def _equals_base(self, layout: Layout) -> bool:
+        """Whether the matrix is just the base's, on the features."""
+        return not layout.dims and self.reorder is None
 
     def values(self, inputs: Inputs) -> Tensor:
-        values = self.base.values(self._inner(inputs))
+        values = self.base.values(self._base_inputs(inputs))
         if self.reorder is None:
             return values
         return values.unflatten(-1, (inputs.z2.shape[-2], -1)).mean(-1)
@@ -69,66 +81,72 @@ class Mapped(Formula):
     def jet(self, inputs: Inputs, layout: Layout) -> Jet:
         if set(self.columns).isdisjoint(layout.dims):
             return Jet(self.values(inputs))
-        features = replace(layout, dims=tuple(range(self.count)))
-        inner = self.base.jet(self._inner(inputs), features)
-        first, second = self._jacobians(inputs, layout.dims)
-        copies, shape = second.shape[-3], (*inner.value.shape, self.count)
-        second = second / copies  # So that a sum over the copies is their mean.
+        base = self.base.jet(self._base_inputs(inputs), self._base_layout(layout))
+        jacobian1, jacobian2 = self._jacobians(inputs, layout.dims)
+        reorderings = jacobian2.shape[-3]
+        jacobian2 = jacobian2 / reorderings  # So that a sum over the reorderings is their mean.
+        shape = (*base.value.shape, self.count)
 
-        def by_copy(part: Tensor) -> Tensor:
-            return part.expand(shape).unflatten(-2, (-1, copies))
+        def by_reordering(part: Tensor) -> Tensor:
+            """``(..., n, m, s, p)``."""
+            return part.expand(shape).unflatten(-2, (-1, reorderings))
 
-        def in_x1(part: Tensor) -> Tensor:
-            return (part.expand(shape) @ first).unflatten(-2, (-1, copies))
+        def through_jacobian1(part: Tensor) -> Tensor:
+            """``(..., n, m, s, dims)``."""
+            return (part.expand(shape) @ jacobian1).unflatten(-2, (-1, reorderings))
 
-        def in_x2(part: Tensor) -> Tensor:
-            return torch.einsum("...nmsq,...msqb->...nmsb", by_copy(part), second)
+        def through_jacobian2(part: Tensor) -> Tensor:
+            """``(..., n, m, s, dims)``."""
+            return torch.einsum("...nmsq,...msqb->...nmsb", by_reordering(part), jacobian2)
 
-        outer = [zip(in_x1(u).unbind(-2), in_x2(v).unbind(-2)) for u, v in inner.outer]
-        pulled = [term.through(first, second.squeeze(-3)) for term in inner.pulled]
-        if inner.diagonal is not None:
-            pulled.append(PulledBack(by_copy(inner.diagonal), first, second))
+        outer: list[tuple[Tensor, Tensor]] = []
+        for u, v in base.outer:  # Each gives a term for every reordering.
+            outer += zip(through_jacobian1(u).unbind(-2), through_jacobian2(v).unbind(-2))
+        mapped = [term.through(jacobian1, jacobian2.squeeze(-3)) for term in base.mapped]
+        if base.diagonal is not None:
+            mapped.append(MappedDiagonal(by_reordering(base.diagonal), jacobian1, jacobian2))
         return Jet(
-            inner.value.unflatten(-1, (-1, copies)).mean(-1),
-            left=None if inner.left is None else by_copy(inner.left).mean(-2) @ first,
-            right=None if inner.right is None else in_x2(inner.right).sum(-2),
-            outer=tuple(itertools.chain.from_iterable(outer)),
-            pulled=tuple(pulled),
+            base.value.unflatten(-1, (-1, reorderings)).mean(-1),
+            left=None if base.left is None else by_reordering(base.left).mean(-2) @ jacobian1,
+            right=None if base.right is None else through_jacobian2(base.right).sum(-2),
+            outer=tuple(outer),
+            mapped=tuple(mapped),
         )
 
     def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
         return self.derivative_from_blocks(inputs, a, b)
 
     def build(self, inputs: Inputs, layout: Layout) -> Tensor:
-        if layout.dims or self.reorder:
+        if not self._equals_base(layout):
             return super().build(inputs, layout)
-        return self.base.build(self._inner(inputs), layout)
+        return self.base.build(self._base_inputs(inputs), layout)
 
     def pullback(self, gradient: Tensor, inputs: Inputs, layout: Layout, needs: Needs) -> Inputs:
-        if layout.dims or self.reorder:
+        if not self._equals_base(layout):
             return super().pullback(gradient, inputs, layout, needs)
-        found = self.base.pullback(gradient, self._inner(inputs), layout, needs)
-        totals = Inputs(torch.zeros_like(inputs.z1), torch.zeros_like(inputs.z2), found.theta)
-        for target, part in zip(totals.points(self.inner), found):
-            target += part
+        grads = self.base.pullback(gradient, self._base_inputs(inputs), layout, needs)
+        totals = Inputs(torch.zeros_like(inputs.z1), torch.zeros_like(inputs.z2), grads.theta)
+        inner1, inner2 = totals.points(self.inner)  # Views, as those columns are consecutive.
+        inner1 += grads.z1
+        inner2 += grads.z2
         return totals
 
     def matmul(self, inputs: Inputs, layout: Layout, vectors: Tensor) -> Tensor:
         """``Jᵀ (K (J' v))``, on the base's own fast path."""
-        if not (layout.dims or self.reorder):
-            return self.base.matmul(self._inner(inputs), layout, vectors)
+        if self._equals_base(layout):
+            return self.base.matmul(self._base_inputs(inputs), layout, vectors)
         if set(self.columns).isdisjoint(layout.dims):
             return super().matmul(inputs, layout, vectors)
-        first, second = self._jacobians(inputs, layout.dims)
-        each, copies = vectors.unsqueeze(-3), second.shape[-3]
-        pushed = each[..., :1, :].expand(*second.shape[:-2], -1, -1)
+        jacobian1, jacobian2 = self._jacobians(inputs, layout.dims)
+        reorderings = jacobian2.shape[-3]
+        vectors = vectors.unsqueeze(-3)  # (..., m, 1, width, t), to broadcast over the reorderings.
+        base_vectors = vectors[..., :1, :].expand(*jacobian2.shape[:-2], -1, -1)
         if layout.right:
-            pushed = torch.cat([pushed, second @ each[..., 1:, :]], -2)
-        features = replace(layout, dims=tuple(range(self.count)))
-        product = self.base.matmul(self._inner(inputs), features, pushed.flatten(-4, -3)) / copies
+            base_vectors = torch.cat([base_vectors, jacobian2 @ vectors[..., 1:, :]], -2)
+        product = self.base.matmul(
+            self._base_inputs(inputs), self._base_layout(layout), base_vectors.flatten(-4, -3)
+        )
+        product = product / reorderings
         if not layout.left:
             return product
-        return torch.cat([product[..., :1, :], first.mT @ product[..., 1:, :]], -2)
-
-    def scaled(self, slot: slice) -> Formula:
-        return replace(self, base=self.base.scaled(slot))
+        return torch.cat([product[..., :1, :], jacobian1.mT @ product[..., 1:, :]], -2)

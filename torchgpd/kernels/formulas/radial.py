@@ -9,57 +9,46 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgpd.kernels.backends import compiled
-from torchgpd.kernels.formulas import radial_compiled, radial_fused
-from torchgpd.kernels.formulas.columns import Columns, Inputs, differences, rearrange, take
-from torchgpd.kernels.formulas.distance import squared_distance
-from torchgpd.kernels.formulas.elementwise import Profile
-from torchgpd.kernels.formulas.formula import Formula, Needs, Orders
-from torchgpd.kernels.formulas.jet import Jet, Layout
-from torchgpd.runtime import is_symmetric, is_tracked, transforms_active
-
-# With fewer entries in each matrix, calling the compiled loops costs more than they save.
-FEW_ENTRIES = 2**10
-# With more vectors, matrix products beat the loop.
-_FEW_VECTORS = 16
+from torchgpd.kernels import backends
+from torchgpd.kernels.backends.distance import squared_distance
+from torchgpd.kernels.backends.interface import Family, RadialTerm, Request
+from torchgpd.kernels.formulas.autodiff import Profile
+from torchgpd.kernels.formulas.formula import Formula, Needs, Orders, needs_points
+from torchgpd.kernels.formulas.inputs import (
+    Columns,
+    Inputs,
+    Layout,
+    differences,
+    rearrange,
+    take_slot,
+)
+from torchgpd.kernels.formulas.jet import Jet
 
 
 @dataclass(frozen=True)
 class Radial(Formula):
-    """``family`` states the profile again, for the compiled loops, if they know it."""
+    """A profile ``f`` of the distance in ``columns``, times any amplitudes."""
 
-    name: str
+    name: str  # The kernel's, for messages.
     profile: Profile
     columns: Columns
-    weights: slice
-    shape: tuple[slice, ...] = ()
+    weights: slice  # The slot of w, the inverse squared lengthscales.
+    shape: tuple[slice, ...] = ()  # The slots of the profile's own parameters.
     amplitudes: tuple[slice, ...] = ()
-    family: compiled.Family | None = None
+    family: Family | None = None  # The profile again, for the compiled loops, if they know it.
 
     @property
     def polynomial(self) -> Sequence[float]:
         """For a Matérn profile, ``P(u) exp(-u)``, the coefficients from the highest power."""
         return self.family.polynomials[0] if self.family and self.family.polynomials else ()
 
-    def _term(self, inputs: Inputs, columns: Columns | None = None) -> radial_fused.RadialTerm:
-        """On its own columns, or on these, with no weight on any that it does not read."""
-        x1, x2 = inputs.points(columns or self.columns)
-        weights = take(inputs.theta, tuple(range(self.weights.start, self.weights.stop)))
-        weights = rearrange(weights, self.columns, columns or self.columns)
-        shape = [inputs.theta[..., slot] for slot in self.shape]
-        amplitude = _product(inputs.theta, self.amplitudes) if self.amplitudes else None
-        return radial_fused.RadialTerm(x1, x2, weights, self.profile, shape, amplitude)
-
-    def partials_first(self, dims: Columns) -> Columns:
-        """The order in which the compiled loops take the columns."""
-        return (*dims, *(column for column in self.columns if column not in dims))
-
     @property
     def smoothness(self) -> float:
         return self.profile.smoothness
 
     def check_orders(self, orders: Orders) -> None:
-        order, limit = sum(orders[column] for column in self.columns), self.profile.smoothness
+        order = sum(orders[column] for column in self.columns)
+        limit = self.profile.smoothness
         if order > limit:
             has = f"derivatives up to order {limit:g} only" if limit else "no derivatives"
             raise ValueError(
@@ -73,16 +62,26 @@ class Radial(Formula):
     def with_profile(self, profile: Profile) -> "Radial":
         return replace(self, profile=profile, family=None)
 
+    def _term(self, inputs: Inputs, columns: Columns) -> RadialTerm:
+        """The kernel on these columns, with no weight on any that it does not read."""
+        x1, x2 = inputs.points(columns)
+        weights = rearrange(take_slot(inputs.theta, self.weights), self.columns, columns)
+        shape = [inputs.theta[..., slot] for slot in self.shape]
+        amplitude = _product(inputs.theta, self.amplitudes) if self.amplitudes else None
+        return RadialTerm(x1, x2, weights, self.profile, shape, amplitude)
+
     def values(self, inputs: Inputs) -> Tensor:
-        term = self._term(inputs)
-        by_product = self.profile.smoothness >= 2 and not _plain_operations_only()
-        return term.f(squared_distance(term.x1, term.x2, term.weights, by_product=by_product), 0)
+        term = self._term(inputs, self.columns)
+        by_product = self.profile.smoothness >= 2  # An infinite f'' would magnify its error.
+        s = squared_distance(term.x1, term.x2, term.weights, by_product=by_product)
+        return term.f(s, 0)
 
     def jet(self, inputs: Inputs, layout: Layout) -> Jet:
         if set(self.columns).isdisjoint(layout.dims):
             return Jet(self.values(inputs))
-        term = self._term(inputs)
-        weights, delta = term.weights.unsqueeze(-2), differences(term.x1, term.x2)
+        term = self._term(inputs, self.columns)
+        weights = term.weights.unsqueeze(-2)
+        delta = differences(term.x1, term.x2)
         v = weights * delta
         s = (v * delta).sum(-1)
         slope = -2 * term.f(s, 1).unsqueeze(-1)
@@ -96,73 +95,76 @@ class Radial(Formula):
     def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
         total = inputs.zeros()
         orders = [a[column] + b[column] for column in self.columns]
-        if sum(orders) < sum(a + b):
+        if sum(orders) < sum(a + b):  # It is differentiated in an input that it does not read.
             return total
-        term = self._term(inputs)
+        term = self._term(inputs, self.columns)
         s = squared_distance(term.x1, term.x2, term.weights, by_product=False)
         delta = differences(term.x1, term.x2)
-        # Each summand pairs up j[i] of the derivatives in input i; the rest act on s singly.
-        for pairs in itertools.product(*(range(order // 2 + 1) for order in orders)):
-            summand = term.f(s, sum(orders) - sum(pairs))
-            for i, (order, j) in enumerate(zip(orders, pairs)):
+        # Faà di Bruno's formula. As s is quadratic, an input's derivatives act on it singly or in
+        # pairs, and there is a summand for each choice of how many pairs.
+        for pair_counts in itertools.product(*(range(order // 2 + 1) for order in orders)):
+            summand = term.f(s, sum(orders) - sum(pair_counts))
+            for i, (order, pairs) in enumerate(zip(orders, pair_counts)):
                 if order:
-                    weight, single = term.weights[..., i : i + 1], order - 2 * j
-                    count = math.perm(order, 2 * j) // math.factorial(j)
-                    summand = summand * count * weight**j * (2 * weight * delta[..., i]) ** single
+                    weight = term.weights[..., i : i + 1]
+                    singles = order - 2 * pairs
+                    ways = math.perm(order, 2 * pairs) // math.factorial(pairs)
+                    summand = summand * ways * weight**pairs
+                    summand = summand * (2 * weight * delta[..., i]) ** singles
             total = total + summand
         return (-1) ** sum(b) * total
 
-    def _is_fused(self, layout: Layout) -> bool:
-        return not layout.dims or (layout.cross and layout.dims == self.columns)
+    # The rest go to a back end, where there is one.
+
+    def partials_first(self, dims: Columns) -> Columns:
+        """The order in which a back end takes the columns."""
+        return (*dims, *(column for column in self.columns if column not in dims))
+
+    def _request(self, inputs: Inputs, layout: Layout) -> Request:
+        all_partials = layout.cross and layout.dims == self.columns
+        return Request(inputs, self.family, layout.height, layout.width, all_partials)
 
     def is_compiled(self, inputs: Inputs, layout: Layout) -> bool:
-        entries = inputs.z1.shape[-2] * inputs.z2.shape[-2] * layout.height * layout.width
-        return self.family is not None and entries >= FEW_ENTRIES and compiled.can_read(*inputs)
+        return backends.is_compiled(self._request(inputs, layout))
 
     def build(self, inputs: Inputs, layout: Layout) -> Tensor:
-        if self.family and self.is_compiled(inputs, layout):
-            term = self._term(inputs, self.partials_first(layout.dims))
-            return radial_compiled.build(term, self.family, layout, is_symmetric(*inputs[:2]))
-        if not self._is_fused(layout):
+        request = self._request(inputs, layout)
+        backend = backends.for_build(request)
+        if backend is None:
             return super().build(inputs, layout)
-        term = self._term(inputs)
-        return radial_fused.joint(term) if layout.dims else radial_fused.plain(term)
+        term = self._term(inputs, self.partials_first(layout.dims))
+        return backend.build(term, request)
 
     def pullback(self, gradient: Tensor, inputs: Inputs, layout: Layout, needs: Needs) -> Inputs:
-        need_points, columns = needs[0] or needs[1], self.columns
-        if self.family and layout.left == layout.right and self.is_compiled(inputs, layout):
-            columns, symmetric = self.partials_first(layout.dims), is_symmetric(*inputs[:2])
-            term = self._term(inputs, columns)
-            found = radial_compiled.pullback(term, self.family, gradient, symmetric, need_points)
-        elif self._is_fused(layout):
-            fused = radial_fused.joint_pullback if layout.dims else radial_fused.plain_pullback
-            found = fused(self._term(inputs), gradient, need_points)
-        else:
+        request = self._request(inputs, layout)
+        backend = backends.for_pullback(request)
+        if backend is None:
             return super().pullback(gradient, inputs, layout, needs)
-        in_theta = torch.zeros_like(inputs.theta)
-        in_theta[..., self.weights] = rearrange(found.weights, columns, self.columns)
-        for slot, part in zip(self.shape, found.shape):
-            in_theta[..., slot] = part
+        columns = self.partials_first(layout.dims)
+        term = self._term(inputs, columns)
+        grads = backend.pullback(term, request, gradient, needs_points(needs))
+
+        grad_theta = torch.zeros_like(inputs.theta)
+        grad_theta[..., self.weights] = rearrange(grads.weights, columns, self.columns)
+        for slot, grad in zip(self.shape, grads.shape):
+            grad_theta[..., slot] = grad
         for slot in self.amplitudes:
             others = [other for other in self.amplitudes if other != slot]
-            in_theta[..., slot] = found.amplitude * _product(inputs.theta, others)
-        every = tuple(range(inputs.z1.shape[-1]))
-        in_z1, in_z2 = (rearrange(x, columns, every) for x in (found.x1, found.x2))
-        return Inputs(in_z1, in_z2, in_theta)
+            grad_theta[..., slot] = grads.amplitude * _product(inputs.theta, others)
+        all_columns = tuple(range(inputs.z1.shape[-1]))
+        grad_z1 = rearrange(grads.x1, columns, all_columns)
+        grad_z2 = rearrange(grads.x2, columns, all_columns)
+        return Inputs(grad_z1, grad_z2, grad_theta)
 
     def matmul(self, inputs: Inputs, layout: Layout, vectors: Tensor) -> Tensor:
-        suits = vectors.shape[-1] <= _FEW_VECTORS and not is_tracked(*inputs, vectors)
-        if self.family and suits and self.is_compiled(inputs, layout):
-            term = self._term(inputs, self.partials_first(layout.dims))
-            return radial_compiled.matmul(term, self.family, layout, vectors)
-        if not (layout.cross and layout.dims == self.columns) or _plain_operations_only():
+        request = self._request(inputs, layout)
+        backend = backends.for_matmul(request, vectors)
+        if backend is None:
             return super().matmul(inputs, layout, vectors)
-        return radial_fused.joint_matmul(self._term(inputs), vectors)
+        term = self._term(inputs, self.partials_first(layout.dims))
+        return backend.matmul(term, request, vectors)
 
 
 def _product(theta: Tensor, slots: Sequence[slice]) -> Any:
+    """The product of the parameters in these slots; the number 1, if there are none."""
     return math.prod(theta[..., slot] for slot in slots)
-
-
-def _plain_operations_only() -> bool:
-    return transforms_active() or torch.jit.is_tracing()

@@ -1,20 +1,43 @@
-"""The compiled loops on whole arrays, split among threads."""
+"""The compiled loops on whole arrays, with the rows shared among threads in stripes.
+
+The loops release the GIL. The threads sleep when idle, so they take no time from PyTorch's own.
+"""
 
 import importlib
 import itertools
-from collections.abc import Callable
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import cache, partial
 from types import ModuleType
 
 import numpy as np
+import torch
 from numpy import ndarray as Array
 
-from torchgpd.kernels.backends.compiled.family import ALL, LANES, Family
-from torchgpd.kernels.backends.compiled.threads import together
+from torchgpd.kernels.backends.interface import Family
 
-# The stripes depend on the sizes alone, so a sum is the same on any number of threads.
-_ENTRIES_IN_A_STRIPE, _MOST_STRIPES = 2**16, 64
-_NOTHING = np.zeros((0, 0))
+Task = Callable[[], None]
+
+# Which pairs a loop visits.
+ALL = 0
+LOWER = 1  # The lower triangle alone.
+MIRRORED = 2  # The lower triangle, which also stands for its mirror image.
+
+# A loop's theta holds the d weights, and then these two.
+AMPLITUDE = -2
+SHAPE = -1
+
+# Points are padded to a multiple of this, as a vectorised loop is slow to end anywhere else.
+LANES = 16
+# A smaller stripe is not worth handing to another thread.
+_MIN_STRIPE_ENTRIES = 2**16
+# Each stripe has totals of its own. Their number ignores the threads', so a sum never varies.
+_MAX_STRIPES = 64
+# It stands for an array that is not wanted; None would make Numba compile a second loop.
+_EMPTY = np.zeros((0, 0))
 
 
 @cache
@@ -23,71 +46,142 @@ def load(name: str) -> ModuleType:
     return importlib.import_module(f"torchgpd.kernels.backends.compiled.{name}")
 
 
+def as_contiguous(array: Array) -> Array:
+    """C-contiguous and writeable, as Numba would compile a loop anew for any other kind."""
+    return np.require(array, requirements=["C", "W"])
+
+
 class Pairs:
     """A radial profile on two sets of float64 points, ``(n, d)`` and ``(m, d)``.
 
-    ``theta`` is as in ``loops``. A matrix is C-contiguous ``(n, height, m, width)``. Work that is
-    returned as a function can be done again, after the arrays' contents have changed.
+    A matrix is C-contiguous ``(n, height, m, width)``, and ``pairs`` is ALL, LOWER or MIRRORED.
+    Work that is returned as a function can be done again, after the arrays' contents have changed.
     """
 
     def __init__(self, family: Family, x1: Array, x2: Array) -> None:
-        self.table, self.loops = family.table, load("loops")
-        self.x1, self.m = np.require(x1, requirements=["C", "W"]), len(x2)
-        self.x2 = np.empty((x2.shape[1], -(-self.m // LANES) * LANES))
-        self.x2[:, : self.m], self.x2[:, self.m :] = x2.T, x2[-1:].T
-        self.slopes = _NOTHING
+        self.table = family.table
+        self.loops = load("loops")
+        self.x1 = as_contiguous(x1)
+        self.m, d = x2.shape
+        # Transposed, and padded with copies of the last point.
+        self.x2 = np.empty((d, math.ceil(self.m / LANES) * LANES))
+        self.x2[:, : self.m] = x2.T
+        self.x2[:, self.m :] = x2[-1:].T
+        self.slopes = _EMPTY
 
     def keep_slopes(self) -> None:
-        """On values alone, let a pullback use the last write's, and give the weights' part only."""
+        """On values alone, let each write store ``f'`` for the next pullback.
+
+        That pullback then gives the gradient in the weights only.
+        """
         self.slopes = np.empty((len(self.x1), self.m))
 
-    def _stripes(self, per_pair: int, pairs: int) -> list[tuple[int, int]]:
-        """Runs of rows with about equal work."""
-        n, power = len(self.x1), 1 if pairs == ALL else 2
-        count = min(n, _MOST_STRIPES, n * self.m * per_pair // power // _ENTRIES_IN_A_STRIPE)
-        ends = {round(n * (part / count) ** (1 / power)) for part in range(count)}
-        return list(itertools.pairwise(sorted(ends | {0, n})))
-
-    def _bound(self, loop: str, theta: Array, matrix: Array, pairs: int) -> tuple[Callable, list]:
-        """The loop of this name for the matrix, with its first arguments, and the stripes."""
-        per_pair, given = matrix.shape[1] * matrix.shape[3], (self.table, theta, self.x1, self.x2)
-        if per_pair > 1:
-            bound = partial(getattr(self.loops, f"joint{loop}"), *given, matrix, pairs)
-        else:
-            plain = getattr(self.loops, f"plain{loop}")
-            bound = partial(plain, *given, matrix[:, 0, :, 0], pairs, self.slopes)
-        return bound, self._stripes(per_pair, pairs)
-
-    def writer(self, theta: Array, out: Array, pairs: int) -> Callable[[], None]:
-        loop, stripes = self._bound("", theta, out, pairs)
-        return together([partial(loop, *stripe) for stripe in stripes])
+    def writer(self, theta: Array, out: Array, pairs: int) -> Task:
+        """A function that writes the covariance into ``out``."""
+        loop = self._bind(self.loops.values, self.loops.joint, theta, out, pairs)
+        stripes = self._stripes(_block_size(out), pairs)
+        return _in_parallel([partial(loop, *stripe) for stripe in stripes])
 
     def totals(self, size: int, matrix: Array, pairs: int) -> Array:
         """A row of zeros for each stripe, padded so that no two threads share a cache line."""
-        return np.zeros(
-            (len(self._stripes(matrix.shape[1] * matrix.shape[3], pairs)), size + LANES)
-        )
+        stripes = self._stripes(_block_size(matrix), pairs)
+        return np.zeros((len(stripes), size + LANES))
 
-    def puller(
-        self, theta: Array, gradient: Array, pairs: int, totals: Array
-    ) -> Callable[[], None]:
-        """It adds the gradient in ``theta`` to the rows of ``totals``."""
-        loop, stripes = self._bound("_pullback", theta, gradient, pairs)
-        each = zip(totals, stripes)
-        return together([partial(loop, row, _NOTHING, _NOTHING, *stripe) for row, stripe in each])
+    def puller(self, theta: Array, gradient: Array, pairs: int, totals: Array) -> Task:
+        """A function that adds the gradient in ``theta`` to the rows of ``totals``."""
+        loop = self._bind_pullback(theta, gradient, pairs)
+        stripes = self._stripes(_block_size(gradient), pairs)
+        tasks = [
+            partial(loop, total, _EMPTY, _EMPTY, *stripe) for total, stripe in zip(totals, stripes)
+        ]
+        return _in_parallel(tasks)
 
-    def pull_to_points(self, theta: Array, gradient: Array, totals: Array) -> tuple[Array, Array]:
-        """The same at once, on all pairs, with the gradients in both sets of points."""
-        loop, stripes = self._bound("_pullback", theta, gradient, ALL)
-        in_x1, in_x2 = np.zeros_like(self.x1), np.zeros((len(stripes), *self.x2.shape))
-        each = zip(totals, in_x2, stripes)
-        together([partial(loop, row, in_x1, own, *stripe) for row, own, stripe in each])()
-        return in_x1, in_x2.sum(0)[:, : self.m].T
+    def pull_back_to_points(
+        self, theta: Array, gradient: Array, totals: Array
+    ) -> tuple[Array, Array]:
+        """Add to ``totals`` now, from all pairs, and return the gradients in ``x1`` and ``x2``."""
+        loop = self._bind_pullback(theta, gradient, ALL)
+        stripes = self._stripes(_block_size(gradient), ALL)
+        grad_x1 = np.zeros_like(self.x1)
+        grad_x2_by_stripe = np.zeros((len(stripes), *self.x2.shape))
+        tasks = [
+            partial(loop, total, grad_x1, grad_x2, *stripe)
+            for total, grad_x2, stripe in zip(totals, grad_x2_by_stripe, stripes)
+        ]
+        _in_parallel(tasks)()
+        return grad_x1, grad_x2_by_stripe.sum(0)[:, : self.m].T
 
-    def times(self, theta: Array, vectors: Array, height: int) -> Array:
+    def matmul(self, theta: Array, vectors: Array, height: int) -> Array:
         """The ``(n, height, t)`` product with ``(m, width, t)`` vectors."""
-        by = np.require(vectors.T, requirements=["C", "W"])
-        out = np.zeros((len(self.x1), height, vectors.shape[2]))
-        loop = partial(self.loops.product, self.table, theta, self.x1, self.x2, by, out)
-        together([partial(loop, *stripe) for stripe in self._stripes(len(by), ALL)])()
+        t = vectors.shape[2]
+        transposed = as_contiguous(vectors.T)
+        out = np.zeros((len(self.x1), height, t))
+        loop = partial(self.loops.matmul, self.table, theta, self.x1, self.x2, transposed, out)
+        _in_parallel([partial(loop, *stripe) for stripe in self._stripes(t, ALL)])()
         return out
+
+    def _stripes(self, per_pair: int, pairs: int) -> list[tuple[int, int]]:
+        """The start and stop of runs of rows with about equal work."""
+        n = len(self.x1)
+        entries = n * self.m * per_pair
+        exponent = 1.0
+        if pairs != ALL:  # In a triangle, the work up to a row grows as its square.
+            entries //= 2
+            exponent = 0.5
+        count = min(n, _MAX_STRIPES, entries // _MIN_STRIPE_ENTRIES)
+        starts = {round(n * (stripe / count) ** exponent) for stripe in range(count)}
+        return list(itertools.pairwise(sorted(starts | {0, n})))
+
+    def _bind(
+        self, on_values: Callable, on_blocks: Callable, theta: Array, matrix: Array, pairs: int
+    ) -> Callable:
+        """Whichever of the two loops suits the matrix, with its first arguments filled in."""
+        kernel = self.table, theta, self.x1, self.x2
+        if _block_size(matrix) > 1:
+            return partial(on_blocks, *kernel, matrix, pairs)
+        return partial(on_values, *kernel, matrix[:, 0, :, 0], pairs, self.slopes)
+
+    def _bind_pullback(self, theta: Array, gradient: Array, pairs: int) -> Callable:
+        loops = self.loops
+        return self._bind(loops.values_pullback, loops.joint_pullback, theta, gradient, pairs)
+
+
+def _block_size(matrix: Array) -> int:
+    return matrix.shape[1] * matrix.shape[3]
+
+
+def _in_parallel(tasks: Sequence[Task]) -> Task:
+    """A function that does all the tasks, on as many threads as PyTorch may use."""
+    return tasks[0] if len(tasks) == 1 else partial(_run_on_threads, tasks)
+
+
+def _run_on_threads(tasks: Sequence[Task]) -> None:
+    """Each thread, the caller's too, takes the next task until none is left."""
+    waiting = list(tasks)
+
+    def work() -> None:
+        while True:
+            try:
+                task = waiting.pop()
+            except IndexError:
+                return
+            task()
+
+    futures = []
+    try:
+        with suppress(RuntimeError):  # No thread can start while the interpreter shuts down.
+            for _ in range(min(torch.get_num_threads(), len(tasks)) - 1):
+                futures.append(_thread_pool(os.getpid()).submit(work))
+        work()
+    finally:  # After an interrupt too, no thread may go on writing.
+        waiting.clear()
+        started = [future for future in futures if not future.cancel()]
+        wait(started)
+    for future in started:
+        future.result()
+
+
+@cache
+def _thread_pool(process: int) -> ThreadPoolExecutor:
+    """One for each ``process``, as a fork has none of its parent's threads."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchgpd")

@@ -8,7 +8,7 @@ import torch
 from tests.zoo import CASES
 from torchgpd import Kriging
 from torchgpd.kernels import GradientKernel, MaternKernel
-from torchgpd.kernels.formulas import fusion
+from torchgpd.kernels.backends import tiled
 
 
 @pytest.fixture
@@ -36,7 +36,8 @@ def values_and_gradients(kernel, x):
     ("name", "joint"), [("rbf", False), ("gamma", False), ("rq", False), ("matern2.5", True)]
 )
 def test_results_are_unchanged(graphs, name, joint):
-    x, kernels = torch.rand(200, 2), (CASES[name].make().compile_profile(), CASES[name].make())
+    x = torch.rand(200, 2)
+    kernels = CASES[name].make().compile_profile(), CASES[name].make()
     found, expected = (values_and_gradients(GradientKernel(k) if joint else k, x) for k in kernels)
     assert graphs
     torch.testing.assert_close(found, expected)
@@ -57,8 +58,9 @@ def test_kernels_of_one_class_keep_their_own_settings(graphs):
 
 
 def test_a_model_saves_and_pickles(graphs, monkeypatch, tmp_path):
-    monkeypatch.setattr(fusion, "_SMALLEST", 16)
-    x, new = torch.rand(12, 2), torch.rand(4, 2)
+    monkeypatch.setattr(tiled, "_MIN_FUSED_ENTRIES", 16)
+    x = torch.rand(12, 2)
+    new = torch.rand(4, 2)
     model = Kriging(x, (3 * x).sin().sum(1), kernel=MaternKernel().compile_profile()).fit(starts=1)
     expected = model.predict(new).mean
     assert graphs
