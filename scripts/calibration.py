@@ -97,7 +97,7 @@ def methods(problem: Problem, train: Runs, x: Tensor) -> dict[str, Prediction]:
 def prior_widths(problem: Problem, train: Runs, x: Tensor) -> dict[str, Prediction]:
     found = {}
     for width in (1.0, 1.5, 2.0, 3.0):
-        parameters.LENGTH_WIDTH = width
+        parameters.LENGTHSCALE_PRIOR_STD = width
         found[f"width {width}"] = problem.model(train).predict(x, draws=DRAWS)
     return found
 

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 from torchgpd.cli import goals
-from torchgpd.data.tables.reading import table_of
+from torchgpd.data.tables.reading import table_from_cells
 
 HEADER = "run,a,b,cd,dcd_da,dcd_db,cl,dcl_da,dcl_db\n"
 BOX = "--bounds", "-2:2"
@@ -70,7 +70,7 @@ def test_batches_maxima_fixed_inputs_and_pending_runs(suggest):
     ],
 )
 def test_constraints_are_parsed(texts, limits):
-    assert goals.constraints(table_of(Path(), ["cl"], [["1"]], ()), texts) == {"cl": limits}
+    assert goals.constraints(table_from_cells(Path(), ["cl"], [["1"]], ()), texts) == {"cl": limits}
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,9 @@ def test_large_problem_in_blocks_and_by_double_backward(monkeypatch):
         torch.stack([torch.cat([g.flatten() for g in r]) for r in rows]), expected, **CLOSE
     )
     for matrices in (1, 3):
-        monkeypatch.setattr(hessian_module, "capacity", lambda _, k=matrices: 4.1 * k * 8 * 420**2)
+        monkeypatch.setattr(
+            hessian_module, "free_memory", lambda _, k=matrices: 4.1 * k * 8 * 420**2
+        )
         assert_close(lik.hessian(), expected, **CLOSE)
 
 

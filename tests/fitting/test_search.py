@@ -8,7 +8,7 @@ from pytest import approx
 from tests.marks import slow
 from torchgpd import Kriging
 from torchgpd import kernels as K
-from torchgpd.runtime.dense import is_bundled_with_scipy
+from torchgpd.runtime.lapack import is_bundled_with_scipy
 
 pytestmark = pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
 

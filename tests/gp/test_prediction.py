@@ -72,7 +72,7 @@ def test_points_without_partials_may_form_their_own_block(monkeypatch):
         )
 
     expected = results()
-    monkeypatch.setattr(observations, "_FEW_ROWS", 0)
+    monkeypatch.setattr(observations, "_MAX_WASTED_ROWS", 0)
     assert_close(results(), expected, equal_nan=True, **CLOSE)
 
 

@@ -237,7 +237,7 @@ def test_bad_questions_name_their_cause():
 
 
 def test_a_problem_too_large_is_refused_at_once(monkeypatch):
-    monkeypatch.setattr(exact, "capacity", lambda device: 24e9)
+    monkeypatch.setattr(exact, "free_memory", lambda device: 24e9)
     x = torch.rand(5000, 16)
     with pytest.raises(MemoryError, match='85,000 observations.*57.8 GB.*solver="iterative"'):
         Kriging(x, x[:, 0], x)

@@ -115,9 +115,9 @@ def test_experts_hand_over_smoothly(n):
 def test_the_folds_experts_have_the_final_settings(monkeypatch):
     seen, moments = set(), LocalExperts.moments
 
-    def recorded(self, x, gradient):
+    def recorded(self, *arguments, **keywords):
         seen.add(self.settings)
-        return moments(self, x, gradient)
+        return moments(self, *arguments, **keywords)
 
     def tuned(self):
         self.settings = Settings(noise=1 / len(self.data.x))
@@ -270,16 +270,17 @@ def test_categories_come_from_a_table_and_go_through_the_command_line(tmp_path, 
 RANK = """
 import os, sys, torch
 from torchgpd import Surrogate
-from torchgpd.runtime import sharding as claims
+from torchgpd.runtime import sharding
 
 x, y, dy, new = torch.load(f"{sys.argv[1]}/runs.pt")
 rank = int(os.environ["RANK"])
 model = Surrogate(["local"], folds=2).fit(x, y, dy)
 torch.distributed.init_process_group("gloo")
 torch.distributed.barrier()
-before = len(claims._board(os.getpid())._posted)
+posted = sharding._result_store(os.getpid())._posted
+before = len(posted)
 mean = model.posterior(new).mean
-torch.save((mean, len(claims._board(os.getpid())._posted) - before), f"{sys.argv[1]}/{rank}.pt")
+torch.save((mean, len(posted) - before), f"{sys.argv[1]}/{rank}.pt")
 if rank == 0:
     model.predict(new / 2)  # The other has left.
 """

@@ -11,7 +11,7 @@ from scipy.optimize import rosen, rosen_der
 
 from tests.marks import slow
 from torchgpd.bo import History, Optimizer, minimize
-from torchgpd.gp import Sites
+from torchgpd.gp import ValuesAndPartials
 from torchgpd.optimize.local.model import LocalModel
 
 pytestmark = pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
@@ -50,7 +50,7 @@ def test_the_written_out_mean_is_the_posteriors(seed):
     model, point = LocalModel(z, np.sin(5 * z).sum(1), slopes), np.array([0.3, -0.2])
     means = (
         model.scale
-        * model.posterior.means(Sites(torch.tensor(np.stack([point, z[0]])), (0, 1)))
+        * model.posterior.means(ValuesAndPartials(torch.tensor(np.stack([point, z[0]])), (0, 1)))
         .view(2, 3)
         .numpy()
     )

@@ -4,7 +4,7 @@ import sys
 import pytest
 import torch
 
-from torchgpd.runtime import capacity, memory
+from torchgpd.runtime import free_memory, memory
 
 CPU = torch.device("cpu")
 
@@ -26,7 +26,7 @@ def machine(tmp_path, monkeypatch):
 
 def test_counts_free_memory(machine):
     machine({})
-    assert capacity(CPU) == 1_024_000
+    assert free_memory(CPU) == 1_024_000
 
 
 def test_an_enclosing_cgroup_binds_and_its_cached_files_give_way(machine):
@@ -39,7 +39,7 @@ def test_an_enclosing_cgroup_binds_and_its_cached_files_give_way(machine):
             "groups/job/memory.stat": "anon 2000\ninactive_file 2500\nactive_file 500",
         }
     )
-    assert capacity(CPU) == 7000
+    assert free_memory(CPU) == 7000
 
 
 @pytest.mark.parametrize("group", ["job/step", "job", "."])
@@ -52,11 +52,11 @@ def test_cgroups_of_version_one(group, machine):
             f"groups/memory/{group}/memory.stat": "inactive_file 1\ntotal_inactive_file 1000",
         }
     )
-    assert capacity(CPU) == 5000
+    assert free_memory(CPU) == 5000
 
 
 def test_an_unknown_device_has_no_limit():
-    assert capacity(torch.device("meta")) == float("inf")
+    assert free_memory(torch.device("meta")) == float("inf")
 
 
 LIMITED = """

@@ -11,8 +11,7 @@ from torchgpd.analysis.lettering import Lettering, short
 from torchgpd.analysis.plots import BLUE, GREY, ORANGE, against_actual, label
 from torchgpd.analysis.scores import Scores
 from torchgpd.analysis.sensitivity import Sensitivity
-from torchgpd.gp import Prediction
-from torchgpd.gp.encoding import Encoding
+from torchgpd.gp import Model, Prediction
 from torchgpd.runtime import as_array
 
 if TYPE_CHECKING:
@@ -23,8 +22,17 @@ _VERDICTS = (0.1, "good"), (0.3, "fair"), (0.7, "rough"), (np.inf, "poor; add ru
 _MOST_NAMED, _MOST_BARS, _SLICES = 5, 15, 3
 
 
-def in_words(scores: Scores, found: Sensitivity) -> list[str]:
-    """How good the model is, and what matters."""
+def in_words(model: Model, scores: Scores, found: Sensitivity) -> list[str]:
+    """For one output: what the model was given, how good it is, and what matters."""
+    schema, data = model.schema, model.data
+    d = len(schema.inputs)
+    size = f"{len(data.x)} runs in {d} input{'s' * (d > 1)}{', with gradients' * bool(data.dims)}"
+    if unknown := int(data.y.isnan().sum()):
+        size += f"; {unknown} of them without a value"
+    return [f"{schema.targets[0]}, from {size}", *_findings(scores, found)]
+
+
+def _findings(scores: Scores, found: Sensitivity) -> list[str]:
     error = scores.normalised_rmse
     if np.isnan(error):
         return ["It is the same in every run."]
@@ -48,16 +56,24 @@ def in_words(scores: Scores, found: Sensitivity) -> list[str]:
     return lines
 
 
-def draw(
+@torch.no_grad()
+def draw(canvas: "SubFigure", model: Model, scores: Scores, found: Sensitivity) -> None:
+    """Cross-validated predictions and sensitivities, over slices along the leading inputs."""
+    schema = model.schema
+    levels = [level for own in schema.categories.values() for level in own]
+    letters = Lettering(schema.inputs, schema.targets[0], schema.units, levels)
+    with letters.fonts():
+        _draw(canvas, letters, scores, found, model)
+
+
+def _draw(
     canvas: "SubFigure",
     letters: Lettering,
     scores: Scores,
     found: Sensitivity,
-    posterior: Callable[[Tensor], Prediction],
-    encoding: Encoding,
-    codes: Tensor,
+    model: Model,
 ) -> None:
-    """Cross-validated predictions and sensitivities, over slices along the leading inputs."""
+    posterior, codes = model.posterior, model.schema.codes(model.data.x)
     target = letters.axis(letters.target)
     top, bottom = canvas.subfigures(2, 1, height_ratios=[4, 3], squeeze=False)[:, 0]
     left, right = top.subplots(1, 2)
@@ -70,7 +86,12 @@ def draw(
     centre = codes[scaled.square().sum(1).argmin()]
     for panel, j in zip(panels, shown):
         _slice(
-            panel, posterior, codes, centre, j, list(map(letters.name, encoding.levels[j] or ()))
+            panel,
+            posterior,
+            codes,
+            centre,
+            j,
+            list(map(letters.name, model.schema.levels[j] or ())),
         )
         label(panel, "", letters.axis(found.inputs[j]), target if j == shown[0] else "", width=30)
     panels[0].set_title(

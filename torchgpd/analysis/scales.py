@@ -7,7 +7,8 @@ from typing import Any
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchgpd.gp import Observations, as_points
+from torchgpd.data.conversion import as_points
+from torchgpd.gp import Observations
 from torchgpd.kernels import tree
 from torchgpd.kernels.parameters import length_range
 from torchgpd.runtime import input_ranges

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from torchgpd.data.tables import printable
-from torchgpd.gp.encoding import Encoding
+from torchgpd.gp import Model
 from torchgpd.runtime import as_array
+
+_SLOPES = 200  # The leading directions come from the gradients at about this many runs.
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,20 +52,25 @@ class Sensitivity:
         return "\n".join([f"{'Input':<{width}}  Alone  Total", *rows])
 
 
+@torch.no_grad()
 def sensitivity(
-    mean: Callable[[Tensor], Tensor],
-    encoding: Encoding,
-    codes: Tensor,
-    slopes: Tensor,
-    evaluations: int,
+    model: Model, evaluations: int, mean: Callable[[Tensor], np.ndarray] | None = None
 ) -> Sensitivity:
-    """``mean`` predicts at coded points; ``codes`` are the runs', and ``slopes`` some gradients."""
+    """Of one output, from about ``evaluations`` predictions.
+
+    ``mean`` predicts at coded points, if the model has a cheaper way than its posterior.
+    """
+    schema = model.schema
+    codes = schema.codes(model.data.x)
     d, lower, upper = codes.shape[1], codes.amin(0), codes.amax(0)
-    is_category = codes.new_tensor([own is not None for own in encoding.levels]).bool()
+    is_category = codes.new_tensor([own is not None for own in schema.levels]).bool()
+    slopes = model.posterior(codes[:: max(1, len(codes) // _SLOPES)], gradient=True).gradient
+    assert slopes is not None
+    mean = mean or (lambda x: as_array(model.posterior(x).mean))
 
     def on_unit_box(u: np.ndarray) -> np.ndarray:
         x = lower + codes.new_tensor(u[:d].T) * (upper - lower + is_category)
-        return as_array(mean(torch.where(is_category, x.floor().minimum(upper), x)))
+        return mean(torch.where(is_category, x.floor().minimum(upper), x)).reshape(-1)
 
     samples = 2 ** max(8, int(np.log2(evaluations / (d + 2))))
     uniform = [scipy.stats.uniform()] * max(d, 2)  # SciPy fails on one input.
@@ -76,4 +83,4 @@ def sensitivity(
     strengths, directions = strengths[::-1].clip(0), directions.T[::-1]
     signs = np.sign(directions[np.arange(d), np.abs(directions).argmax(1)])
     shares = strengths / (strengths.sum() or 1)
-    return Sensitivity(encoding.inputs, first_order, total, directions * signs[:, None], shares)
+    return Sensitivity(schema.inputs, first_order, total, directions * signs[:, None], shares)

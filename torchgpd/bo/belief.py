@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgpd.bo.runs import Runs
-from torchgpd.gp import Ability, ExactPosterior, Sites
+from torchgpd.gp import Ability, ExactPosterior, Values, ValuesAndPartials
 from torchgpd.kernels.formulas import Columns
 from torchgpd.models import Kriging
 from torchgpd.runtime import refuse
@@ -51,17 +51,19 @@ class Belief:
 
         def ensemble() -> ExactPosterior:
             tau = solved.laplace().draws(max(_POOL, 4 * count)).resampled(count)
-            return ExactPosterior(solved.problem, solved.problem.snapshot(tau))
+            return ExactPosterior.of(solved.problem, solved.problem.snapshot(tau))
 
         return solved.cache.get(("ensemble", count), ensemble)
 
-    def sites(self, X: Tensor, dims: Columns = (), members: bool = False) -> Sites:
+    def sites(self, X: Tensor, dims: Columns = (), members: bool = False) -> ValuesAndPartials:
         """``members`` says that ``X`` needs no dimension added for the ensemble."""
         like = self.kriging.data.x
         if X.ndim < 2 or X.shape[-1] != like.shape[1]:
             raise ValueError(f"X must have shape (..., q, {like.shape[1]}); got {tuple(X.shape)}.")
         refuse("X", ~X.isfinite(), "NaN or infinite")
-        return Sites((X.unsqueeze(-3) if self.draws and not members else X).to(like), dims)
+        return ValuesAndPartials(
+            (X.unsqueeze(-3) if self.draws and not members else X).to(like), dims
+        )
 
     def has_members(self, values: Tensor | None, X: Tensor) -> bool:
         """Whether ``values`` at ``X`` already have the ensemble's dimension."""
@@ -80,7 +82,9 @@ class Belief:
         value, partials, _ = torch.broadcast_tensors(aligned(value), aligned(partials), like[0])
         return torch.cat([value[..., :1], partials[..., list(dims)]], -1)
 
-    def noise(self, engine: ExactPosterior, sites: Sites, known: Tensor | None = None) -> Tensor:
+    def noise(
+        self, engine: ExactPosterior, sites: ValuesAndPartials, known: Tensor | None = None
+    ) -> Tensor:
         """``(..., q t)`` noise variances over σ². Known ones default to their mean."""
         data, columns = self.kriging.data, [0, *(1 + dim for dim in sites.dims)]
         seen = ~data.table.isnan()
@@ -94,10 +98,12 @@ class Belief:
     def usual_noise(self) -> float:
         """The noise variance of a value, averaged over the runs and any members."""
         engine = self.engine()
-        noise = self.noise(engine, Sites(self.kriging.data.x[:1]))
+        noise = self.noise(engine, Values(self.kriging.data.x[:1]))
         return float((noise * engine.sigma2.unsqueeze(-1)).mean())
 
-    def joint(self, sites: Sites, noisy: bool, known: Tensor | None) -> tuple[Tensor, Tensor]:
+    def joint(
+        self, sites: ValuesAndPartials, noisy: bool, known: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         engine = self.engine()
         mean, covariance = engine.joint(sites)
         if noisy:
@@ -115,11 +121,13 @@ class Belief:
         if (missing != missing[:1]).any():
             raise ValueError("All members of a batch must have NaN in the same places.")
         if missing.any():
-            sites = Sites(sites.x, dims, (~missing[0]).nonzero()[:, 0])
+            sites = ValuesAndPartials(sites.x, dims, kept=(~missing[0]).nonzero()[:, 0])
         known = self.table(runs.X, runs.y_var, runs.dy_var, dims)
         return self.extended(sites, sites.select(targets, -1), known, runs)
 
-    def extended(self, sites: Sites, targets: Tensor, known: Tensor | None, runs: Runs) -> "Belief":
+    def extended(
+        self, sites: ValuesAndPartials, targets: Tensor, known: Tensor | None, runs: Runs
+    ) -> "Belief":
         """The same, for ``runs`` that are already laid out as rows."""
         engine = self.engine()
         noise = sites.select(self.noise(engine, sites, known), -1)

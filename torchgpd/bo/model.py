@@ -26,7 +26,8 @@ from torchgpd.bo.paths import KrigingPaths
 from torchgpd.bo.pooling import PooledPosterior, pool_for_botorch, pooled_moments
 from torchgpd.bo.runs import Runs, owned
 from torchgpd.bo.trained import Trained
-from torchgpd.gp import Observations, as_points
+from torchgpd.data.conversion import as_points
+from torchgpd.gp import Observations
 from torchgpd.kernels.formulas import Columns
 from torchgpd.runtime import torch_private
 

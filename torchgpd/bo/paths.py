@@ -1,6 +1,7 @@
 """Functions drawn from the posterior, by Matheron's rule."""
 
 import copy
+from typing import Any
 
 import torch
 from botorch.sampling.pathwise import SamplePath
@@ -9,7 +10,7 @@ from torch import Tensor
 from torchgpd.bo.belief import Belief
 from torchgpd.bo.spectrum import Features, apply
 from torchgpd.bo.transforms import Transforms
-from torchgpd.gp import Projection, Sites
+from torchgpd.gp import Projection
 from torchgpd.runtime import standard_normal, whiten
 
 
@@ -31,18 +32,20 @@ class KrigingPaths(SamplePath):
         shape = (*sample_shape, *belief.batch_shape, len(self._features))
         self._weights = standard_normal(shape, x, seed=None)
 
-        groups = engine.data.groups
-        noises = engine.process.noise_on(engine.data)
+        groups = engine.groups
+        noises = engine.process.noise_on(belief.kriging.data)
         sizes = [group.variances(engine.process.kernel).shape[-1] for group in groups]
         observed = torch.cat(list(map(self._observed, groups, noises.split(sizes, -1))), -1)
         # The draw's whitened observations, for the training data and for each update.
         self._white = [_whitened(engine.factor.root, observed)]
         self._trend = apply(engine.factor.q.mT, self._white[0])
         for update, noise in zip(engine.updates, belief.added_noise):
-            surprise = self._observed(update.sites, noise) - self._predicted(update.projection)
+            surprise = self._observed(update.projection.rows, noise) - self._predicted(
+                update.projection
+            )
             self._white.append(_whitened(update.root, surprise))
 
-    def _observed(self, sites: Sites, noise: Tensor) -> Tensor:
+    def _observed(self, sites: Any, noise: Tensor) -> Tensor:
         engine, values = self._engine, self._features.combined(sites, self._weights)
         noise = noise + engine.criterion.nugget * (sites.variances(engine.process.kernel) + noise)
         return values + noise.sqrt() * torch.randn_like(values)

@@ -10,7 +10,7 @@ from gpytorch import kernels as stock
 from scipy import special
 from torch import Tensor
 
-from torchgpd.gp import Sites
+from torchgpd.gp import ValuesAndPartials
 from torchgpd.kernels.bound import BoundKernel
 from torchgpd.kernels.formulas import Columns, Constant, Formula, Product, Radial, Sum
 from torchgpd.kernels.tree import Foreign
@@ -40,7 +40,7 @@ class Features:
     def __len__(self) -> int:
         return 2 * self.frequencies.shape[-2]
 
-    def combined(self, sites: Sites, weights: Tensor) -> Tensor:
+    def combined(self, sites: ValuesAndPartials, weights: Tensor) -> Tensor:
         """The rows of the functions that have these ``(..., len(self))`` coefficients."""
         phases = (sites.x - self.centre) @ self.frequencies.mT
         cosines, sines = phases.cos(), phases.sin()

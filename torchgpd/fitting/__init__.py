@@ -8,5 +8,5 @@ from torchgpd.fitting.objective import Objective
 from torchgpd.fitting.optimise import climb
 from torchgpd.fitting.profile_likelihood import ProfileLikelihood
 from torchgpd.fitting.restart import forget_fit, free_values
-from torchgpd.fitting.search import FitReport, maximise_posterior
+from torchgpd.fitting.search import FitReport, maximise_posterior, quick_search
 from torchgpd.fitting.solved import SolvedProblem

@@ -65,7 +65,7 @@ class Cache:
 
     def clear(self) -> None:
         self._state, self._results = None, {}
-        host_values.distrust(self._module)
+        host_values.invalidate(self._module)
 
 
 @torch.no_grad()

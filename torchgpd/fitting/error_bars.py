@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgpd.fitting.search import maximise_posterior
-from torchgpd.gp import Observations, Options, Problem, Sites, spread_out
+from torchgpd.gp import Observations, Options, Problem, Values, spread_out
 from torchgpd.gp.exact import ExactPosterior
 from torchgpd.kernels import MaternKernel
 from torchgpd.runtime import as_tensor, refuse
@@ -34,10 +34,10 @@ def _smooth(data: Observations, column: int) -> Noise:
     options = Options(restricted=True, noise="estimate", prior="weak")
     problem = Problem(kernel, Observations.of(data.x, logs), options)
     maximise_posterior(problem, starts=2, warm=False, progress=False)
-    posterior = ExactPosterior(problem, problem.snapshot())
+    posterior = ExactPosterior.of(problem, problem.snapshot())
 
     def variance(x: Tensor) -> Tensor:
-        means = [posterior.project(Sites(chunk)).mean for chunk in x.split(4096)]
+        means = [posterior.project(Values(chunk)).mean for chunk in x.split(4096)]
         return torch.cat(means).clamp(logs.min(), logs.max()).exp()
 
     return variance

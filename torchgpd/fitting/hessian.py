@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchgpd.gp import Criterion, Factor, System
 from torchgpd.kernels.formulas import Tangents
-from torchgpd.runtime import capacity, full_precision, inverse, large_empty, square_tiles
+from torchgpd.runtime import free_memory, full_precision, inverse, large_empty, square_tiles
 
 # The share of the device's memory that the products W Rᵢ may fill.
 MEMORY_SHARE = 0.25
@@ -33,7 +33,7 @@ def likelihood_hessian(system: System, criterion: Criterion, tau: Tensor) -> Ten
         second, traces = tau.new_zeros(p, p), tau.new_zeros(p, p)
         b, q = tau.new_zeros(p, len(a)), tau.new_zeros(p)
 
-        held = int(min(p, max(1, MEMORY_SHARE * capacity(a.device) / weight.nbytes)))
+        held = int(min(p, max(1, MEMORY_SHARE * free_memory(a.device) / weight.nbytes)))
         products = large_empty(a, held, *weight.shape)
         # When not all products fit, each block of them meets the later ones as those are remade.
         for start in range(0, p, held):

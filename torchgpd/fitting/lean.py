@@ -15,7 +15,7 @@ from torchgpd.fitting.monomials import Monomials
 from torchgpd.gp import Observations, Problem
 from torchgpd.kernels.backends import compiled
 from torchgpd.kernels.hyperparameters import Hyperparameters
-from torchgpd.runtime import InfeasibleError, as_array, dense
+from torchgpd.runtime import InfeasibleError, as_array, lapack
 from torchgpd.runtime.triangular import failure
 
 _ROWS_FOR_THREADS = 150
@@ -43,9 +43,11 @@ class _Covariance:
             out, own = self.spare if end else self.blocks, slice(end, end + points.shape[1] + 2)
             if not (data.dims or law.powers[own][-2:].any()):
                 pairs.keep_slopes()
-            self.writers.append(pairs.writer(numbers[own], out, compiled.LOWER))
+            self.writers.append(pairs.write_task(numbers[own], out, compiled.LOWER))
             totals, end = self.totals[:, own], own.stop
-            self.pullers.append(pairs.puller(numbers[own], self.blocks, compiled.LOWER, totals))
+            self.pullers.append(
+                pairs.pullback_task(numbers[own], self.blocks, compiled.LOWER, totals)
+            )
 
     def write(self) -> None:
         self.writers[0]()
@@ -62,8 +64,8 @@ class _Covariance:
         if self.below:  # The loop reads the diagonal blocks whole.
             own, (rows, columns) = np.einsum("iaib->iab", self.blocks), self.below
             own[:, columns, rows] = own[:, rows, columns]
-        for puller in self.pullers:
-            puller()
+        for pullback_task in self.pullers:
+            pullback_task()
 
 
 class LeanLikelihood:
@@ -101,10 +103,10 @@ class LeanLikelihood:
         self._set = partial(algebra.numbers_at, law.base, law.powers, numbers)
         self._factorise = partial(algebra.factorise, *shared, self.noise, self.known_noise, sides)
         self._pull_back = partial(algebra.pull_back, *shared, covariance.totals[0, columns], first)
-        self._in_tau = partial(algebra.in_tau, law.powers, numbers, covariance.totals)
+        self._in_tau = partial(algebra.add_tau_gradient, law.powers, numbers, covariance.totals)
 
-    def _threads(self) -> dense.Threads:
-        return dense.Threads(1 if self.count < _ROWS_FOR_THREADS else None)
+    def _threads(self) -> lapack.BlasThreads:
+        return lapack.BlasThreads(1 if self.count < _ROWS_FOR_THREADS else None)
 
     def values(self, taus: Array) -> list[float]:
         """NaN where the covariance cannot be factorised."""

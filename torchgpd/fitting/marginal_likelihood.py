@@ -17,7 +17,7 @@ from torchgpd.fitting.laplace import Laplace
 from torchgpd.fitting.objective import Objective
 from torchgpd.fitting.optimise import climb
 from torchgpd.fitting.profile_likelihood import ProfileLikelihood
-from torchgpd.gp import Criterion, Factor, Sites, System, log_likelihood, trends
+from torchgpd.gp import Criterion, Factor, System, ValuesAndPartials, log_likelihood, trends
 from torchgpd.kernels import tree
 from torchgpd.kernels.formulas import Columns
 from torchgpd.kernels.hyperparameters import Hyperparameters
@@ -122,7 +122,7 @@ class ProfileMarginalLogLikelihood(ExactMarginalLogLikelihood):
     def _criterion(self, prior: MultivariateNormal, system: System) -> Criterion:
         basis, trend = super()._criterion(prior, system).basis, self._trend()
         if self.trend != "zero":
-            basis = trend.rows(Sites(self.model.train_inputs[0], self._partials(prior)))
+            basis = trend.rows(ValuesAndPartials(self.model.train_inputs[0], self._partials(prior)))
             if basis.ndim == 2 and system.targets.ndim == 1:
                 seen = _observed(system, Criterion(basis))[1].basis if has_values(basis) else basis
                 ones = seen.new_ones(len(seen))

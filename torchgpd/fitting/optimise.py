@@ -10,7 +10,7 @@ import scipy.optimize
 from torch import Tensor
 
 from torchgpd.fitting.objective import Objective
-from torchgpd.runtime import InfeasibleError, as_array, dense
+from torchgpd.runtime import InfeasibleError, as_array, lapack
 
 MAX_ITERATIONS, GUIDED_ITERATIONS, _RESTARTS = 500, 60, 3
 _LONGEST, _SHORTENINGS = 2.0, 6  # Of a guided move, in the search space's units.
@@ -176,7 +176,7 @@ def climb(
     state, finished = _Climb(objective, start, tick), True
     state.evaluate(state.step)
     steep = 0.05 * math.sqrt(objective.rows) + 10 * math.sqrt(tolerance)
-    with dense.Threads(1):
+    with lapack.BlasThreads(1):
         arrived = hessian is not None and state.run_guided(hessian, tolerance)
         done = not len(start) or (arrived and state.slope < steep)
         for _ in range(0 if done else _RESTARTS):

@@ -18,7 +18,6 @@ from torchgpd.gp import (
     Observations,
     Options,
     Problem,
-    Schema,
     log_likelihood,
 )
 from torchgpd.runtime import as_tensor, differentiating, torch_private
@@ -86,7 +85,7 @@ class ProfileLikelihood(Problem):
         prior: str | None = None,
     ) -> None:
         options = Options(trend, bool(restricted), nugget, noise, variance, prior)
-        data = Observations.of(**Schema().runs(X, y, dy, y_var, dy_var))
+        data = Observations.of(X, y, dy, y_var, dy_var)
         super().__init__(kernel, data, options)
         self._kept = KeptObjective()
 

@@ -44,7 +44,7 @@ class RadialTangents:
         self.shapes = [
             (
                 in_theta[:, slot],
-                formula.with_profile(formula.profile.of_shape(j)).build(inputs, layout),
+                formula.with_profile(formula.profile.shape_derivative(j)).build(inputs, layout),
             )
             for j, slot in enumerate(formula.shape)
             if in_theta[:, slot].any()

@@ -5,13 +5,13 @@ from torch import Tensor, nn
 
 from torchgpd.gp import Problem
 from torchgpd.kernels import Amplitude, LinearKernel, LinearMap, MappedKernel, tree
+from torchgpd.kernels.gibbs import Warping
 from torchgpd.kernels.parameters import (
     SearchRange,
     lengthscale_ranges,
     period_range,
     periodic_ranges,
 )
-from torchgpd.kernels.warpings import Warping
 from torchgpd.runtime import input_ranges
 
 SearchRanges = dict[tuple[nn.Module, str], SearchRange]
@@ -48,11 +48,11 @@ def problem_ranges(problem: Problem) -> SearchRanges:
         variance = problem.spread / levels.process_variance
     # Noise is measured against σ², but is likely to be small against the whole variance.
     noise = _NOISE.times(variance) if tree.amplitudes(problem.kernel) else _NOISE
-    return kernel_ranges(problem.kernel, problem.data.x, variance) | {
-        (levels, "raw_noise_ratio"): noise,
-        (levels, "raw_gradient_noise_ratio"): noise,
-        (levels, "raw_process_variance"): SearchRange(problem.spread, limits=(1e-12, 1e16)),
-    }
+    ranges = kernel_ranges(problem.kernel, problem.data.x, variance)
+    for group, _ in levels.noise_groups:
+        ranges[levels, f"raw_{group}"] = noise
+    ranges[levels, "raw_process_variance"] = SearchRange(problem.spread, limits=(1e-12, 1e16))
+    return ranges
 
 
 def _stock_ranges(kernel: stock.Kernel, x: Tensor) -> dict[str, SearchRange]:

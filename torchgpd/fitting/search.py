@@ -3,6 +3,7 @@
 import contextlib
 import time
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -95,6 +96,17 @@ def _best_apart(objective: Objective, candidates: Tensor, count: int) -> list[Te
         if len(chosen) < count and all(((tau - c) / space.width).abs().max() > 0.4 for c in chosen):
             chosen.append(tau)
     return chosen
+
+
+def quick_search(objective: Any, candidates: Tensor, tolerance: float | None = None) -> Maximum:
+    """The search at its quick setting: the best of the candidates, and a rough climb from there.
+
+    Without a ``tolerance`` there is no climb, and the objective needs only ``values``.
+    """
+    value, best = objective.values(candidates).max(0)
+    if tolerance is None:
+        return Maximum(candidates[best], float(value), 0.0, True, evaluations=len(candidates))
+    return climb(objective, candidates[best], tolerance)
 
 
 def maximise_posterior(

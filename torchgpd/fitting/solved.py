@@ -12,11 +12,10 @@ from torchgpd.fitting.laplace import Laplace
 from torchgpd.fitting.objective import Objective
 from torchgpd.fitting.optimise import climb
 from torchgpd.fitting.search import FitReport, maximise_posterior
-from torchgpd.gp import Problem
-from torchgpd.gp.averaging import Members, Request
-from torchgpd.gp.exact import Exact, ExactPosterior
-from torchgpd.gp.iterative import Iterative
-from torchgpd.gp.solver import Ability, Posterior, Solver
+from torchgpd.gp import SOLVERS, Problem
+from torchgpd.gp.averaging import Request, WeightedPosteriors
+from torchgpd.gp.exact import ExactPosterior
+from torchgpd.gp.posterior import Ability, Posterior, Solver
 from torchgpd.kernels import jacobians
 from torchgpd.runtime import differentiating, full_precision, warn
 
@@ -33,7 +32,7 @@ class SolvedProblem:
 
     alone = False
 
-    def __init__(self, problem: Problem, choice: str | Iterative) -> None:
+    def __init__(self, problem: Problem, choice: str | Solver) -> None:
         self.problem, self.choice, self.warm = problem, choice, False
         self.solver = _solver(choice)
         self.solver.require_room(problem.data)
@@ -42,7 +41,7 @@ class SolvedProblem:
 
     @differentiating
     @full_precision
-    @jacobians.remembering()
+    @jacobians.caching()
     def fit(self, starts: int, progress: bool | None) -> FitReport:
         self.alone = False
         self.cache.clear()  # Or a rank that kept its posterior would leave the others waiting.
@@ -84,10 +83,10 @@ class SolvedProblem:
         return Laplace(objective, tau if self.cache.peek("at mode") else climb(objective, tau).tau)
 
     @full_precision
-    def members(self, draws: int, weights: str, seed: int) -> Members:
+    def members(self, draws: int, weights: str, seed: int) -> WeightedPosteriors:
         """The posteriors at ``draws`` draws of the hyperparameters; for 0, at the current ones."""
         if not draws:
-            return Members.single(self.problem, self.posterior())
+            return WeightedPosteriors.single(self.problem, self.posterior())
         self.able_to(Ability.DRAWS)
         key = draws, weights, seed
         found = self.cache.get(key, lambda: self.laplace().draws(draws, weights, seed))
@@ -97,7 +96,7 @@ class SolvedProblem:
                 "the posterior is too far from normal: use draws=0" if hopeless else "ask for more"
             )
             warn(f"Only {size:.1f} of the {draws} draws are effective; {advice}.")
-        return Members.at_draws(self.problem, found)
+        return WeightedPosteriors.at_draws(self.problem, found.tau, found.weights, size)
 
     def request(
         self, x: Tensor, gradient: bool, hessian: bool, noise: Any, variance: bool = True
@@ -119,8 +118,9 @@ class SolvedProblem:
 
 
 def _solver(choice: Any) -> Solver:
-    if isinstance(choice, Iterative):
+    if isinstance(choice, Solver):
         return choice
-    if choice not in ("exact", "iterative"):
-        raise ValueError(f'solver must be "exact" or "iterative", not {choice!r}.')
-    return Exact() if choice == "exact" else Iterative()
+    if not isinstance(choice, str) or choice not in SOLVERS:
+        names = " or ".join(f'"{name}"' for name in SOLVERS)
+        raise ValueError(f"solver must be {names}, not {choice!r}.")
+    return SOLVERS[choice]()

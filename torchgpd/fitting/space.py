@@ -10,7 +10,7 @@ from torch import Tensor
 from torchgpd.fitting.priors import Priors
 from torchgpd.fitting.ranges import SearchRanges
 from torchgpd.kernels.hyperparameters import Hyperparameters
-from torchgpd.kernels.parameters import WIDTH, Cycle
+from torchgpd.kernels.parameters import PRIOR_STD, Cycle
 from torchgpd.runtime import as_array
 
 
@@ -24,7 +24,7 @@ class SearchSpace:
     def __init__(self, free: Hyperparameters, ranges: SearchRanges) -> None:
         now = free.get()
         self.centre, self.length_power = torch.zeros_like(now), torch.zeros_like(now)
-        self.unit, self.width = torch.ones_like(now), torch.full_like(now, WIDTH)
+        self.unit, self.width = torch.ones_like(now), torch.full_like(now, PRIOR_STD)
         self.described = torch.zeros_like(now, dtype=torch.bool)
         lower = torch.where(free.positive, now.clamp_max(0) - 30, -torch.inf)
         upper = torch.where(free.positive, now.clamp_min(0) + 30, torch.inf)
@@ -64,7 +64,7 @@ class SearchSpace:
     @property
     def is_noise(self) -> Tensor:
         """The noise levels, whose prior alone is this wide."""
-        return (self.length_power == 0) & (self.width > WIDTH * self.unit)
+        return (self.length_power == 0) & (self.width > PRIOR_STD * self.unit)
 
     def clamp(self, tau: Tensor) -> Tensor:
         return tau.clamp(self.lower, self.upper)

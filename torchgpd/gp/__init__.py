@@ -1,14 +1,18 @@
-"""Observations, trend, noise and the one factorisation, joined in a ``Problem``. Internal."""
+"""Observations, trend and noise in a ``Problem``, and the solvers that give its posterior."""
 
-from torchgpd.gp.exact import ExactPosterior, Projection
+from torchgpd.gp.exact import Exact, ExactPosterior
 from torchgpd.gp.factor import Criterion, Factor, System, log_likelihood
-from torchgpd.gp.frames import Schema, described_by, row_names
-from torchgpd.gp.functionals import HessianSites, Rows, Sites, covariance_with, with_values
+from torchgpd.gp.functionals import Functional, Partials, SecondPartials, Values, ValuesAndPartials
 from torchgpd.gp.iterative import Iterative
-from torchgpd.gp.observations import ContradictionError, Observations, as_points
+from torchgpd.gp.local import InputPartials, local_posterior
+from torchgpd.gp.model import Contents, Model
+from torchgpd.gp.observations import Block, ContradictionError, Observations
+from torchgpd.gp.posterior import Ability, Posterior, Projection, Solver, SolveReport
 from torchgpd.gp.prediction import Mixture, Prediction, check_level
 from torchgpd.gp.problem import Options, Problem, check_kernel
 from torchgpd.gp.process import Process
-from torchgpd.gp.solver import Ability, SolveReport
 from torchgpd.gp.subsets import shuffled, spread_out
 from torchgpd.gp.trends import Basis
+
+# The solvers that have a name, as in Kriging(solver="exact").
+SOLVERS: dict[str, type[Solver]] = {"exact": Exact, "iterative": Iterative}

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,10 +11,10 @@ from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from torchgpd.gp.exact import ExactPosterior
-from torchgpd.gp.functionals import HessianSites, Rows, Sites
+from torchgpd.gp.functionals import Functional, SecondPartials, ValuesAndPartials
+from torchgpd.gp.posterior import Posterior
 from torchgpd.gp.prediction import Mixture, Prediction
 from torchgpd.gp.problem import Problem
-from torchgpd.gp.solver import Posterior
 from torchgpd.runtime import is_tracked, progress_bar, row_tiles, torch_private, transforms_active
 
 # The entries of all the factors in one batch.
@@ -43,7 +42,7 @@ class Request:
         """``(2, members, m, width)``: means, then variances, which are 0 if not asked for."""
         m, d = x.shape[0], int(x.shape[1])  # In a trace, only the number of points may change.
         t = 1 + d * self.gradient
-        mean, variance = self._marginals(posterior, Sites(x, tuple(range(t - 1))))
+        mean, variance = self._marginals(posterior, ValuesAndPartials(x, tuple(range(t - 1))))
         mean, variance = mean.reshape(-1, m, t), variance.reshape(-1, m, t)
         if self.estimated_noise:
             noise = posterior.process.noise * posterior.sigma2.unsqueeze(-1)
@@ -51,10 +50,10 @@ class Request:
         both = torch.stack([mean, variance])
         if not self.hessian:
             return both
-        curvatures = torch.stack(self._marginals(posterior, HessianSites(x)))
+        curvatures = torch.stack(self._marginals(posterior, SecondPartials(x)))
         return torch.cat([both, curvatures.view(*both.shape[:-1], -1)], -1)
 
-    def _marginals(self, posterior: Posterior, rows: Rows) -> tuple[Tensor, Tensor]:
+    def _marginals(self, posterior: Posterior, rows: Functional) -> tuple[Tensor, Tensor]:
         if self.variance:
             return posterior.marginals(rows)
         means = posterior.means(rows)
@@ -62,7 +61,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Members:
+class WeightedPosteriors:
     """``batches`` gives posteriors one after another, and ``weights`` covers all their members."""
 
     batches: Callable[[], Iterable[Posterior]]
@@ -71,15 +70,17 @@ class Members:
     effective_size: float | None = None
 
     @classmethod
-    def single(cls, problem: Problem, posterior: Posterior) -> "Members":
+    def single(cls, problem: Problem, posterior: Posterior) -> "WeightedPosteriors":
         weights = problem.data.x.new_ones(1)
         return cls(lambda: [posterior], weights, problem.criterion.degrees_of_freedom)
 
     @classmethod
     @torch_private.untraced()
-    def at_draws(cls, problem: Problem, draws: Any) -> "Members":
-        used = draws.weights > _NEGLIGIBLE / len(draws.weights)
-        taus, weights = draws.tau[used], draws.weights[used]
+    def at_draws(
+        cls, problem: Problem, taus: Tensor, weights: Tensor, effective_size: float
+    ) -> "WeightedPosteriors":
+        used = weights > _NEGLIGIBLE / len(weights)
+        taus, weights = taus[used], weights[used]
         problem = copy.deepcopy(problem)  # The batches may be made after the model has changed.
         size = max(1, BATCH_ENTRIES // len(problem.data) ** 2)
         groups = taus.split(size) if size > 1 and problem.takes_batches else taus.unbind()
@@ -88,14 +89,14 @@ class Members:
             with progress_bar("Averaging", progress=None, total=len(groups)) as bar:
                 for tau in groups:
                     with torch_private.untraced():
-                        posterior = ExactPosterior(problem, problem.snapshot(tau))
+                        posterior = ExactPosterior.of(problem, problem.snapshot(tau))
                     yield posterior
                     del posterior  # Before the next batch is factorised.
                     bar.update()
 
         batches = cache(lambda: list(posteriors())) if len(groups) == 1 else posteriors
         freedom = problem.criterion.degrees_of_freedom
-        return cls(batches, weights / weights.sum(), freedom, draws.effective_size)
+        return cls(batches, weights / weights.sum(), freedom, effective_size)
 
     def predict(self, x: Tensor, request: Request) -> Prediction:
         """It works on a block of ``x`` at a time, with one batch of posteriors alive."""

@@ -14,7 +14,7 @@ import torch
 from gpytorch import kernels as stock
 from torch import Tensor, nn
 
-from torchgpd.gp.functionals import Axes, Sites
+from torchgpd.gp.functionals import Axes, ValuesAndPartials
 from torchgpd.gp.observations import Observations
 from torchgpd.gp.trends import Trend
 from torchgpd.kernels import MappedKernel, jacobians, tree
@@ -39,7 +39,9 @@ def without_blind_directions(
             return replace(data, axes=axes)
 
     n, d = data.x.shape
-    slopes = trend.rows(Sites(data.x, tuple(range(d)))).unflatten(0, (n, d + 1))[:, 1:].mT
+    slopes = (
+        trend.rows(ValuesAndPartials(data.x, tuple(range(d)))).unflatten(0, (n, d + 1))[:, 1:].mT
+    )
     # A learnt map is blind to a direction only if no weights would let it see.
     trials = (_seen_directions(trial, data.x) for trial in _other_weights(kernel))
     axes = _axes(data, (torch.cat([slopes, rows], 1) for rows in trials))

@@ -1,14 +1,107 @@
-"""Sets of linear functionals of a process: values, partials and second derivatives at points."""
+"""Linear functionals of a process: its values, partials and second partials at points.
+
+They are the rows and columns of every covariance matrix, whether observed or predicted.
+"""
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgpd.kernels.bound import BoundKernel, unit_orders
 from torchgpd.kernels.formulas import Columns, Orders, take
+
+
+@dataclass(frozen=True)
+class Functional:
+    """``width`` rows at each of the ``(..., n, d)`` points ``x``, point-major.
+
+    A subclass states the derivatives that it reads, in ``orders``. If its rows are combinations of
+    those, it also overrides ``width``, ``combine`` and ``scales``; if it holds more for each point,
+    ``at``. Its covariances then follow from the kernel's derivatives.
+
+    Attributes:
+        kept: The places of the rows that exist, if some do not.
+        mask: ``(..., rows)``. Rows where it is False are zero, as a batch cannot drop any.
+    """
+
+    x: Tensor
+    kept: Tensor | None = field(default=None, kw_only=True)
+    mask: Tensor | None = field(default=None, kw_only=True)
+
+    @property
+    def orders(self) -> list[Orders]:
+        """The multi-index of each derivative that is read at a point."""
+        raise NotImplementedError
+
+    @property
+    def width(self) -> int:
+        """The number of rows at each point."""
+        return len(self.orders)
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return self.x.shape[-2] * self.width if self.kept is None else len(self.kept)
+
+    def combine(self, derivatives: Tensor) -> Tensor:
+        """The ``(..., n width, k)`` rows, from ``(..., n len(orders), k)`` derivatives."""
+        return derivatives
+
+    def at(self, points: Tensor) -> Self:
+        """All the rows at these of the points. The index may have batch dimensions."""
+        return replace(self, x=self.x[points], kept=None, mask=None)
+
+    def scales(self, ranges: Tensor) -> Tensor:
+        """``(width,)`` factors that give a point's rows the values' units, given input ranges."""
+        return (ranges ** ranges.new_tensor(self.orders)).prod(-1)
+
+    def select(self, derivatives: Tensor, axis: int) -> Tensor:
+        """The rows, from every point's derivatives. Those lie along the axis -2 or -1."""
+        if derivatives.ndim == 1:
+            return self.select(derivatives.unsqueeze(-1), -2).squeeze(-1)
+        rows = self.combine(derivatives) if axis == -2 else self.combine(derivatives.mT).mT
+        if self.kept is not None:
+            rows = rows.index_select(axis, self.kept)
+        if self.mask is not None:
+            rows = rows * self.mask.unsqueeze(-1 if axis == -2 else -2)
+        return rows
+
+    def covariance(self, kernel: BoundKernel, other: "Functional") -> Tensor:
+        """``(..., size, other.size)``, under the prior."""
+
+        def with_other(own: Orders) -> Tensor:
+            each = [kernel.derivative(self.x, other.x, own, theirs) for theirs in other.orders]
+            return other.select(torch.stack(each, -1).flatten(-2), -1)
+
+        derivatives = torch.stack([with_other(own) for own in self.orders], -2)
+        return self.select(derivatives.flatten(-3, -2), -2)
+
+    def covariance_times(self, kernel: BoundKernel, other: "Functional", vector: Tensor) -> Tensor:
+        """:meth:`covariance` times an ``(..., other.size, 1)`` vector."""
+        return self.covariance(kernel, other) @ vector
+
+    def variances(self, kernel: BoundKernel) -> Tensor:
+        """The diagonal of the covariance with itself."""
+        points = torch.arange(self.x.shape[0], device=self.x.device)
+        alone = self.at(points.view(_as_batch(self.x, kernel)))
+        variances = alone.covariance(kernel, alone).diagonal(0, -2, -1)
+        return self._existing(variances.movedim(0, -2).flatten(-2))
+
+    def _existing(self, entries: Tensor) -> Tensor:
+        """From an entry for each of the points' rows, those of the rows that exist."""
+        if self.kept is not None:
+            entries = entries.index_select(-1, self.kept)
+        return entries if self.mask is None else entries * self.mask
+
+
+def _as_batch(x: Tensor, kernel: BoundKernel) -> tuple[int, ...]:
+    """A shape that makes each point a batch member, ahead of any batch of hyperparameters."""
+    return x.shape[0], *[1] * (kernel.theta.ndim - 1)
 
 
 @dataclass(frozen=True)
@@ -35,123 +128,123 @@ class Axes:
         return self.rows.mT * self.units.unsqueeze(-1) / self.units.unsqueeze(-2)
 
 
-def with_values(turn: Tensor, dims: Columns) -> Tensor:
+def with_values(rotation: Tensor, dims: Columns) -> Tensor:
     """``(..., d, d)`` matrices on partials, as ones on a value and the partials in ``dims``."""
-    turn = torch.nn.functional.pad(take(take(turn, dims).mT, dims).mT, (1, 0, 1, 0))
-    turn[..., 0, 0] = 1
-    return turn
+    on_dims = take(take(rotation, dims).mT, dims).mT
+    padded = pad(on_dims, (1, 0, 1, 0))
+    padded[..., 0, 0] = 1
+    return padded
 
 
 @dataclass(frozen=True)
-class Sites:
-    """The value and the partials in ``dims`` at each point, point-major; only ``kept`` if given.
+class ValuesAndPartials(Functional):
+    """The value and then the partials in ``dims`` at each point, along ``axes`` if given.
 
-    With ``axes``, the partials are along those.
+    This is the order of a kernel's joint covariance, which one fused call builds.
     """
 
-    x: Tensor
     dims: Columns = ()
-    kept: Tensor | None = None
     axes: Axes | None = None
-
-    def at(self, points: Tensor) -> "Sites":
-        """All the rows of these points, which may have batch dimensions."""
-        return Sites(self.x[points], self.dims, axes=self.axes and self.axes[points])
-
-    @property
-    def size(self) -> int:
-        """The number of rows."""
-        return self.x.shape[-2] * (1 + len(self.dims)) if self.kept is None else len(self.kept)
 
     @property
     def orders(self) -> list[Orders]:
         d = self.x.shape[-1]
         return [unit_orders(d), *(unit_orders(d, dim) for dim in self.dims)]
 
-    def select(self, rows: Tensor, axis: int) -> Tensor:
-        """These sites' part of all the points' plain rows, which lie along the axis -1 or -2."""
-        if self.axes and self.dims:
-            rows = self.turned(rows) if axis == -2 else self.turned(rows.mT).mT
-        return rows if self.kept is None else rows.index_select(axis, self.kept)
+    @property
+    def width(self) -> int:
+        return 1 + len(self.dims)
 
-    def turned(self, rows: Tensor, transposed: bool = False) -> Tensor:
-        """``(..., n (1 + dims), k)`` rows, along the axes."""
-        if not (self.axes and self.dims):
-            return rows
-        turn = with_values(self.axes.forward, self.dims)
-        blocks = rows.unflatten(-2, (-1, 1 + len(self.dims)))
-        return ((turn.mT if transposed else turn) @ blocks).flatten(-3, -2)
+    def at(self, points: Tensor) -> Self:
+        axes = None if self.axes is None else self.axes[points]
+        return replace(self, x=self.x[points], axes=axes, kept=None, mask=None)
+
+    def combine(self, derivatives: Tensor, transposed: bool = False) -> Tensor:
+        if self.axes is None or not self.dims:
+            return derivatives
+        rotation = with_values(self.axes.forward, self.dims)
+        if transposed:
+            rotation = rotation.mT
+        by_point = derivatives.unflatten(-2, (-1, self.width))
+        return (rotation @ by_point).flatten(-3, -2)
 
     def variances(self, kernel: BoundKernel) -> Tensor:
-        if self.axes and self.dims:
-            alone = self.at(torch.arange(len(self.x), device=self.x.device).unsqueeze(-1))
-            variances = alone.covariance(kernel, alone).diagonal(0, -2, -1).flatten(-2)
-            return variances if self.kept is None else variances[self.kept]
-        return self.select(kernel.diagonal(self.x, self.x, self.dims), -1)
+        if self.axes is not None and self.dims:
+            return super().variances(kernel)
+        return self._existing(kernel.diagonal(self.x, self.x, self.dims))
 
-    def covariance(self, kernel: BoundKernel, other: "Sites") -> Tensor:
-        dims = tuple(sorted({*self.dims, *other.dims}))
-        rows, columns = self.widened(dims), other.widened(dims)
+    def covariance(self, kernel: BoundKernel, other: Functional) -> Tensor:
+        if not isinstance(other, ValuesAndPartials):
+            return super().covariance(kernel, other)
+        rows = self._widened_to(other)
+        columns = other._widened_to(self)  # noqa: SLF001
         matrix = kernel.matrix(rows.x, columns.x, rows.dims, columns.dims)
-        return columns.select(rows.select(matrix, -2), -1)
+        return rows.select(columns.select(matrix, -1), -2)
 
-    def covariance_times(self, kernel: BoundKernel, other: "Sites", vector: Tensor) -> Tensor:
-        """:meth:`covariance` times an ``(..., N, 1)`` vector, without the matrix."""
-        dims = tuple(sorted({*self.dims, *other.dims}))
-        rows, columns = self.widened(dims), other.widened(dims)
+    def covariance_times(self, kernel: BoundKernel, other: Functional, vector: Tensor) -> Tensor:
+        """It never forms the matrix, if the other holds values and partials too."""
+        if not isinstance(other, ValuesAndPartials) or other.mask is not None:
+            return super().covariance_times(kernel, other, vector)
+        rows = self._widened_to(other)
+        columns = other._widened_to(self)  # noqa: SLF001
         if columns.kept is not None:
-            size = columns.x.shape[-2] * (1 + len(columns.dims))
-            vector = vector.new_zeros(*vector.shape[:-2], size, 1).index_copy(
-                -2, columns.kept, vector
-            )
-        vector = columns.turned(vector, transposed=True)
+            zeros = vector.new_zeros(*vector.shape[:-2], columns.x.shape[-2] * columns.width, 1)
+            vector = zeros.index_copy(-2, columns.kept, vector)
+        vector = columns.combine(vector, transposed=True)
         return rows.select(kernel.times(rows.x, columns.x, rows.dims, columns.dims, vector), -2)
 
-    def widened(self, dims: Columns) -> "Sites":
-        """The same rows, as a selection among the partials in more inputs."""
-        if self.dims in ((), dims):
+    def _widened_to(self, other: "ValuesAndPartials") -> "ValuesAndPartials":
+        """The same rows, picked from the partials of both: a kernel takes one set of ``dims``."""
+        if not self.dims or set(other.dims) <= set(self.dims):
             return self
-        index = torch.arange(self.x.shape[-2] * (1 + len(dims)), device=self.x.device)
-        index = take(index.view(-1, 1 + len(dims)), (0, *(1 + dims.index(j) for j in self.dims)))
-        index = index.flatten()
-        return Sites(self.x, dims, index if self.kept is None else index[self.kept], self.axes)
+        dims = tuple(sorted({*self.dims, *other.dims}))
+        width = 1 + len(dims)
+        places = torch.arange(self.x.shape[-2] * width, device=self.x.device).view(-1, width)
+        own_columns = (0, *(1 + dims.index(dim) for dim in self.dims))
+        own = take(places, own_columns).flatten()
+        return replace(self, dims=dims, kept=own if self.kept is None else own[self.kept])
 
 
 @dataclass(frozen=True)
-class HessianSites:
-    """The upper triangle of the Hessian at each of the ``(m, d)`` points, point-major."""
+class Values(ValuesAndPartials):
+    """The value at each point."""
 
-    x: Tensor
+    def scales(self, ranges: Tensor) -> Tensor:
+        return ranges.new_ones(1)
+
+
+@dataclass(frozen=True)
+class Partials(Functional):
+    """The partial in every input, at each point."""
 
     @property
     def orders(self) -> list[Orders]:
         d = self.x.shape[-1]
-        return [unit_orders(d, *p) for p in itertools.combinations_with_replacement(range(d), 2)]
+        return [unit_orders(d, dim) for dim in range(d)]
 
-    def select(self, rows: Tensor, axis: int) -> Tensor:
-        return rows
+    def scales(self, ranges: Tensor) -> Tensor:
+        return ranges
+
+
+@dataclass(frozen=True)
+class SecondPartials(Functional):
+    """The upper triangle of the Hessian at each point, row by row."""
+
+    @property
+    def orders(self) -> list[Orders]:
+        d = self.x.shape[-1]
+        pairs = itertools.combinations_with_replacement(range(d), 2)
+        return [unit_orders(d, *pair) for pair in pairs]
 
     def variances(self, kernel: BoundKernel) -> Tensor:
-        alone = self.x.shape[0], *[1] * (kernel.theta.ndim - 1)  # Each point is a batch member.
-        x = self.x.unflatten(0, alone)
-        each = [kernel.derivative(x, x, a, a)[..., 0, 0].movedim(0, -1) for a in self.orders]
-        return torch.stack(each, -1).flatten(-2)
-
-    def covariance(self, kernel: BoundKernel, other: Sites) -> Tensor:
-        def row(a: Orders) -> Tensor:
-            each = [kernel.derivative(self.x, other.x, a, b) for b in other.orders]
-            return other.select(torch.stack(each, -1).flatten(-2), -1)
-
-        return torch.stack([row(a) for a in self.orders], -2).flatten(-3, -2)
-
-    def covariance_times(self, kernel: BoundKernel, other: Sites, vector: Tensor) -> Tensor:
-        return self.covariance(kernel, other) @ vector
+        """It skips the covariances among a point's rows, which number about ``d⁴ / 4``."""
+        alone = self.x.unflatten(0, _as_batch(self.x, kernel))
+        each = [kernel.derivative(alone, alone, own, own)[..., 0, 0] for own in self.orders]
+        return self._existing(torch.stack(each, -1).movedim(0, -2).flatten(-2))
 
 
-Rows = Sites | HessianSites
-
-
-def covariance_with(rows: Rows, kernel: BoundKernel, groups: Sequence[Sites]) -> Tensor:
+def covariance_with(rows: Functional, kernel: BoundKernel, groups: Sequence[Functional]) -> Tensor:
+    """The covariance of the rows with each group in turn, side by side."""
     return joined([rows.covariance(kernel, group) for group in groups], -1)
 
 

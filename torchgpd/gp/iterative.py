@@ -1,20 +1,18 @@
 """Kriging without the matrix, by preconditioned conjugate gradients."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgpd.gp.functionals import Rows, Sites
+from torchgpd.gp.functionals import Functional, ValuesAndPartials
 from torchgpd.gp.neighbours import Neighbourhoods
+from torchgpd.gp.posterior import Posterior, Projection, Solver, SolveReport
 from torchgpd.gp.problem import Problem
-from torchgpd.gp.solver import Posterior, Solver, SolveReport
+from torchgpd.gp.process import Process
 from torchgpd.gp.subsets import shuffled
 from torchgpd.runtime import Ranks, cholesky, full_precision, progress_bar, warn, whiten
-
-Map = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -55,13 +53,20 @@ class Iterative(Solver):
     @staticmethod
     def share(likelihood: Problem) -> None:
         """Give every rank the first one's hyperparameters."""
-        ranks, free = Ranks(likelihood.data.x.device), likelihood.hyperparameters()
+        ranks = Ranks(likelihood.data.x.device)
         if ranks.count > 1:
+            free = likelihood.hyperparameters()
             free.set(ranks.agreed(free.get()))
 
 
-class IterativePosterior:
-    """Means are exact up to the residual. Variances are upper bounds, from nearby points."""
+class IterativePosterior(Posterior):
+    """Means are exact up to the residual. Variances are upper bounds, from nearby points.
+
+    Every run gets all its rows, and those that were not observed stay at zero. ``solution`` is
+    ``R⁻¹ [F, y]`` on those rows.
+    """
+
+    solution: Tensor
 
     @torch.no_grad()
     @full_precision
@@ -73,96 +78,127 @@ class IterativePosterior:
         progress: bool | None,
         alone: bool,
     ) -> None:
-        process = problem.snapshot()
-        data, criterion, kernel = problem.data, problem.criterion, process.kernel
-        if not kernel.formula.self_contained:
+        self.process = problem.snapshot()
+        if not self.process.kernel.formula.self_contained:
             raise TypeError("The iterative solver needs a kernel made of torchgpd's kernels alone.")
-        self.process, self.trend, self.sites = process, problem.trend, data.sites
-        self._ranks = Ranks(data.x.device, alone)
+        self.trend = problem.trend
+        self.groups = [problem.data.sites]
 
-        # Every point gets all its rows; those that were not observed stay at zero.
-        seen = data.used[:, [0, *(1 + dim for dim in data.dims)]].to(data.x.device)
-        place = data.places_in_sites
-        known = torch.cat([criterion.basis, problem.residuals.unsqueeze(-1)], -1)
-        rhs = known.new_zeros(seen.numel(), known.shape[1]).index_copy_(0, place, known)
-        noise = known.new_zeros(seen.numel()).index_copy_(0, place, process.noise_on(data))
-        diagonal = self.sites.variances(kernel) + noise
-        added = noise + criterion.nugget * diagonal
-        self._near = Neighbourhoods(kernel, self.sites, seen, added.view_as(seen))
-        summary = [data.x.abs().sum(), rhs.abs().sum(), diagonal.sum(), kernel.theta.abs().sum()]
-        self._ranks.require_equal(torch.stack(summary), "data or hyperparameters")
-
-        operator, mask = kernel.operator(data.x, data.x, data.dims), seen.view(-1, 1)
-
-        def product(vectors: Tensor) -> Tensor:
-            plain = self.sites.turned(vectors, transposed=True)
-            full = self.sites.turned(self._ranks.matmul(operator, plain, seen.shape[1]))
-            return full.addcmul_(added.unsqueeze(-1), vectors).mul_(mask)
-
-        scale = torch.where(mask, diagonal.unsqueeze(-1).rsqrt(), 0)
-        self.solution = torch.zeros_like(rhs) if start is None else start.clone()
-        self.report: Any = self._solve(product, rhs, scale, settings, progress)
+        system = _MatrixFreeSystem(problem, self.process, Ranks(problem.data.x.device, alone))
+        self._neighbourhoods = system.neighbourhoods
+        self.solution, self.report = _conjugate_gradients(system, start, settings, progress)
         if not self.report.converged:
             warn(f"{self.report} Predictions may be inaccurate; allow noise, or more iterations.")
 
-        gram = rhs.mT @ self.solution
+        # Generalised least squares for the trend, from [F, y]ᵀ R⁻¹ [F, y].
+        gram = system.right_sides.mT @ self.solution
         gram = (gram + gram.mT) / 2
         self._trend_root = cholesky(gram[:-1, :-1], gram.new_zeros(len(gram) - 1))
         beta = torch.cholesky_solve(gram[:-1, -1:], self._trend_root)
         self.beta = problem.offset + beta.squeeze(-1)
         self._weights = self.solution[:, -1:] - self.solution[:, :-1] @ beta
-        squares = (rhs[:, -1] @ self._weights).squeeze(-1)
-        self.sigma2, self.cost = criterion.variance(squares, criterion.count), len(self.solution)
+        squares = (system.right_sides[:, -1] @ self._weights).squeeze(-1)
+        self.sigma2 = problem.criterion.variance(squares, problem.criterion.count)
 
-    def _solve(
-        self, product: Map, rhs: Tensor, scale: Tensor, settings: Iterative, progress: bool | None
-    ) -> SolveReport:
-        tiny, steps = torch.finfo(rhs.dtype).tiny, 0
-        norms = (scale * rhs).norm(dim=0).clamp_min(tiny)
+    @property
+    def weights(self) -> Sequence[Tensor]:
+        return [self._weights]
 
-        def size(residual: Tensor) -> float:
-            return float(self._ranks.agreed(((scale * residual).norm(dim=0) / norms).max()[None]))
-
-        residual = rhs - product(self.solution)
-        if size(residual) <= settings.tolerance:
-            return SolveReport(True, size(residual), 0)
-        with progress_bar("Solving", progress if self._ranks.rank == 0 else False) as bar:
-            precondition = self._near.vecchia()
-            direction, energy = torch.zeros_like(rhs), torch.ones_like(norms)
-            # Half the tolerance leaves room for the recurrence's drift from the true residual.
-            while steps < settings.max_iterations and size(residual) > settings.tolerance / 2:
-                search = precondition(residual)
-                energy, before = (residual * search).sum(0), energy
-                direction = search.addcmul_(direction, energy / before.clamp_min(tiny))
-                # A GPU sums in no fixed order, and all shares must be of one vector's product.
-                direction = self._ranks.agreed(direction)
-                moved = product(direction)
-                length = energy / (direction * moved).sum(0).clamp_min(tiny)
-                self.solution.addcmul_(direction, length)
-                residual.addcmul_(moved, -length)
-                steps += 1
-                bar.update()
-        self.solution = self._ranks.agreed(self.solution)
-        reached = size(rhs - product(self.solution))
-        return SolveReport(reached <= settings.tolerance, reached, steps)
+    def means(self, rows: Functional) -> Tensor:
+        return super().means(_first_order(rows))
 
     @full_precision
-    def means(self, rows: Rows) -> Tensor:
-        beyond = _first_order(rows).covariance_times(self.process.kernel, self.sites, self._weights)
-        return self.trend.rows(rows) @ self.beta + beyond.squeeze(-1)
-
-    @full_precision
-    def marginals(self, rows: Rows) -> tuple[Tensor, Tensor]:
+    def project(self, rows: Functional) -> Projection:
         rows = _first_order(rows)
-        kernel, basis = self.process.kernel, self.trend.rows(rows)
-        cross = rows.covariance(kernel, self.sites)
+        basis = self.trend.rows(rows)
+        cross = rows.covariance(self.process.kernel, self.groups[0])
         mean = basis @ self.beta + (cross @ self._weights).squeeze(-1)
-        trend = whiten(self._trend_root, basis - cross @ self.solution[:, :-1]).square().sum(-1)
-        left = rows.variances(kernel) - self._near.explained_variance(rows)
-        return mean, (left.clamp_min(0) + trend) * self.sigma2
+        trend = whiten(self._trend_root, basis - cross @ self.solution[:, :-1])
+        return Projection(rows, mean, trend, (self._neighbourhoods.explained(rows),))
 
 
-def _first_order(rows: Rows) -> Sites:
-    if not isinstance(rows, Sites):
+def _first_order(rows: Functional) -> ValuesAndPartials:
+    if not isinstance(rows, ValuesAndPartials):
         raise ValueError('Second derivatives need solver="exact".')
     return rows
+
+
+class _MatrixFreeSystem:
+    """``R X = [F, y]`` on every run's rows, with the products shared among the ``ranks``."""
+
+    def __init__(self, problem: Problem, process: Process, ranks: Ranks) -> None:
+        data = problem.data
+        kernel = process.kernel
+        self.ranks = ranks
+        self._rows = data.sites
+        places = data.places_in_sites
+        observed = data.used[:, [0, *(1 + dim for dim in data.dims)]].to(data.x.device)
+        self._observed = observed.view(-1, 1)
+
+        def on_all_rows(entries: Tensor) -> Tensor:
+            zeros = entries.new_zeros(observed.numel(), *entries.shape[1:])
+            return zeros.index_copy_(0, places, entries)
+
+        basis_and_targets = [problem.criterion.basis, problem.residuals.unsqueeze(-1)]
+        self.right_sides = on_all_rows(torch.cat(basis_and_targets, -1))
+        noise = on_all_rows(process.noise_on(data))
+        diagonal = self._rows.variances(kernel) + noise
+        self._added = noise + problem.criterion.nugget * diagonal
+        self._scale = torch.where(self._observed, diagonal.unsqueeze(-1).rsqrt(), 0)
+        self._operator = kernel.operator(data.x, data.x, data.dims)
+        added_by_run = self._added.view_as(observed)
+        self.neighbourhoods = Neighbourhoods(kernel, self._rows, observed, added_by_run)
+
+        parts = (data.x, self.right_sides, diagonal, kernel.theta)
+        checksums = torch.stack([part.abs().sum() for part in parts])
+        ranks.require_equal(checksums, "data or hyperparameters")
+        self._sizes = self._norms(self.right_sides).clamp_min(torch.finfo(noise.dtype).tiny)
+
+    def times(self, vectors: Tensor) -> Tensor:
+        along_inputs = self._rows.combine(vectors, transposed=True)
+        product = self.ranks.matmul(self._operator, along_inputs, self._rows.width)
+        product = self._rows.combine(product)
+        return product.addcmul_(self._added.unsqueeze(-1), vectors).mul_(self._observed)
+
+    def _norms(self, vectors: Tensor) -> Tensor:
+        """Of each column, with the matrix scaled to a unit diagonal."""
+        return (self._scale * vectors).norm(dim=0)
+
+    def relative_size(self, residual: Tensor) -> float:
+        """The largest among the columns. All ranks get the same number, and so stop together."""
+        largest = (self._norms(residual) / self._sizes).max()
+        return float(self.ranks.agreed(largest[None]))
+
+
+def _conjugate_gradients(
+    system: _MatrixFreeSystem, start: Tensor | None, settings: Iterative, progress: bool | None
+) -> tuple[Tensor, SolveReport]:
+    solution = torch.zeros_like(system.right_sides) if start is None else start.clone()
+    residual = system.right_sides - system.times(solution)
+    if (size := system.relative_size(residual)) <= settings.tolerance:
+        return solution, SolveReport(converged=True, residual=size, iterations=0)
+
+    tiny = torch.finfo(solution.dtype).tiny
+    # Half the tolerance leaves room for the recurrence's drift from the true residual.
+    goal = settings.tolerance / 2
+    steps = 0
+    with progress_bar("Solving", progress if system.ranks.rank == 0 else False) as bar:
+        precondition = system.neighbourhoods.vecchia()
+        direction = torch.zeros_like(solution)
+        energy = torch.ones_like(solution[0])
+        while steps < settings.max_iterations and system.relative_size(residual) > goal:
+            preconditioned = precondition(residual)
+            last_energy = energy
+            energy = (residual * preconditioned).sum(0)
+            direction = preconditioned.addcmul_(direction, energy / last_energy.clamp_min(tiny))
+            # A GPU sums in no fixed order, and all shares must be of one vector's product.
+            direction = system.ranks.agreed(direction)
+            product = system.times(direction)
+            length = energy / (direction * product).sum(0).clamp_min(tiny)
+            solution.addcmul_(direction, length)
+            residual.addcmul_(product, -length)
+            steps += 1
+            bar.update()
+    solution = system.ranks.agreed(solution)
+    size = system.relative_size(system.right_sides - system.times(solution))
+    return solution, SolveReport(size <= settings.tolerance, size, steps)

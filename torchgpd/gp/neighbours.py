@@ -1,4 +1,4 @@
-"""Small exact problems on each point's neighbours: a preconditioner, and a bound on variances."""
+"""Processes on each point's neighbours: the iterative solver's preconditioner and variances."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,94 +6,117 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgpd.gp.functionals import Sites
+from torchgpd.gp.exact import ExactPosterior
+from torchgpd.gp.functionals import Values, ValuesAndPartials
+from torchgpd.gp.local import local_posterior
 from torchgpd.gp.subsets import shuffled
 from torchgpd.kernels.bound import BoundKernel
-from torchgpd.runtime import cholesky, row_tiles, whiten
+from torchgpd.runtime import row_tiles
 
-# The observations in a neighbourhood, for the preconditioner and for a variance.
-PRECONDITIONER_ROWS, VARIANCE_ROWS = 512, 1024
+# The observations in a neighbourhood. Every run needs one for the preconditioner, so it is smaller.
+PRECONDITIONER_ROWS = 512
+VARIANCE_ROWS = 1024
+# A run counts as this many rows at least, as a neighbourhood of values needs fewer.
+_MIN_ROWS_PER_RUN = 8
+# However many partials a run has, a neighbourhood needs a few runs.
+_MIN_RUNS = 4
 
 
 class Neighbourhoods:
-    """``sites`` with ``(n, t)`` tables of what was ``seen``, and is ``added`` to the diagonal."""
+    """The runs' ``rows``, with ``(n, width)`` tables of what was ``observed`` and its ``noise``."""
 
-    def __init__(self, kernel: BoundKernel, sites: Sites, seen: Tensor, added: Tensor) -> None:
-        self.kernel, self.sites, self.seen, self.added = kernel, sites, seen, added
-        self._all_seen = bool(seen.all())
-        variances = Sites(sites.x).variances(kernel)
-        self._scale = variances.clamp_min(torch.finfo(added.dtype).tiny).rsqrt()
+    def __init__(
+        self, kernel: BoundKernel, rows: ValuesAndPartials, observed: Tensor, noise: Tensor
+    ) -> None:
+        self.kernel = kernel
+        self.rows = rows
+        self.observed = observed
+        self.noise = noise
+        self._all_observed = bool(observed.all())
+        variances = Values(rows.x).variances(kernel)
+        self._inverse_std = variances.clamp_min(torch.finfo(noise.dtype).tiny).rsqrt()
 
     def _closeness(self, x: Tensor) -> Tensor:
-        return self.kernel.matrix(x.detach(), self.sites.x).abs_().mul_(self._scale)
+        """``(m, n)``. Along a row it is in proportion to the correlation with each run."""
+        return self.kernel.matrix(x.detach(), self.rows.x).abs_().mul_(self._inverse_std)
 
-    def _count(self, rows: int) -> int:
-        """How many points hold about ``rows`` observations. Values alone need fewer."""
-        n, t = self.seen.shape
-        return min(n, max(4, min(rows // t, rows // 8)))
+    def _runs_holding(self, observations: int) -> int:
+        n, width = self.observed.shape
+        return min(n, max(_MIN_RUNS, observations // max(width, _MIN_ROWS_PER_RUN)))
 
-    def _root(self, members: Tensor, present: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The factor for each row of ``members``, with an identity where its mask is off."""
-        sites = self.sites.at(members)
-        seen = self.seen[members]
-        mask = (seen if present is None else seen & present.unsqueeze(-1)).flatten(-2)
-        matrix = sites.covariance(self.kernel, sites)
-        if not self._all_seen or not (present is None or present.all()):
-            matrix = matrix * (mask.unsqueeze(-1) & mask.unsqueeze(-2))
-        return cholesky(matrix, torch.where(mask, self.added[members].flatten(-2), 1)), mask
+    def _batches(self, points: int, runs_each: int) -> Iterator[slice]:
+        n, width = self.observed.shape
+        entries_each = max((runs_each * width) ** 2, n)
+        return row_tiles(points, entries_each, self.observed.device, stretch=12)
 
-    def _batches(self, n: int, count: int) -> Iterator[slice]:
-        size = max((count * self.seen.shape[1]) ** 2, len(self.seen))
-        return row_tiles(n, size, self.seen.device, stretch=12)
+    def _posterior(self, runs: Tensor, allowed: Tensor | None = None) -> ExactPosterior:
+        """Given the ``(..., k)`` runs that are ``allowed``. Only its covariance is of use."""
+        observed = None
+        if allowed is not None and not allowed.all():
+            observed = (self.observed[runs] & allowed.unsqueeze(-1)).flatten(-2)
+        elif not self._all_observed:
+            observed = self.observed[runs].flatten(-2)
+        noise = self.noise[runs].flatten(-2)
+        targets = torch.zeros_like(noise)
+        return local_posterior(self.kernel, self.rows.at(runs), targets, noise, observed)
 
-    def explained_variance(self, rows: Sites) -> Tensor:
-        """What each point's neighbours explain of its variances; all the data explain more."""
-        n, t = self.seen.shape
-        if n * t <= 2 * VARIANCE_ROWS:
-            members = torch.arange(n, device=self.seen.device)
-            return self._explained(rows, members)
-        count, parts = self._count(VARIANCE_ROWS), []
+    def explained(self, rows: ValuesAndPartials) -> Tensor:
+        """``V``, whose squared rows sum to what a point's neighbours explain of its variances.
+
+        All the data would explain more.
+        """
+        if self.observed.numel() <= 2 * VARIANCE_ROWS:
+            every_run = torch.arange(len(self.observed), device=self.observed.device)
+            return self._posterior(every_run).project(rows).explained[0]
+        count = self._runs_holding(VARIANCE_ROWS)
+        parts = []
         for batch in self._batches(len(rows.x), count):
-            members = self._closeness(rows.x[batch]).topk(count).indices
-            parts.append(self._explained(Sites(rows.x[batch, None], rows.dims), members).flatten())
+            nearest = self._closeness(rows.x[batch]).topk(count).indices
+            each_alone = ValuesAndPartials(rows.x[batch, None], rows.dims)
+            parts.append(self._posterior(nearest).project(each_alone).explained[0].flatten(0, 1))
         return torch.cat(parts)
 
-    def _explained(self, rows: Sites, members: Tensor) -> Tensor:
-        root, mask = self._root(members)
-        cross = rows.covariance(self.kernel, self.sites.at(members))
-        return whiten(root, cross * mask.unsqueeze(-2)).square().sum(-1)
-
     def vecchia(self) -> "Vecchia":
-        """Conditions each point on its nearest predecessors in a fixed shuffled order."""
-        (n, t), device = self.seen.shape, self.seen.device
-        rank = shuffled(self.sites.x).argsort()
-        count = self._count(PRECONDITIONER_ROWS)
-        members, rows = rank.new_empty(n, count), self.added.new_empty(n, t, count * t)
-        last = torch.eye(count * t, dtype=rows.dtype, device=device)[:, -t:]
+        """Conditions each run on its nearest predecessors in a fixed shuffled order."""
+        n, width = self.observed.shape
+        position = shuffled(self.rows.x).argsort()
+        count = self._runs_holding(PRECONDITIONER_ROWS)
+        neighbours = position.new_empty(n, count)
+        coefficients = self.noise.new_empty(n, width, count * width)
+        identity = torch.eye(count * width, dtype=self.noise.dtype, device=self.noise.device)
         for batch in self._batches(n, count):
-            closeness = self._closeness(self.sites.x[batch])
-            closeness.masked_fill_(rank > rank[batch, None], -1)
-            closeness.masked_fill_(rank == rank[batch, None], torch.inf)
-            values, nearest = (part.flip(-1) for part in closeness.topk(count))
-            root, mask = self._root(nearest, values >= 0)
-            solved = torch.linalg.solve_triangular(root.mT, last, upper=True)
-            members[batch], rows[batch] = nearest, solved.mT * mask.unsqueeze(-2)
-        return Vecchia(members, rows)
+            closeness = self._closeness(self.rows.x[batch])
+            closeness.masked_fill_(position > position[batch, None], -1)
+            closeness.masked_fill_(position == position[batch, None], torch.inf)
+            closest = closeness.topk(count)
+            # The run itself comes last, so the inverse factor's last rows condition it on the rest.
+            neighbours[batch] = closest.indices.flip(-1)
+            posterior = self._posterior(neighbours[batch], allowed=closest.values.flip(-1) >= 0)
+            root = posterior.factor.root
+            last_rows = torch.linalg.solve_triangular(root.mT, identity[:, -width:], upper=True).mT
+            mask = posterior.groups[0].mask
+            coefficients[batch] = last_rows if mask is None else last_rows * mask.unsqueeze(-2)
+        return Vecchia(neighbours, coefficients)
 
 
 @dataclass(frozen=True)
 class Vecchia:
-    """A sparse ``U`` with ``Uᵀ U`` near the inverse: a point's ``rows`` act on ``members``."""
+    """A sparse ``U`` with ``Uᵀ U`` near the inverse covariance.
 
-    members: Tensor
-    rows: Tensor
+    A run's ``(width, k width)`` coefficients act on the rows of its ``k`` neighbours.
+    """
+
+    neighbours: Tensor
+    coefficients: Tensor
 
     def __call__(self, vectors: Tensor) -> Tensor:
-        n, t, _ = self.rows.shape
-        blocks = vectors.view(n, t, -1)
-        out = torch.zeros_like(blocks)
-        for batch in row_tiles(n, self.rows[0].numel(), vectors.device, stretch=4):
-            members, rows = self.members[batch], self.rows[batch]
-            white = blocks[members].flatten(1, 2).mT @ rows.mT
-            out.index_add_(0, members.flatten(), (white @ rows).mT.reshape(-1, *blocks.shape[1:]))
+        n, width, _ = self.coefficients.shape
+        by_run = vectors.view(n, width, -1)
+        out = torch.zeros_like(by_run)
+        for batch in row_tiles(n, self.coefficients[0].numel(), vectors.device, stretch=4):
+            neighbours = self.neighbours[batch]
+            coefficients = self.coefficients[batch]
+            whitened = by_run[neighbours].flatten(1, 2).mT @ coefficients.mT
+            returned = (whitened @ coefficients).mT.reshape(-1, *by_run.shape[1:])
+            out.index_add_(0, neighbours.flatten(), returned)
         return out.view_as(vectors)

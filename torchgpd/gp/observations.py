@@ -1,65 +1,76 @@
-"""A table of runs, checked, and laid out as the rows of a covariance matrix."""
+"""One output's runs as blocks of observations, laid out as the rows of a covariance matrix."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchgpd.gp.conversion import as_numbers
-from torchgpd.gp.functionals import Axes, Sites
+from torchgpd.data.dataset import Dataset
+from torchgpd.gp.functionals import Axes, Functional, Partials, Values, ValuesAndPartials
 from torchgpd.kernels.formulas import Columns
-from torchgpd.runtime import has_values, input_ranges, refuse
+from torchgpd.runtime import has_values, input_ranges
 
-_FEW_ROWS = 100
+# The noise groups, by the names of their hyperparameters.
+VALUE_NOISE = "noise_ratio"
+GRADIENT_NOISE = "gradient_noise_ratio"
 
-
-def as_points(name: str, values: Any, like: Tensor | None = None) -> Tensor:
-    """Finite ``(n, d)`` points, with as many inputs as ``like``. A vector is one input."""
-    x = as_numbers(name, values)  # Checked where they are, which may spare a wait for a GPU.
-    x = x if like is None else x.to(like.dtype)
-    given = tuple(x.shape)
-    x = x.unsqueeze(-1) if x.ndim == 1 else x
-    if x.ndim != 2 or not x.shape[1] or (like is not None and x.shape[1] != like.shape[1]):
-        width = "d" if like is None else like.shape[1]
-        raise ValueError(f"{name} must have shape (n, {width}), a row for each point; got {given}.")
-    if has_values(x) and not x.isfinite().all():
-        refuse(name, x.isnan(), "NaN (or NaT), and an input cannot be missing")
-        refuse(name, x.isinf(), "infinite")
-    return x if like is None else x.to(like.device)
+# Building this many rows in vain costs less than a second group's three extra kernel calls.
+_MAX_WASTED_ROWS = 100
+# Loops over every run's value and partials may build this many rows for each that was observed.
+_MAX_ROWS_PER_OBSERVATION = 1.5
+# Two exact observations of one quantity may differ by this many roundings.
+_ROUNDINGS = 100
 
 
-def _column_block(name: str, values: Any, x: Tensor, width: int, spread: bool = False) -> Tensor:
-    """``(n, width)`` entries. With ``spread``, one number may stand for a column or for all."""
-    block, n = as_numbers(name, values, x).detach(), len(x)
-    refuse(name, block.isinf(), "infinite; use NaN for what was not observed")
-    if block.shape == (n, width) or (width == 1 and block.shape == (n,)):
-        return block.reshape(n, width)
-    if spread and block.shape in ((), (width,)):
-        return block.expand(n, width)
-    wanted = f"({n}, {width})" if name.startswith("d") else f"({n},)"
-    raise ValueError(f"{name} must have shape {wanted} to match X; got {tuple(block.shape)}.")
+@dataclass(frozen=True)
+class Block:
+    """One kind of observation, at every run.
+
+    Attributes:
+        functional: What was observed, at the runs' ``n`` points.
+        targets: ``(n, functional.width)``, with NaN for what was not observed.
+        noise_group: The name of the hyperparameter that holds the estimated noise level.
+        known_noise: Variances in the shape of ``targets``, which take the place of that estimate.
+    """
+
+    functional: Functional
+    targets: Tensor
+    noise_group: str
+    known_noise: Tensor | None = None
+
+    def subset(self, runs: Tensor) -> "Block":
+        known_noise = None if self.known_noise is None else self.known_noise[runs]
+        return Block(self.functional.at(runs), self.targets[runs], self.noise_group, known_noise)
+
+    @property
+    def known_or_zero(self) -> Tensor:
+        return torch.zeros_like(self.targets) if self.known_noise is None else self.known_noise
 
 
-def _variances(name: str, values: Any, x: Tensor, observed: Tensor) -> Tensor | None:
-    if values is None:
-        return None
-    block = _column_block(name, values, x, observed.shape[1], spread=True)
-    refuse(name, (block < 0).squeeze(1), "negative, but is a variance")
-    refuse(name, (block.isnan() & ~observed.isnan()).squeeze(1), "NaN for an observed entry")
-    return block.nan_to_num()
+class _Group(NamedTuple):
+    """Rows that one kernel call builds, with each one's run and column on the host."""
+
+    functional: Functional
+    runs: Tensor
+    columns: Tensor
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Checked runs; make them with :meth:`of`. Their length counts values and partials.
+    """One output's checked runs; make them with :meth:`of`. Their length counts all observations.
+
+    They are ``blocks``: the values, the partials, and then any others. The blocks' targets, side by
+    side, make a table with a row for each run. Each entry that was observed is a row of the
+    covariance matrix, and ``points`` and ``kinds`` give that row's place in the table.
 
     Attributes:
         x: ``(n, d)`` points.
         table: ``(n, 1 + d)``: each value and its partials, with NaN where not observed.
         y_var, dy_var: ``(n, 1)`` and ``(n, d)`` known noise variances, or None.
         axes: Those along which a model reads the partials, if its kernel is blind to others.
+        other_blocks: Observations of other functionals at the same runs.
 
     >>> data = Observations.of([[0.0], [1.0]], [1.0, 2.0], dy=[[0.5], [torch.nan]])
     >>> len(data), data.dims
@@ -72,6 +83,7 @@ class Observations:
     dy_var: Tensor | None = None
     has_dy: bool = False
     axes: Axes | None = None
+    other_blocks: tuple[Block, ...] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.table, Tensor) or self.table.ndim != 2:
@@ -87,23 +99,19 @@ class Observations:
         dy_var: Any = None,
         like: Tensor | None = None,
     ) -> "Observations":
-        x = as_points("X", X, like).detach().clone()
-        if dy is None and dy_var is not None:
-            raise ValueError("dy_var was given without dy.")
-        values = _column_block("y", y, x, 1)
-        partials = x * torch.nan if dy is None else _column_block("dy", dy, x, x.shape[1])
-        table = torch.cat([values, partials], 1)
-        huge = torch.finfo(x.dtype).max ** 0.4  # Squares of these must not overflow.
-        for name, block in (("X", x), ("y", values[:, 0]), ("dy", partials)):
-            refuse(name, block.abs() > huge, f"too large for {x.dtype}; change its units")
-        sizes = table.abs().nan_to_num()
-        vanishing = (sizes < torch.finfo(x.dtype).tiny ** 0.3).all() & (sizes > 0).any()
-        refuse("y", vanishing & (like is None), f"too small for {x.dtype}; change its units")
-        if not len(x) or (has_values(table) and table.isnan().all()):
-            raise ValueError("There are no observations: the data are empty or all NaN.")
-        y_var = _variances("y_var", y_var, x, values)
-        dy_var = _variances("dy_var", dy_var, x, partials)
-        return cls(x, table, y_var, dy_var, has_dy=dy is not None)
+        """From what ``Kriging`` takes; with the inputs, dtype and device of ``like``, if given.
+
+        ``X`` may also be a ``Dataset`` of one output, or observations, which need no checks.
+        """
+        if not isinstance(X, Dataset | Observations):
+            X = Dataset.from_arrays(X, y, dy, y_var, dy_var, like=like)
+        elif any(argument is not None for argument in (y, dy, y_var, dy_var)):
+            raise ValueError(
+                f"X holds the whole {type(X).__name__}, so y and the rest must be None."
+            )
+        if isinstance(X, Observations):  # A copy, without the axes of another model.
+            return X.subset(torch.arange(len(X.x), device=X.x.device))
+        return cls(X.x, *X.only_output)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -114,27 +122,68 @@ class Observations:
 
     def arguments(self) -> dict[str, Any]:
         """What :meth:`of` would be given for these."""
+        self.refuse_other_blocks("Kriging's arguments")
         dy = self.table[:, 1:] if self.has_dy else None
         return {"X": self.x, "y": self.y, "dy": dy, "y_var": self.y_var, "dy_var": self.dy_var}
 
-    def extended(self, new: "Observations") -> "Observations":
-        known: list[Tensor | None] = []
-        for name, columns in (("y_var", slice(1)), ("dy_var", slice(1, None))):
-            parts = (self, new)
-            given = {getattr(p, name) is not None for p in parts if p.observed[:, columns].any()}
-            if len(given) > 1:
-                need = "must be given for both the old and the new runs, or neither"
-                raise ValueError(f"{name} {need}.")
-            absent = all(getattr(part, name) is None for part in parts)
-            variances = torch.cat([part.known_table[:, columns] for part in parts])
-            known.append(None if absent or given == {False} else variances)
-        x, table = torch.cat([self.x, new.x]), torch.cat([self.table, new.table])
-        return Observations(x, table, known[0], known[1], self.has_dy or new.has_dy)
-
     def subset(self, index: Tensor) -> "Observations":
-        y_var = None if self.y_var is None else self.y_var[index]
-        dy_var = None if self.dy_var is None else self.dy_var[index]
-        return Observations(self.x[index], self.table[index], y_var, dy_var, self.has_dy)
+        """Some of the runs."""
+        return Observations(
+            self.x[index],
+            self.table[index],
+            None if self.y_var is None else self.y_var[index],
+            None if self.dy_var is None else self.dy_var[index],
+            self.has_dy,
+            other_blocks=tuple(block.subset(index) for block in self.other_blocks),
+        )
+
+    def extended(self, new: "Observations") -> "Observations":
+        """These runs, and then the new ones."""
+        for part in (self, new):
+            part.refuse_other_blocks("Added runs")
+        return Observations(
+            torch.cat([self.x, new.x]),
+            torch.cat([self.table, new.table]),
+            _joined_noise("y_var", self.blocks[0], new.blocks[0]),
+            _joined_noise("dy_var", self.blocks[1], new.blocks[1]),
+            self.has_dy or new.has_dy,
+        )
+
+    def refuse_other_blocks(self, subject: str) -> None:
+        """For work that would otherwise drop them in silence."""
+        if self.other_blocks:
+            kind = type(self.other_blocks[0].functional).__name__
+            raise ValueError(f"{subject} can hold values and partials alone, not {kind}.")
+
+    # The blocks.
+
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        values = Block(Values(self.x), self.table[:, :1], VALUE_NOISE, self.y_var)
+        partials = Block(Partials(self.x), self.table[:, 1:], GRADIENT_NOISE, self.dy_var)
+        return values, partials, *self.other_blocks
+
+    @cached_property
+    def observed_by_block(self) -> tuple[Tensor, ...]:
+        """Which of each block's targets were observed, on the host."""
+        others = (~block.targets.isnan().cpu() for block in self.other_blocks)
+        return self.observed[:, :1], self.observed[:, 1:], *others
+
+    @cached_property
+    def column_scales(self) -> Tensor:
+        """Factors that bring each column of the blocks to the units of the values."""
+        ranges = input_ranges(self.x)
+        return torch.cat([block.functional.scales(ranges) for block in self.blocks])
+
+    @property
+    def has_known_noise(self) -> bool:
+        return any(block.known_noise is not None for block in self.blocks)
+
+    @property
+    def has_derivatives(self) -> bool:
+        return bool(self.dims or self.other_blocks)
+
+    # The values and partials, laid out as ``table``.
 
     @cached_property
     def observed(self) -> Tensor:
@@ -142,12 +191,8 @@ class Observations:
         if has_values(self.table):
             return ~self.table.isnan().cpu()
         observed = torch.full(self.table.shape, self.has_dy, device="cpu")
-        return observed.index_fill(1, torch.zeros(1, dtype=torch.long, device="cpu"), True)
-
-    @cached_property
-    def dims(self) -> Columns:
-        """The inputs in which any partial was observed."""
-        return tuple(self.observed[:, 1:].any(0).nonzero().flatten().tolist())
+        value_column = torch.zeros(1, dtype=torch.long, device="cpu")
+        return observed.index_fill(1, value_column, True)
 
     @cached_property
     def used(self) -> Tensor:
@@ -156,93 +201,141 @@ class Observations:
             return self.observed
         return torch.cat([self.observed[:, :1], self.axes.rows.any(-1).cpu()], 1)
 
-    @property
-    def sites(self) -> Sites:
-        """Every point's value and its partials in ``dims``, observed or not."""
-        return Sites(self.x, self.dims, axes=self.axes)
+    @cached_property
+    def dims(self) -> Columns:
+        """The inputs in which any partial was observed."""
+        return tuple(self.observed[:, 1:].any(0).nonzero().flatten().tolist())
 
     @cached_property
-    def _layout(self) -> tuple[tuple[Sites, ...], Tensor, Tensor]:
-        # Points without partials form a group of their own, if that spares building many rows.
-        sloped = self.observed[:, 1:].any(1)
-        if self.dims and (~sloped).sum() * len(self.dims) < _FEW_ROWS:
-            sloped = self.observed.any(1)
-        device = self.x.device
-        groups, points, kinds = [], [], []
-        for members, dims in ((sloped, self.dims), (self.observed[:, 0] & ~sloped, ())):
-            if members.any():
-                index = members.nonzero().flatten()
-                columns = torch.tensor([0, *(1 + dim for dim in dims)], device="cpu")
-                seen = self.used[index][:, columns]
-                kept = None if seen.all() else seen.flatten().nonzero()[:, 0].to(device)
-                groups.append(replace(self.sites.at(index.to(device)), dims=dims, kept=kept))
-                points.append(index[seen.nonzero()[:, 0]])
-                kinds.append(columns[seen.nonzero()[:, 1]])
-        return tuple(groups), torch.cat(points).to(device), torch.cat(kinds).to(device)
+    def known_table(self) -> Tensor:
+        """The known noise variances; 0 where none was given."""
+        return torch.cat([block.known_or_zero for block in self.blocks[:2]], 1)
 
     @property
-    def groups(self) -> tuple[Sites, ...]:
-        return self._layout[0]
+    def spans(self) -> Tensor:
+        """1, and then each input's range: the ``column_scales`` of ``table``."""
+        return self.column_scales[: self.table.shape[1]]
 
     @property
-    def points(self) -> Tensor:
-        """For each row of the covariance matrix, its row in the table."""
-        return self._layout[1]
-
-    @property
-    def kinds(self) -> Tensor:
-        """For each row of the covariance matrix, its column in the table."""
-        return self._layout[2]
+    def sites(self) -> ValuesAndPartials:
+        """Every run's value and its partials in ``dims``, observed or not."""
+        return ValuesAndPartials(self.x, self.dims, self.axes)
 
     @cached_property
     def places_in_sites(self) -> Tensor:
         """For each row of the covariance matrix, its place among the rows of ``sites``."""
-        slots = self.kinds.new_tensor([0, *self.observed[:, 1:].any(0).cumsum(0).tolist()])
-        return self.points * (1 + len(self.dims)) + slots[self.kinds]
+        self.refuse_other_blocks("This solver's data")
+        places_at_a_point = [0, *self.observed[:, 1:].any(0).cumsum(0).tolist()]
+        return self.points * self.sites.width + self.kinds.new_tensor(places_at_a_point)[self.kinds]
 
     @property
     def fills_its_sites(self) -> bool:
-        """Whether work on all the rows of ``sites``, along the inputs' own axes, wastes little."""
-        return self.axes is None and len(self.x) * (1 + len(self.dims)) <= 1.5 * len(self)
+        """Whether the plain joint covariance at ``sites`` holds all the rows, and few others."""
+        is_plain = self.axes is None and not self.other_blocks
+        return is_plain and self.sites.size <= _MAX_ROWS_PER_OBSERVATION * len(self)
+
+    # The rows of the covariance matrix.
+
+    @property
+    def groups(self) -> tuple[Functional, ...]:
+        """The rows in order, as parts that each take one kernel call."""
+        return self._layout[0]
+
+    @property
+    def points(self) -> Tensor:
+        """Each row's run."""
+        return self._layout[1]
+
+    @property
+    def kinds(self) -> Tensor:
+        """Each row's column among those of the blocks: 0 for a value, ``1 + j`` for a partial."""
+        return self._layout[2]
 
     @cached_property
     def targets(self) -> Tensor:
-        table = self.table
+        """Each row's observed number."""
+        tables = [block.targets for block in self.blocks]
         if self.axes:
-            turned = self.axes.forward @ table[:, 1:, None].nan_to_num()
-            table = torch.cat([table[:, :1], turned.squeeze(-1)], 1)
-        return table[self.points, self.kinds]
-
-    @cached_property
-    def known_table(self) -> Tensor:
-        """The known noise variances, laid out as ``table``; 0 where none was given."""
-        y_var = torch.zeros_like(self.x[:, :1]) if self.y_var is None else self.y_var
-        dy_var = torch.zeros_like(self.x) if self.dy_var is None else self.dy_var
-        return torch.cat([y_var, dy_var], 1)
+            tables[1] = (self.axes.forward @ tables[1].unsqueeze(-1).nan_to_num()).squeeze(-1)
+        return torch.cat(tables, 1)[self.points, self.kinds]
 
     @cached_property
     def known_noise(self) -> Tensor:
-        return self.known_table[self.points, self.kinds]
+        """Each row's known noise variance."""
+        tables = [block.known_or_zero for block in self.blocks]
+        return torch.cat(tables, 1)[self.points, self.kinds]
 
     @cached_property
-    def spans(self) -> Tensor:
-        """Factors that bring each column of the table to the units of the values."""
-        return torch.cat([self.x.new_ones(1), input_ranges(self.x)])
+    def _layout(self) -> tuple[tuple[Functional, ...], Tensor, Tensor]:
+        groups = self._joint_groups()
+        first_column = self.table.shape[1]
+        for block, observed in zip(self.other_blocks, self.observed_by_block[2:]):
+            columns = first_column + torch.arange(observed.shape[1], device="cpu")
+            groups += _grouped(block.functional, observed.any(1), observed, columns)
+            first_column += len(columns)
+        functionals, runs, columns_of_rows = zip(*groups)
+        device = self.x.device
+        return functionals, torch.cat(runs).to(device), torch.cat(columns_of_rows).to(device)
+
+    def _joint_groups(self) -> list[_Group]:
+        """The first two blocks, interleaved so that the fused loops build them together."""
+        with_partials = self.observed[:, 1:].any(1)
+        if self.dims and (~with_partials).sum() * len(self.dims) < _MAX_WASTED_ROWS:
+            with_partials = self.observed.any(1)
+        columns = torch.tensor([0, *(1 + dim for dim in self.dims)], device="cpu")
+        joint = _grouped(self.sites, with_partials, self.used[:, columns], columns)
+        value_alone = self.observed[:, 0] & ~with_partials
+        return joint + _grouped(Values(self.x), value_alone, self.observed[:, :1], columns[:1])
 
     def refuse_contradictions(self, noisy_values: bool, noisy_partials: bool) -> None:
-        """Raise if two exact observations of one quantity at one point differ."""
+        """Raise if two exact values, or two exact partials, at one point differ."""
         if not has_values(self.x):
             return
-        distinct, place = self.x.unique(dim=0, return_inverse=True)
+        distinct, location = self.x.unique(dim=0, return_inverse=True)
         if len(distinct) == len(self.x):
             return
+        width = self.table.shape[1]
         noisy = torch.where(self.kinds == 0, noisy_values, noisy_partials) | (self.known_noise > 0)
-        points, kinds, targets = (part[~noisy] for part in (self.points, self.kinds, self.targets))
-        keys, order = (place[points] * self.table.shape[1] + kinds).sort(stable=True)
-        points, kinds, targets = points[order], kinds[order], targets[order]
-        rounding = 100 * torch.finfo(targets.dtype).eps * targets[1:].abs()
-        for i in ((keys.diff() == 0) & (targets.diff().abs() > rounding)).nonzero()[:1, 0].tolist():
-            raise ContradictionError(sorted(points[i : i + 2].tolist()), int(kinds[i]))
+        exact = ~noisy & (self.kinds < width)
+        points = self.points[exact]
+        kinds = self.kinds[exact]
+        quantities, order = (location[points] * width + kinds).sort(stable=True)
+        targets = self.targets[exact][order]
+        rounding = _ROUNDINGS * torch.finfo(targets.dtype).eps * targets[1:].abs()
+        clashes = (quantities.diff() == 0) & (targets.diff().abs() > rounding)
+        if clashes.any():
+            first = int(clashes.nonzero()[0])
+            pair = order[first : first + 2]
+            raise ContradictionError(sorted(points[pair].tolist()), int(kinds[pair[0]]))
+
+
+def _grouped(
+    functional: Functional, chosen: Tensor, observed: Tensor, columns: Tensor
+) -> list[_Group]:
+    """The ``observed`` rows at the ``chosen`` runs, as one group; none if no run is chosen."""
+    if not chosen.any():
+        return []
+    device = functional.x.device
+    runs = chosen.nonzero().flatten()
+    observed = observed[runs]
+    rows = functional.at(runs.to(device))
+    if not observed.all():
+        rows = replace(rows, kept=observed.flatten().nonzero()[:, 0].to(device))
+    places = observed.nonzero()
+    return [_Group(rows, runs[places[:, 0]], columns[places[:, 1]])]
+
+
+def _joined_noise(name: str, *blocks: Block) -> Tensor | None:
+    """The known variances of one block's runs and then the next's."""
+    if all(block.known_noise is None for block in blocks):
+        return None
+    with_targets = [block for block in blocks if not block.targets.isnan().all()]
+    is_known = {block.known_noise is not None for block in with_targets}
+    if len(is_known) > 1:
+        raise ValueError(f"{name} must be given for both the old and the new runs, or neither.")
+    if is_known == {False}:
+        return None
+    return torch.cat([block.known_or_zero for block in blocks])
 
 
 class ContradictionError(ValueError):
@@ -250,7 +343,8 @@ class ContradictionError(ValueError):
 
     def __init__(self, rows: list[int], column: int) -> None:
         super().__init__(rows, column)
-        self.rows, self.column = rows, column
+        self.rows = rows
+        self.column = column
 
     def __str__(self) -> str:
         what = f"dy[:, {self.column - 1}]" if self.column else "y"

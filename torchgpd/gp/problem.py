@@ -14,7 +14,7 @@ from torch import Tensor
 from torchgpd.gp.blind_directions import without_blind_directions
 from torchgpd.gp.factor import Criterion, Factor, System
 from torchgpd.gp.functionals import joined
-from torchgpd.gp.observations import Observations
+from torchgpd.gp.observations import GRADIENT_NOISE, VALUE_NOISE, Observations
 from torchgpd.gp.process import Process, Variances
 from torchgpd.gp.trends import Basis, least_squares, make_trend
 from torchgpd.kernels import tree
@@ -87,20 +87,20 @@ class Problem(gpytorch.Module):
         options, levels = self.options, self.levels
         self.trend = make_trend(options.trend, data.x)
         tree.bind(self.kernel, data.x).check_partials(data.dims, data.x.shape[1])
-        data.refuse_contradictions(levels.has("noise_ratio"), levels.has("gradient_noise_ratio"))
-        noisy = levels.has("gradient_noise_ratio")
+        data.refuse_contradictions(levels.has(VALUE_NOISE), levels.has(GRADIENT_NOISE))
+        noisy = levels.has(GRADIENT_NOISE)
         self.data = data = without_blind_directions(data, self.kernel, self.trend, noisy)
 
         # An ordinary fit is taken out first, so that a large offset costs no digits later.
         basis = joined([self.trend.rows(group) for group in data.groups], -2)
-        spans = data.spans[data.kinds]
+        spans = data.column_scales[data.kinds]
         self.offset = least_squares(basis, data.targets, spans, spare=int(options.variance is None))
         self.residuals = data.targets - basis @ self.offset
         info = torch.finfo(basis.dtype)
         floor = (8 * info.eps * (data.targets * spans).abs().max()).square() + info.tiny**0.8
         self.spread = (self.residuals * spans).square().mean().maximum(floor)
 
-        profiled = options.variance is None and data.y_var is None and data.dy_var is None
+        profiled = options.variance is None and not data.has_known_noise
         nugget = safe_nugget(len(data), basis.dtype) if options.nugget is None else options.nugget
         volume = self.trend.log_volume
         self.criterion = Criterion(basis, options.restricted, profiled, nugget, floor, volume)
@@ -150,7 +150,7 @@ class Problem(gpytorch.Module):
 
     def process(self) -> Process:
         """Differentiable in the parameters, and for the observations alone."""
-        kernel = tree.bind(self.kernel, self.data.x, derivatives=bool(self.data.dims))
+        kernel = tree.bind(self.kernel, self.data.x, derivatives=self.data.has_derivatives)
         return self.levels.apply_to(kernel)
 
     @full_precision

@@ -1,4 +1,4 @@
-"""The parameters that a model has beside its kernel's, and a snapshot of them all."""
+"""The hyperparameters that a model has beside its kernel's, and the process that they all give."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,29 +9,36 @@ from gpytorch.constraints import Positive
 from torch import Tensor
 
 from torchgpd.gp.functionals import covariance_with, joined
-from torchgpd.gp.observations import Observations
+from torchgpd.gp.observations import GRADIENT_NOISE, VALUE_NOISE, Observations
 from torchgpd.kernels.bound import BoundKernel
-from torchgpd.kernels.parameters import declare, natural
+from torchgpd.kernels.parameters import Natural, declare, natural
+
+# Until a fit finds the noise, a model all but interpolates.
+_FIRST_NOISE_RATIO = 1e-6
 
 
 class Variances(gpytorch.Module):
-    """The noise levels as ratios to the process variance, and that variance unless it is profiled.
+    """Each noise group's level as a ratio to the process variance, and that unless it is profiled.
 
-    A partial's noise is ``gradient_noise_ratio`` over the squared range of its input, so that one
-    level serves inputs in any units.
+    A column's noise is its group's level over the square of its entry in ``spans``: for a partial,
+    its input's range. So one level serves inputs in any units.
+
+    Attributes:
+        noise_groups: Each block's group, and its number of columns.
     """
 
-    noise_ratio = natural("noise_ratio")
-    gradient_noise_ratio = natural("gradient_noise_ratio")
+    noise_ratio = natural(VALUE_NOISE)
+    gradient_noise_ratio = natural(GRADIENT_NOISE)
     process_variance = natural("process_variance")
 
     def __init__(self, data: Observations, estimate: bool) -> None:
         super().__init__()
-        self.register_buffer("spans", data.spans.clone())
-        if estimate and data.y_var is None and data.observed[:, 0].any():
-            self.add("noise_ratio", 1e-6)
-        if estimate and data.dy_var is None and data.dims:
-            self.add("gradient_noise_ratio", 1e-6)
+        self.register_buffer("spans", data.column_scales.clone())
+        self.noise_groups = [(block.noise_group, block.targets.shape[1]) for block in data.blocks]
+        for block, observed in zip(data.blocks, data.observed_by_block):
+            needs_a_level = estimate and block.known_noise is None and observed.any()
+            if needs_a_level and not self.has(block.noise_group):
+                self.add(block.noise_group, _FIRST_NOISE_RATIO)
 
     def add(self, name: str, value: Tensor | float, free: bool = True) -> None:
         with torch.device("cpu"):
@@ -45,9 +52,11 @@ class Variances(gpytorch.Module):
 
     def apply_to(self, kernel: BoundKernel) -> "Process":
         zero = torch.zeros_like(self.spans[0])
-        value = self.noise_ratio if self.has("noise_ratio") else zero
-        partial = self.gradient_noise_ratio if self.has("gradient_noise_ratio") else zero
-        noise = torch.cat([value.unsqueeze(0), partial / self.spans[1:].square()])
+        levels = []
+        for group, width in self.noise_groups:
+            level = Natural(group).get(self) if self.has(group) else zero
+            levels.append(level.expand(width))
+        noise = torch.cat(levels) / self.spans.square()
         if not self.has("process_variance"):
             return Process(kernel, noise)
         variance = self.process_variance
@@ -56,18 +65,21 @@ class Variances(gpytorch.Module):
 
 @dataclass(frozen=True)
 class Process:
-    """A kernel, and ``(..., 1 + d)`` estimated noise variances for a value and each partial."""
+    """A kernel, and the estimated noise variance of each column of the blocks, on a last axis."""
 
     kernel: BoundKernel
     noise: Tensor
 
     @staticmethod
-    def stack(members: Sequence["Process"]) -> "Process":
-        kernel = BoundKernel.stack([member.kernel for member in members])
-        return Process(kernel, torch.stack([member.noise for member in members]))
+    def stack(processes: Sequence["Process"]) -> "Process":
+        kernel = BoundKernel.stack([process.kernel for process in processes])
+        return Process(kernel, torch.stack([process.noise for process in processes]))
 
     def matrix(self, data: Observations) -> Tensor:
-        return joined([covariance_with(g, self.kernel, data.groups) for g in data.groups], -2)
+        """The covariance of the observations, without their noise."""
+        strips = [covariance_with(group, self.kernel, data.groups) for group in data.groups]
+        return joined(strips, -2)
 
     def noise_on(self, data: Observations) -> Tensor:
+        """Each observation's noise variance, estimated and known."""
         return self.noise[..., data.kinds] + data.known_noise

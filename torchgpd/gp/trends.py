@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchgpd.gp.functionals import Rows
+from torchgpd.gp.functionals import Functional
 from torchgpd.kernels.formulas import Orders, directional
 from torchgpd.runtime import as_tensor, full_precision, has_values, input_ranges
 
@@ -27,7 +27,7 @@ class Trend:
     def __init__(self, basis: Basis) -> None:
         self.basis = basis
 
-    def rows(self, rows: Rows) -> Tensor:
+    def rows(self, rows: Functional) -> Tensor:
         """``(..., rows, k)``: each functional applied to each term."""
         each = [self._derivative(rows.x, orders) for orders in rows.orders]
         return rows.select(torch.stack(each, -2).flatten(-3, -2), -2)
@@ -58,6 +58,21 @@ class Trend:
         return beta
 
 
+class Constant(Trend):
+    """The constant 1, or with ``count=0`` no term at all."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def rows(self, rows: Functional) -> Tensor:
+        orders = rows.orders
+        derivatives = rows.x.new_zeros(*rows.x.shape[:-1], len(orders), self.count)
+        for place, order in enumerate(orders):
+            if not any(order):
+                derivatives[..., place, :].fill_(1)
+        return rows.select(derivatives.flatten(-3, -2), -2)
+
+
 class Polynomial(Trend):
     """``1``, then each ``x[i]``, then each ``x[i] x[j]`` with ``i ≤ j``.
 
@@ -69,12 +84,12 @@ class Polynomial(Trend):
         products = partial(itertools.combinations_with_replacement, range(x.shape[-1]))
         self.terms = [term for order in range(degree + 1) for term in products(order)]
         self.degree = degree
-        if appearances := sum(map(len, self.terms)) / len(self.scale):
-            self.log_volume = appearances * self.scale.log().sum()
+        appearances = sum(map(len, self.terms)) / len(self.scale)
+        self.log_volume = appearances * self.scale.log().sum()
 
     def _derivative(self, x: Tensor, orders: Orders) -> Tensor:
-        if self.degree < max(1, sum(orders)):
-            return x.new_full((*x.shape[:-1], len(self.terms)), float(not any(orders)))
+        if self.degree < sum(orders):
+            return x.new_zeros(*x.shape[:-1], len(self.terms))
         u, d = (x - self.centre) / self.scale, x.shape[-1]
         # Every term is a product of two entries of [1, u], so the product rule is all it takes.
         factors = [torch.cat([torch.ones_like(u[..., :1]), u], -1)]
@@ -89,8 +104,6 @@ class Polynomial(Trend):
 
     @full_precision
     def coefficients(self, beta: Tensor) -> Tensor:
-        if self.degree < 1:
-            return beta
         d = len(self.centre)
         first, second = torch.triu_indices(d + 1, d + 1, device=beta.device)[:, : len(self.terms)]
         form = beta.new_zeros(*beta.shape[:-1], d + 1, d + 1)
@@ -106,6 +119,8 @@ def make_trend(trend: str | Basis, x: Tensor) -> Trend:
         return Trend(trend)
     if not isinstance(trend, str) or trend not in DEGREES:
         raise ValueError(f"trend must be one of {', '.join(DEGREES)} or a callable, not {trend!r}.")
+    if trend in ("zero", "constant"):
+        return Constant(count=1 + DEGREES[trend])
     return Polynomial(DEGREES[trend], x)
 
 

@@ -56,7 +56,7 @@ def was_read(module: nn.Module, key: str) -> bool:
     return key in vars(module).get(_CACHE_ATTRIBUTE, {})
 
 
-def distrust(module: nn.Module) -> None:
+def invalidate(module: nn.Module) -> None:
     """Have the module and its parts read their values again."""
     for part in module.modules():
         for reading in vars(part).get(_CACHE_ATTRIBUTE, {}).values():

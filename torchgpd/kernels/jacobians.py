@@ -222,7 +222,7 @@ _REMEMBERED: ContextVar[dict[Any, Any] | None] = ContextVar("remembered", defaul
 
 
 @contextmanager
-def remembering() -> Iterator[None]:
+def caching() -> Iterator[None]:
     """Inside, a fixed map's result for one tensor of points is computed once."""
     outer = _REMEMBERED.get()
     token = _REMEMBERED.set({} if outer is None else outer)
@@ -232,7 +232,7 @@ def remembering() -> Iterator[None]:
         _REMEMBERED.reset(token)
 
 
-def remembered(key: Hashable, x: Tensor, compute: Callable[[], Tensor]) -> Tensor:
+def cached(key: Hashable, x: Tensor, compute: Callable[[], Tensor]) -> Tensor:
     """``compute()``, or inside :func:`remembering` its earlier result for this key and ``x``."""
     results = _REMEMBERED.get()
     if results is None or x.requires_grad or not has_values(x):

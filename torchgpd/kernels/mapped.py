@@ -161,10 +161,7 @@ class _Features:
 
     def __call__(self, x: Tensor) -> Tensor:
         compute = partial(self._mapped, take(x, self.columns).flatten(0, -2))
-        if self.cache_key is None:
-            both = compute()
-        else:
-            both = jacobians.remembered(self.cache_key, x, compute)
+        both = compute() if self.cache_key is None else jacobians.cached(self.cache_key, x, compute)
         both = both.unflatten(0, x.shape[:-1])
         if not self.base_features:
             return both

@@ -18,8 +18,8 @@ from torchgpd.kernels.host_values import on_host, was_read
 from torchgpd.runtime import input_ranges, torch_private
 
 # The weak prior's standard deviation on a logarithm.
-LENGTH_WIDTH = 2.0  # For a lengthscale; chosen with scripts/calibration.py.
-WIDTH = 3.0  # For most others, of which the inputs' ranges say less.
+LENGTHSCALE_PRIOR_STD = 2.0  # For a lengthscale; chosen with scripts/calibration.py.
+PRIOR_STD = 3.0  # For most others, of which the inputs' ranges say less.
 
 # Factors on a typical value that bound the search.
 _DEFAULT_LIMITS = (1e-8, 1e8)  # Wide, for a hyperparameter of which little is known.
@@ -168,7 +168,7 @@ class SearchRange:
     length_power: Tensor | float = 0.0
     spread: Tensor | float = 0.0
     limits: tuple[float, float] = _DEFAULT_LIMITS
-    width: Tensor | float = WIDTH
+    width: Tensor | float = PRIOR_STD
     keeps_start: bool = False
     cycles: tuple[Cycle, ...] = ()
 
@@ -198,7 +198,9 @@ def length_range(x: Tensor, count: int) -> SearchRange:
     if count == 1:
         ranges = ranges.square().mean().sqrt()
     typical = _TYPICAL_SHARE_OF_DIAGONAL * x.shape[-1] ** 0.5 * ranges
-    return SearchRange(typical, length_power=1.0, limits=_LENGTH_LIMITS, width=LENGTH_WIDTH)
+    return SearchRange(
+        typical, length_power=1.0, limits=_LENGTH_LIMITS, width=LENGTHSCALE_PRIOR_STD
+    )
 
 
 def lengthscale_ranges(kernel: gpytorch.kernels.Kernel, x: Tensor) -> dict[str, SearchRange]:
@@ -222,7 +224,7 @@ def period_range(x: Tensor, count: int, factor: float = 1.0, power: float = 1.0)
 def periodic_ranges(kernel: gpytorch.kernels.Kernel, x: Tensor) -> dict[str, SearchRange]:
     """A periodic kernel's lengthscale is a squared angle, and so has no units."""
     angle = SearchRange(
-        _TYPICAL_SQUARED_ANGLE, length_power=2.0, limits=_SQUARED_ANGLE_LIMITS, width=WIDTH
+        _TYPICAL_SQUARED_ANGLE, length_power=2.0, limits=_SQUARED_ANGLE_LIMITS, width=PRIOR_STD
     )
     period = period_range(x, kernel.raw_period_length.shape[-1])
     return {"lengthscale": angle, "period_length": period}

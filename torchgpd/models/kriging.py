@@ -20,6 +20,8 @@ from torchgpd.analysis.consistency import (
 from torchgpd.analysis.cross_validation import cross_validate
 from torchgpd.analysis.predictor import name_runs
 from torchgpd.analysis.yardsticks import precise
+from torchgpd.data.dataset import Dataset
+from torchgpd.data.schema import Schema
 from torchgpd.fitting import (
     FitReport,
     Laplace,
@@ -33,16 +35,14 @@ from torchgpd.fitting import (
 from torchgpd.gp import (
     Ability,
     Basis,
-    Iterative,
+    Contents,
+    Model,
     Observations,
     Prediction,
-    Schema,
-    Sites,
+    Solver,
     SolveReport,
-    as_points,
+    Values,
     check_kernel,
-    described_by,
-    row_names,
 )
 from torchgpd.kernels import MaternKernel
 from torchgpd.runtime import (
@@ -51,17 +51,17 @@ from torchgpd.runtime import (
     silenced,
     standard_normal,
     warn,
-    write_atomically,
 )
-from torchgpd.storage.archive import Archive, encode
-from torchgpd.storage.file import PathLike, file_at
+from torchgpd.storage.archive import Archive, contents
+from torchgpd.storage.file import PathLike, encode_model, save_model
 
 
 class Kriging:
     """A Gaussian process on values ``y`` and, if given, gradients ``dy``. NaN is "not observed".
 
     Args:
-        X, y, dy: ``(n, d)``, ``(n,)`` and ``(n, d)`` tensors or arrays, in any units.
+        X, y, dy: ``(n, d)``, ``(n,)`` and ``(n, d)`` tensors, arrays or frames, in any units.
+            Or ``X`` is a :class:`Dataset` or :class:`Observations`, and ``y`` is None.
         kernel: A plain kernel, by default ARD Matérn 5/2. The model works on its own copy.
         trend: ``"zero"``, ``"constant"``, ``"linear"``, ``"quadratic"``, or a function from
             ``(n, d)`` points to ``(n, k)`` terms.
@@ -101,22 +101,29 @@ class Kriging:
         dy_var: Any = None,
         variance: float | None = None,
         nugget: float | None = None,
-        solver: str | Iterative = "exact",
+        solver: str | Solver = "exact",
         dtype: torch.dtype = torch.float64,
     ) -> None:
         if method not in ("reml", "ml"):
             raise ValueError(f'method must be "reml" or "ml", not {method!r}.')
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype}.")
-        runs = Schema().runs(X, y, dy, y_var, dy_var)
-        x = runs["X"] = as_points("X", runs["X"]).to(dtype)
-        kernel = _own_kernel(kernel, x)
+        if not isinstance(X, Dataset | Observations):
+            X = Dataset.from_arrays(X, y, dy, y_var, dy_var, dtype=dtype)
+            y = dy = y_var = dy_var = None
+        if X.x.dtype != dtype:
+            raise ValueError(f"The runs are in {X.x.dtype}, but dtype is {dtype}.")
+        kernel = _own_kernel(kernel, X.x)
         if variance is None and amplitude.is_meant_in_units(kernel):
             variance = 1.0
         self._frozen = amplitude.freeze_redundant(kernel) if variance is None else {}
         self.likelihood = ProfileLikelihood(
             kernel,
-            **runs,
+            X,
+            y,
+            dy,
+            y_var=y_var,
+            dy_var=dy_var,
             trend=trend,
             restricted=method == "reml",
             nugget=None if nugget is None else float(nugget),
@@ -126,9 +133,9 @@ class Kriging:
         )
         self.solved = SolvedProblem(self.likelihood, solver)
         self.report: FitReport | None = None
-        self._described = described_by(X, y, width=x.shape[1])
+        self._described = _as_metadata(X.schema) if isinstance(X, Dataset) else {}
         self.metadata = {}
-        self.run_names = row_names(X)
+        self.run_names = X.run_names if isinstance(X, Dataset) else None
 
     @full_precision
     def fit(self, starts: int = 4, progress: bool | None = None, check: bool = True) -> "Kriging":
@@ -188,6 +195,23 @@ class Kriging:
     def data(self) -> Observations:
         """The runs that the model was given."""
         return self.likelihood.data
+
+    @property
+    def schema(self) -> Schema:
+        """The columns, as :attr:`metadata` describes them."""
+        metadata = self.metadata
+        blank: list[Any] = [None] * self.data.x.shape[1]
+        return Schema(
+            names=metadata.get("inputs"),
+            levels=blank,
+            time_units=metadata.get("time_units") or blank,
+            target_names=[metadata["target"]] if metadata.get("target") else None,
+            units=metadata.get("units") or {},
+        )
+
+    def by_output(self) -> dict[str, Model]:
+        """The model itself, by its one output's name."""
+        return {self.target: self}
 
     @property
     def inputs(self) -> list[str]:
@@ -275,6 +299,12 @@ class Kriging:
             members = self.solved.members(draws, weights, seed)
         return members.predict(x, request)
 
+    def posterior(
+        self, X: Any, gradient: bool = False, noise: bool = False, *, draws: int = 0, seed: int = 0
+    ) -> Prediction:
+        """:meth:`predict`, as every :class:`Model` offers it."""
+        return self.predict(X, gradient, draws, noise=noise, seed=seed)
+
     def laplace(self) -> Laplace:
         """The hyperparameters' posterior, at the fitted values or else at the nearest mode."""
         return self.solved.laplace()
@@ -285,14 +315,14 @@ class Kriging:
 
     def leave_one_out(self) -> Prediction:
         """Each run's observations, noise included, as predicted from all the other runs."""
-        mixture = self.solved.able_to(Ability.LEAVE_ONE_OUT).leave_one_out()
+        mixture = self.solved.able_to(Ability.LEAVE_ONE_OUT).leave_one_out(self.data)
         return Prediction([mixture].__iter__, d=self.data.x.shape[1], gradient=bool(self.data.dims))
 
     @full_precision
     def sample(self, Xs: Any, n: int = 1, seed: int | None = None) -> Tensor:
         """``(n, m)`` joint normal draws of the process at ``(m, d)`` points."""
         x = self._points(Xs)
-        mean, covariance = self.solved.able_to(Ability.JOINT).joint(Sites(x))
+        mean, covariance = self.solved.able_to(Ability.JOINT).joint(Values(x))
         variances, axes = torch.linalg.eigh(covariance.detach())
         root = axes * variances.clamp_min(0).sqrt()
         return mean + standard_normal((n, len(x)), x, seed) @ root.mT
@@ -301,11 +331,11 @@ class Kriging:
         self, X: Any, y: Any, dy: Any = None, y_var: Any = None, dy_var: Any = None
     ) -> "Kriging":
         """A new model on the old and the new runs, with the same hyperparameters."""
-        runs = self._schema.runs(X, y, dy, y_var, dy_var, self.data.x)
-        data = self.data.extended(Observations.of(**runs, like=self.data.x))
+        runs = Dataset.from_arrays(X, y, dy, y_var, dy_var, schema=self.schema, like=self.data.x)
+        data = self.data.extended(Observations.of(runs, None))
         return self._continued(data, self.solved.choice)
 
-    def _continued(self, data: Observations, solver: str | Iterative) -> "Kriging":
+    def _continued(self, data: Observations, solver: str | Solver) -> "Kriging":
         """A model of other data, with these hyperparameters."""
         new = self._on(data, self.kernel, solver)
         new.likelihood.levels.load_state_dict(self.likelihood.levels.state_dict(), strict=False)
@@ -314,10 +344,10 @@ class Kriging:
         new.metadata = copy.deepcopy(self.metadata)
         return new
 
-    def _on(self, data: Observations, kernel: Kernel, solver: str | Iterative) -> "Kriging":
+    def _on(self, data: Observations, kernel: Kernel, solver: str | Solver) -> "Kriging":
         """A model with these options on other data."""
-        arguments = data.arguments() | self.likelihood.options.as_arguments()
-        return Kriging(**arguments, kernel=kernel, solver=solver, dtype=data.x.dtype)
+        options = self.likelihood.options.as_arguments()
+        return Kriging(data, None, kernel=kernel, solver=solver, dtype=data.x.dtype, **options)
 
     def refitted(self, data: Observations, starts: int = 4) -> "Kriging":
         """A model with these options, fitted to other runs as if it had never seen these."""
@@ -351,11 +381,7 @@ class Kriging:
             self.solved.cache.get(
                 "scales", lambda: warn(scales.never_fitted(self.kernel, self.data.x))
             )
-        return as_points("Xs", self._schema.points("Xs", Xs, self.data.x), like=self.data.x)
-
-    @property
-    def _schema(self) -> Schema:
-        return Schema(*map(self.metadata.get, ("inputs", "time_units", "target")))
+        return self.schema.points("Xs", Xs, self.data.x)
 
     def __repr__(self) -> str:
         n, d = self.data.x.shape
@@ -369,12 +395,16 @@ class Kriging:
 
     def save(self, path: PathLike) -> None:
         """Write one file, atomically. In a directory it is named ``model.safetensors``."""
-        write_atomically({file_at(path): self.to_bytes()})
+        save_model(self, path)
 
     def to_bytes(self) -> bytes:
         """What :meth:`save` writes."""
+        return encode_model(self)
+
+    def contents(self) -> Contents:
+        """What its file holds."""
         report = self.report and asdict(self.report)
-        return encode(self.solved, report=report, metadata=self.metadata)
+        return contents(self.solved, report=report, metadata=self.metadata)
 
     @classmethod
     @differentiating
@@ -405,3 +435,14 @@ def _own_kernel(kernel: Kernel | None, x: Tensor) -> Kernel:
             kernel = MaternKernel(ard_num_dims=x.shape[1])
     check_kernel(kernel)
     return copy.deepcopy(kernel).to(x.device, x.dtype)
+
+
+def _as_metadata(schema: Schema) -> dict[str, Any]:
+    """The entries that say more than the defaults."""
+    entries = {
+        "inputs": schema.columns if schema.names else None,
+        "target": schema.targets[0] if schema.target_names else None,
+        "time_units": schema.time_units if any(schema.time_units) else None,
+        "units": schema.units,
+    }
+    return {key: value for key, value in entries.items() if value}

@@ -3,31 +3,41 @@
 import copy
 import numbers
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
 
-from torchgpd.analysis import Scores, Sensitivity
+from torchgpd.analysis import Scores, Sensitivity, overview
 from torchgpd.analysis.checks import no_better_than_the_mean
 from torchgpd.analysis.consistency import suspect_gradients
+from torchgpd.analysis.sensitivity import sensitivity
+from torchgpd.data.conversion import is_frame
+from torchgpd.data.dataset import Dataset
+from torchgpd.data.frames import column_names
+from torchgpd.data.schema import Schema
+from torchgpd.data.sources import table_and_roles
 from torchgpd.data.tables import choice, printable
-from torchgpd.gp import Observations, Prediction, tabled
-from torchgpd.gp.encoding import Encoding
-from torchgpd.gp.frames import column_names
-from torchgpd.gp.outputs import each_output
+from torchgpd.gp import Contents, Model, Observations, Prediction
 from torchgpd.models.ensemble import saving
+from torchgpd.models.ensemble.blend import distribution
 from torchgpd.models.ensemble.ensemble import Ensemble
 from torchgpd.models.ensemble.members import MEMBERS
-from torchgpd.models.ensemble.output import Output
 from torchgpd.runtime import as_array, full_precision, progress_bar, warn
-from torchgpd.storage import write_atomically
-from torchgpd.storage.file import PathLike, file_at
+from torchgpd.storage.file import PathLike, encode_model, read_file, save_model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# The Sobol indices take this many predictions, or fewer where each one asks other experts.
+_SOBOL_PREDICTIONS = 2**16
+_SOBOL_PREDICTIONS_BY_EXPERTS = 2**13
+_MANY_EXPERTS = 500
+_INCHES_FOR_AN_OUTPUT = 10.5, 7.5
 
 
 class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -53,7 +63,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     (array([2.]), True)
     """
 
-    outputs_: list[Output]
+    outputs_: list[Ensemble]
     is_vector_: bool
     units_: dict[str, str]
     passed_over_: list[str]
@@ -61,16 +71,29 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def __init__(
         self, members: Sequence[str] | None = None, folds: int = 4, progress: bool | None = None
     ) -> None:
-        self.members, self.folds, self.progress = members, folds, progress
+        self.members = members
+        self.folds = folds
+        self.progress = progress
+
+    # Fitting.
 
     def fit(self, X: Any, y: Any, dy: Any = None) -> "Surrogate":
         """Fit to ``(n, d)`` inputs, which may be text, booleans or categories in a frame.
 
         ``y`` is ``(n,)`` or ``(n, k)``, and ``dy`` is ``(n, d)`` or ``(n, k, d)``, or a frame with
-        columns such as ``dcd_dmach``. NaN in either is "not observed".
+        columns such as ``dcd_dmach``. NaN in either is "not observed". Or ``X`` is a ``Dataset``,
+        and ``y`` is None.
         """
-        encoding = Encoding.of(X)
-        return self._fit(encoding, *each_output(encoding, X, y, dy))
+        if isinstance(X, Dataset) and y is None and dy is None:
+            return self._fit(X, is_vector=len(X.outputs) == 1)
+        if y is None:
+            raise ValueError("A fit requires y to be passed, but the target y is None.")
+        X = _as_scikit_learn_expects(X)
+        if not hasattr(y, "shape"):
+            y = np.asarray(y)
+        schema = Schema.infer(X, categories=True)
+        dataset = Dataset.from_arrays(X, y, dy, schema=schema, dtype=torch.float64)
+        return self._fit(dataset, is_vector=len(y.shape) == 1)
 
     @classmethod
     def from_table(
@@ -95,76 +118,101 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         targets, inputs, ignore, gradients = map(_listed, (target, inputs, ignore, gradients))
         reading = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
-        table, declared = tabled.as_table(table, targets, missing, **reading)
-        roles = tabled.roles_of(table, targets, inputs, ignore, gradients, declared)
-        model = cls._fit(
-            cls(**options), *tabled.observations(table, roles, device), isinstance(target, str)
+        table, roles = table_and_roles(
+            table, targets, inputs, ignore, gradients, missing, **reading
         )
-        model.units_, model.passed_over_ = roles[0].units, roles[0].passed_over
-        return model
+        dataset = Dataset.from_table(table, roles, error_bars=False, device=device)
+        return cls._fit(cls(**options), dataset, is_vector=isinstance(target, str))
 
     @full_precision
     @torch.inference_mode(False)  # Predictions may need autograd, whatever the fit's caller does.
-    def _fit(
-        self, encoding: Encoding, outputs: dict[str, Observations], is_vector: bool
-    ) -> "Surrogate":
-        given = [self.members] if isinstance(self.members, str) else self.members or MEMBERS
-        names = [choice(name, MEMBERS, "member") for name in given]
+    def _fit(self, dataset: Dataset, is_vector: bool) -> "Surrogate":
+        members = [choice(name, MEMBERS, "member") for name in _listed(self.members or MEMBERS)]
         if not isinstance(self.folds, numbers.Integral) or self.folds < 2:
             raise ValueError(f"folds must be a whole number from 2 up, not {self.folds!r}.")
-        fitted = []
+
+        ensembles = []
         with progress_bar("Fitting", self.progress, total=0) as bar:
-            for target, data in outputs.items():
-                about = f"{target}: " * (len(outputs) > 1)
-                if doubt := suspect_gradients(data, encoding.columns):
+            for target, output in dataset.outputs.items():
+                data = Observations(dataset.x, *output)
+                if data.has_known_noise:
+                    raise ValueError(f"{target} has error bars, but a surrogate estimates them.")
+                about = f"{target}: " if len(dataset.outputs) > 1 else ""
+                if doubt := suspect_gradients(data, dataset.schema.columns):
                     warn(about + doubt)
-                ensemble = Ensemble.fit(data, names, self.folds, bar)
+                ensemble = Ensemble.fit(data, members, self.folds, bar)
                 if doubt := no_better_than_the_mean(ensemble.validation()):
                     warn(about + doubt)
-                fitted.append(Output(target, encoding, ensemble))
-        self.outputs_, self.is_vector_ = fitted, is_vector
-        self.units_, self.passed_over_ = {}, []
+                ensembles.append(ensemble)
+        return self._adopt(dataset.schema, ensembles, is_vector, dataset.passed_over)
+
+    def _adopt(
+        self, schema: Schema, ensembles: list[Ensemble], is_vector: bool, passed_over: list[str]
+    ) -> "Surrogate":
+        self._schema = schema
+        self._sensitivities: dict[str, Sensitivity] = {}  # Shared with the model of each output.
+        self.outputs_ = ensembles
+        self.is_vector_ = is_vector
+        self.units_ = schema.units
+        self.passed_over_ = passed_over
         return self
 
-    def _outputs(self) -> list[Output]:
-        check_is_fitted(self)
-        return self.outputs_
+    # The outputs and the columns.
 
-    def _only(self) -> Output:
-        first, *others = self._outputs()
+    @property
+    def schema(self) -> Schema:
+        """The names, categories and units of the inputs and outputs."""
+        check_is_fitted(self)
+        return replace(self._schema, units=self.units_)
+
+    def _only(self) -> Ensemble:
+        first, *others = self.targets_
         if others:
-            raise ValueError(f"Choose one of the outputs first, as model[{first.name!r}].")
-        return first
+            raise ValueError(f"Choose one of the outputs first, as model[{first!r}].")
+        return self.outputs_[0]
 
     def __getitem__(self, output: str | int) -> "Surrogate":
         """The surrogate of one output, by its name or its place."""
-        if isinstance(output, str) and output not in self.targets_:
-            raise KeyError(f"There is no output {output}; they are {', '.join(self.targets_)}.")
-        place = self.targets_.index(output) if isinstance(output, str) else output
+        targets = self.targets_
+        if isinstance(output, str) and output not in targets:
+            raise KeyError(f"There is no output {output}; they are {', '.join(targets)}.")
+        place = targets.index(output) if isinstance(output, str) else output
         one = copy.copy(self)
-        one.outputs_, one.is_vector_ = [self._outputs()[place]], True
+        one._schema = replace(self._schema, target_names=[targets[place]])  # noqa: SLF001
+        one.outputs_ = [self.outputs_[place]]
+        one.is_vector_ = True
         return one
+
+    def by_output(self) -> dict[str, Model]:
+        """The surrogate of each output, by its name."""
+        return {target: self[target] for target in self.targets_}
+
+    @property
+    def data(self) -> Observations:
+        """One output's runs, with a column of zeros and ones for each level of a category."""
+        return self._only().data
+
+    data_ = data
+
+    @property
+    def has_gradient(self) -> bool:
+        """Every member is smooth."""
+        return True
 
     @property
     def targets_(self) -> list[str]:
         """The outputs' names."""
-        return [output.name for output in self._outputs()]
+        return list(self.schema.targets)
 
     @property
     def inputs_(self) -> list[str]:
         """The inputs' names, from a frame or a table, or else ``x0``, ``x1``, ..."""
-        return self._outputs()[0].encoding.inputs
+        return self.schema.inputs
 
     @property
     def categories_(self) -> dict[str, list[str]]:
         """The levels of each input that is not a number."""
-        each = zip(self.inputs_, self._outputs()[0].encoding.levels)
-        return {name: levels for name, levels in each if levels}
-
-    @property
-    def data_(self) -> Observations:
-        """One output's runs, with a column of zeros and ones for each level of a category."""
-        return self._only().ensemble.data
+        return self.schema.categories
 
     @property
     def n_features_in_(self) -> int:
@@ -174,31 +222,55 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @property
     def feature_names_in_(self) -> np.ndarray:
         """The inputs' names, if they came in a frame."""
-        if not (names := self._outputs()[0].encoding.names):
+        if not self.schema.names:
             raise AttributeError("The inputs have no names, as X was not a frame.")
-        return np.array(names, dtype=object)
+        return np.array(self.schema.names, dtype=object)
 
-    @property
-    def validation_(self) -> Scores:
-        """One output's ``rmse``, ``normalised_rmse`` and ``coverage`` on the held-out runs."""
-        return self._only().ensemble.validation()
+    # Predicting.
 
-    @property
-    def weights_(self) -> dict[str, float]:
-        """For one output, the weight of each member that was tried."""
-        return self._only().ensemble.weights
+    def _points(self, X: Any) -> Tensor:
+        schema = self.schema
+        X = _as_scikit_learn_expects(X, schema)
+        return schema.points("X", X, self.outputs_[0].data.x)
+
+    @full_precision
+    def posterior(
+        self, X: Any, gradient: bool = False, noise: bool = True, *, draws: int = 0, seed: int = 0
+    ) -> Prediction:
+        """One output's prediction, differentiable in a tensor ``X``.
+
+        It is of a new run, or without ``noise`` of the function. The partial in a category is NaN.
+        ``draws`` are refused, as the folds have sized the error bars.
+        """
+        if not isinstance(noise, bool | np.bool_):
+            raise TypeError(f"noise must be True or False, not {noise!r}.")
+        if draws:
+            raise ValueError(
+                "A Surrogate takes no draws; they are for a Kriging, as fitted without --auto."
+            )
+        mean, variance = self._only().moments(self._points(X), gradient, bool(noise))
+        if gradient:
+            mean = self._by_input(mean)
+            variance = self._by_input(variance)
+        return Prediction([distribution(mean, variance)].__iter__, self.n_features_in_, gradient)
+
+    def _by_input(self, table: Tensor) -> Tensor:
+        return torch.cat([table[:, :1], self._schema.partials_by_input(table[:, 1:])], 1)
 
     @torch.no_grad()
+    @full_precision
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """NumPy means in the shape of ``y``; on request, a new run's standard deviations too."""
-
-        def joined(columns: list[torch.Tensor]) -> np.ndarray:
-            return as_array(columns[0] if self.is_vector_ else torch.stack(columns, 1))
-
+        x = self._points(X)
         if not return_std:
-            return joined([output.mean(X) for output in self._outputs()])
-        each = [output.posterior(X) for output in self._outputs()]
-        return joined([found.mean for found in each]), joined([found.std for found in each])
+            return self._shaped_as_y([ensemble.mean(x) for ensemble in self.outputs_])
+        moments = [ensemble.moments(x, gradient=False, noise=True) for ensemble in self.outputs_]
+        means = [mean[:, 0] for mean, _ in moments]
+        deviations = [variance[:, 0].sqrt() for _, variance in moments]
+        return self._shaped_as_y(means), self._shaped_as_y(deviations)
+
+    def _shaped_as_y(self, columns: list[Tensor]) -> np.ndarray:
+        return as_array(columns[0] if self.is_vector_ else torch.stack(columns, 1))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean R² of the outputs. A frame's columns are matched by name."""
@@ -206,55 +278,106 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
             y = y[self.targets_]
         return super().score(X, y, sample_weight)
 
-    def posterior(self, X: Any, gradient: bool = False) -> Prediction:
-        """One output's prediction of new runs, differentiable in a tensor ``X``.
+    # Reports.
 
-        The partial in a category is NaN.
-        """
-        return self._only().posterior(X, gradient)
+    @property
+    def validation_(self) -> Scores:
+        """One output's ``rmse``, ``normalised_rmse`` and ``coverage`` on the held-out runs."""
+        return self._only().validation()
+
+    @property
+    def weights_(self) -> dict[str, float]:
+        """For one output, the weight of each member that was tried."""
+        return self._only().weights
 
     def sensitivity(self) -> Sensitivity:
         """One output's Sobol indices over the runs' box, and its leading directions."""
-        return self._only().sensitivity
+        ensemble = self._only()
+        (target,) = self.targets_
+        if target not in self._sensitivities:
+            is_slow = ensemble.has_experts and len(ensemble.data.x) > _MANY_EXPERTS
+            count = _SOBOL_PREDICTIONS_BY_EXPERTS if is_slow else _SOBOL_PREDICTIONS
+            self._sensitivities[target] = sensitivity(self, count, mean=self.predict)
+        return self._sensitivities[target]
 
     def summary(self) -> str:
         """For each output: how good the model is, what matters, and what was chosen."""
-        parts = [output.summary() for output in self._outputs()]
-        unused = printable(f"Not used: {', '.join(self.passed_over_)}.")
-        return "\n\n".join(parts + [unused] * bool(self.passed_over_))
+        parts = []
+        for target in self.targets_:
+            one = self[target]
+            ranked = sorted(one.weights_.items(), key=lambda item: -item[1])
+            lines = overview.in_words(one, one.validation_, one.sensitivity())
+            lines.append("The model is made of:")
+            lines += [f"  {weight:4.0%}  {MEMBERS[name]}" for name, weight in ranked if weight]
+            parts.append("\n".join(map(printable, lines)))
+        if self.passed_over_:
+            parts.append(printable(f"Not used: {', '.join(self.passed_over_)}."))
+        return "\n\n".join(parts)
 
     def plot(self) -> "Figure":
         """A Matplotlib figure: cross-validated predictions, sensitivities and slices."""
         from matplotlib.figure import Figure
 
-        outputs = self._outputs()
-        figure = Figure((10.5, 7.5 * len(outputs)), layout="constrained")
-        for canvas, output in zip(figure.subfigures(len(outputs), squeeze=False).flat, outputs):
-            output.draw(canvas, self.units_)
+        count = len(self.targets_)
+        width, height = _INCHES_FOR_AN_OUTPUT
+        figure = Figure((width, height * count), layout="constrained")
+        for canvas, target in zip(figure.subfigures(count, squeeze=False).flat, self.targets_):
+            one = self[target]
+            overview.draw(canvas, one, one.validation_, one.sensitivity())
         return figure
+
+    # The file.
+
+    def contents(self) -> Contents:
+        """What its file holds."""
+        description, tensors = saving.contents(self.schema, self.outputs_)
+        description["options"] = self.get_params()
+        description["is_vector"] = self.is_vector_
+        description["passed_over"] = self.passed_over_
+        return Contents(description, tensors)
 
     def save(self, path: PathLike) -> None:
         """Write one file, which holds the runs but no code."""
-        write_atomically({file_at(path): self.to_bytes()})
+        save_model(self, path)
 
     def to_bytes(self) -> bytes:
         """What :meth:`save` writes."""
-        outputs = self._outputs()
-        described = {"units": self.units_, "passed_over": self.passed_over_}
-        return saving.encode(
-            outputs, options=self.get_params(), is_vector=self.is_vector_, **described
-        )
+        return encode_model(self)
 
     @classmethod
     def load(cls, path: PathLike, device: torch.device | str = "cpu") -> "Surrogate":
         """Open a saved surrogate."""
-        description, outputs = saving.read(path, device)
+        description, tensors = read_file(path, model="Surrogate")
+        schema, ensembles = saving.restore(description, tensors, device)
         model = cls(**description["options"])
-        model.outputs_, model.is_vector_ = outputs, description["is_vector"]
-        model.units_ = description.get("units", {})
-        model.passed_over_ = description.get("passed_over", [])
-        return model
+        passed_over = description.get("passed_over", [])
+        return cls._adopt(model, schema, ensembles, description["is_vector"], passed_over)
 
 
-def _listed(names: str | Sequence[str] | None) -> Any:
-    return [names] if isinstance(names, str) else None if names is None else list(names)
+def _listed(names: Any) -> Any:
+    if names is None:
+        return None
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _as_scikit_learn_expects(X: Any, schema: Schema | None = None) -> Any:
+    """``X`` with a shape, or the refusal that scikit-learn's conventions ask for."""
+    if hasattr(X, "toarray"):
+        raise TypeError("Sparse input is not supported; pass X.toarray().")
+    if not (isinstance(X, Tensor) or is_frame(X)):
+        # As objects, or text would turn a row's numbers to text too.
+        X = np.array(X, dtype=object) if isinstance(X, list | tuple) else np.asarray(X)
+        if X.dtype.kind == "c":
+            raise ValueError("Complex data not supported.")
+    shape = tuple(X.shape)
+    if len(shape) != 2:
+        advice = "Reshape your data: for one input, X.reshape(-1, 1)."
+        raise ValueError(f"X must have shape (n, d); got {shape}. {advice}")
+    if not shape[1]:
+        raise ValueError(f"0 feature(s) (shape={shape}) while a minimum of 1 is required.")
+    if schema and shape[1] != len(schema.inputs) and not (schema.names and column_names(X)):
+        raise ValueError(
+            f"X has {shape[1]} features, but Surrogate is expecting {len(schema.inputs)} features "
+            "as input."
+        )
+    return X

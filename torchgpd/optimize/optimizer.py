@@ -12,7 +12,7 @@ import torch
 from scipy.optimize import Bounds
 from torch import Tensor
 
-from torchgpd.gp import as_points
+from torchgpd.data.conversion import as_points
 from torchgpd.optimize.box import as_box
 from torchgpd.optimize.history import History, read_history
 from torchgpd.optimize.limits import Evidence, Limits

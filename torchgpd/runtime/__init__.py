@@ -1,7 +1,7 @@
 """Devices, memory, precision, tiles, triangular algebra, sharding, warnings and files. Internal."""
 
 from torchgpd.runtime.files import write_atomically
-from torchgpd.runtime.memory import Scratch, capacity, large_empty
+from torchgpd.runtime.memory import Scratch, free_memory, large_empty
 from torchgpd.runtime.messages import (
     InfeasibleError,
     KrigingWarning,

@@ -59,7 +59,7 @@ class Scratch:
         return self._buffer[:size].view(shape)
 
 
-def capacity(device: torch.device) -> float:
+def free_memory(device: torch.device) -> float:
     """The bytes that are free for this process on the device; infinite if unknown."""
     if device.type == "cpu":
         bounds = [_free_in_machine(), *_free_in_cgroups(), *_free_in_ulimits()]

@@ -111,7 +111,7 @@ def share_out(tasks: Sequence[Task], *inputs: object) -> Iterator[Tensor]:
     collective, so a rank that works alone, or on other data, keeps no other waiting. Results that
     another rank computed are on the CPU.
     """
-    store = _board(os.getpid()) if len(tasks) > 1 else None
+    store = _result_store(os.getpid()) if len(tasks) > 1 else None
     if store is None:
         yield from (task() for task in tasks)
         return
@@ -183,7 +183,7 @@ class _ResultStore:
 
 
 @cache
-def _board(process: int) -> _ResultStore | None:
+def _result_store(process: int) -> _ResultStore | None:
     """None outside ``torchrun``. One for each ``process``, as a fork cannot share a connection."""
     launched = os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
     if not (launched and dist.is_available() and int(os.environ["WORLD_SIZE"]) > 1):

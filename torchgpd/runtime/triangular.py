@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchgpd.runtime import dense
+from torchgpd.runtime import lapack
 from torchgpd.runtime.memory import large_empty
 from torchgpd.runtime.messages import InfeasibleError
 from torchgpd.runtime.precision import full_precision
@@ -43,7 +43,7 @@ def cholesky(matrix: Tensor, added: Tensor) -> Tensor:
         root.diagonal(0, -2, -1).add_(added)
         info = matrix.new_empty(added.shape[:-1], dtype=torch.int32)
         if _scipy_is_faster(root):
-            info.fill_(not dense.factorise(root.detach().numpy()))
+            info.fill_(not lapack.factorise(root.detach().numpy()))
         else:
             torch.linalg.cholesky_ex(root, out=(root, info))
     if has_values(info) and info.any():
@@ -54,7 +54,7 @@ def cholesky(matrix: Tensor, added: Tensor) -> Tensor:
 def _scipy_is_faster(matrix: Tensor) -> bool:
     """With more threads, its pool and PyTorch's would take the cores from each other."""
     large = matrix.ndim == 2 and len(matrix) >= _MIN_SCIPY_ROWS and matrix.dtype == torch.float64
-    return large and torch.get_num_threads() == 1 and dense.is_host_readable(matrix)
+    return large and torch.get_num_threads() == 1 and lapack.is_host_readable(matrix)
 
 
 def failure(diagonal: Tensor) -> str:
@@ -89,7 +89,7 @@ def inverse(root: Tensor, overwrite: bool = False) -> Tensor:
         out = root.mT
         if not (overwrite and out.is_contiguous()):
             out = out.clone(memory_format=torch.contiguous_format)
-        dense.invert(out.detach().numpy().T)
+        lapack.invert(out.detach().numpy().T)
         return out
     if root.ndim > 2 or size <= 2 * _BLOCK:
         return _small_inverse(root)

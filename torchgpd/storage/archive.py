@@ -9,15 +9,17 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgpd.fitting import SolvedProblem
-from torchgpd.gp import Basis, Iterative, Problem, Sites
+from torchgpd.gp import Basis, Contents, Exact, Iterative, Problem, Values
 from torchgpd.kernels import tree
 from torchgpd.runtime import full_precision
 from torchgpd.storage import structure
-from torchgpd.storage.file import PathLike, encode_file, read_file
+from torchgpd.storage.file import PathLike, read_file
 
 
-def encode(solved: SolvedProblem, **entries: Any) -> bytes:
-    """The file of a model. ``entries`` go into its description as they are."""
+def contents(solved: SolvedProblem, **entries: Any) -> Contents:
+    """What the file of one process holds. ``entries`` go into its description as they are."""
+    if type(solved.solver) not in (Exact, Iterative):
+        raise ValueError(f"No file format holds the solver {type(solved.solver).__name__}.")
     problem, kernel = solved.problem, solved.problem.kernel
     tensors = {name: part for name, part in problem.data.arguments().items() if part is not None}
     tensors |= problem.state_dict() | {"probe": _probe(problem)}
@@ -38,7 +40,7 @@ def encode(solved: SolvedProblem, **entries: Any) -> bytes:
         "iterative": asdict(cast(Any, solved.solver)) or None,
         "state": {"warm": solved.warm, "at_mode": bool(solved.cache.peek("at mode"))},
     }
-    return encode_file(description | entries, tensors)
+    return Contents(description | entries, tensors)
 
 
 class Archive:
@@ -101,7 +103,7 @@ class Archive:
 def _probe(problem: Problem) -> Tensor:
     """The kernel and the trend at a few points, by which a stand-in for either is recognised."""
     x = problem.data.x
-    sites = Sites(x[:: -(-len(x) // 12)])
+    sites = Values(x[:: -(-len(x) // 12)])
     kernel = sites.covariance(tree.bind(problem.kernel, x), sites)
     return torch.cat([kernel, problem.trend.rows(sites)], 1)
 

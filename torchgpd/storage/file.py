@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from torchgpd import __version__
+from torchgpd.gp import Model
+from torchgpd.runtime import write_atomically
 
 FORMAT = 3  # The newest.
 FILE_NAME = "model.safetensors"
@@ -30,7 +32,14 @@ def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def encode_file(description: dict[str, Any], tensors: dict[str, Tensor]) -> bytes:
+def save_model(model: Model, path: PathLike) -> None:
+    """Write one file, atomically. In a directory it is named ``model.safetensors``."""
+    write_atomically({file_at(path): encode_model(model)})
+
+
+def encode_model(model: Model) -> bytes:
+    """What :func:`save_model` writes."""
+    description, tensors = model.contents()
     packed = torch.contiguous_format
     tensors = {name: t.detach().cpu().clone(memory_format=packed) for name, t in tensors.items()}
     text = json.dumps({"written_by": __version__} | description)

@@ -207,7 +207,7 @@ def test_a_long_table_is_refused_whole_but_read_in_parts(saved, monkeypatch):
 
 
 def test_the_shared_tables(data_path):
-    folder = data_path("../tables")
+    folder = data_path("../tables/base.csv").parent
     clean = read_table(folder / "base.csv")
     for name in [
         "runs.xlsx",

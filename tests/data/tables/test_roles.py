@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from torchgpd.data.tables import TableWarning, find_roles, shared_roles, table_of
+from torchgpd.data.tables import TableWarning, find_roles, shared_roles, table_from_cells
 
 pytestmark = pytest.mark.filterwarnings("error")
 SPEED, PITCH, OTHER = np.random.default_rng(0).uniform(1, 2, (3, 20))
@@ -15,7 +15,7 @@ SLOPES = 2 * SPEED * PITCH, SPEED**2
 def table(more=(), headings=("speed", "pitch", "thrust")):
     columns = dict(zip(headings, (SPEED, PITCH, SPEED**2 * PITCH))) | dict(more)
     rows = [list(map(str, row)) for row in zip(*columns.values())]
-    return table_of(Path("runs"), list(columns), rows, ())
+    return table_from_cells(Path("runs"), list(columns), rows, ())
 
 
 def partials(found, **options):

@@ -11,7 +11,13 @@ Both use ``names``, ``numbers`` and ``text``.
 
 from torchgpd.data.tables.names import split_unit
 from torchgpd.data.tables.read_formats import read_text
-from torchgpd.data.tables.reading import codes_of, has_numbers, read_in_parts, read_table, table_of
+from torchgpd.data.tables.reading import (
+    has_numbers,
+    missing_codes,
+    read_in_parts,
+    read_table,
+    table_from_cells,
+)
 from torchgpd.data.tables.role_clues import label_columns
 from torchgpd.data.tables.role_finder import find_roles, shared_roles
 from torchgpd.data.tables.role_partials import PartialNames, inputs_of_partials, partial_name
@@ -27,7 +33,7 @@ __all__ = [
     "TableWarning",
     "check_keys",
     "choice",
-    "codes_of",
+    "missing_codes",
     "csv_text",
     "find_roles",
     "has_numbers",
@@ -41,5 +47,5 @@ __all__ = [
     "read_text",
     "shared_roles",
     "split_unit",
-    "table_of",
+    "table_from_cells",
 ]

@@ -101,18 +101,20 @@ def has_numbers(path: str | Path) -> bool:
     return bool(second) or any(map(is_number, _ANY_DELIMITER.split(first)))
 
 
-def table_of(source: Path, headings: list[str], rows: list[list[str]], missing: Any) -> Table:
+def table_from_cells(
+    source: Path, headings: list[str], rows: list[list[str]], missing: Any
+) -> Table:
     """A table of cells that need no reading, such as a frame's. Its rows count as lines from 1."""
     if not rows:
         raise ValueError(f"{source} has no rows.")
     names, units = names_and_units(headings)
     lines = list(range(1, len(rows) + 1))
-    codes = codes_of(missing)
+    codes = missing_codes(missing)
     table = Table(source, names, rows, lines, ",", decimal=".", units=units, missing=codes)
     return _without_summaries(table)
 
 
-def codes_of(missing: Any) -> tuple[str, ...]:
+def missing_codes(missing: Any) -> tuple[str, ...]:
     """One or several codes for a missing value, as text."""
     codes = missing if isinstance(missing, list | tuple | set) else [missing]
     return tuple(str(code).strip() for code in codes)
@@ -166,7 +168,7 @@ class _TableFile:
             delimiter=layout.delimiter,
             decimal=decimal,
             units=reader.units,  # Shared, as the reader may meet them further down.
-            missing=codes_of(missing),
+            missing=missing_codes(missing),
             guessed_encoding=encoding if is_guess else None,
         )
 

@@ -142,7 +142,7 @@ class Profile:
         partials = self.shape_partials(s.masked_fill(origin, 1), order, *shape)
         return tuple(partial.masked_fill(origin, 0) for partial in partials)
 
-    def of_shape(self, index: int) -> "Profile":
+    def shape_derivative(self, index: int) -> "Profile":
         """The derivative in one shape parameter, as a profile of its own."""
 
         def function(s: Tensor, order: int, *shape: Tensor) -> Tensor:

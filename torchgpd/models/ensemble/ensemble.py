@@ -42,7 +42,7 @@ class Trial:
         def predict(rows: Tensor) -> Tensor:
             workshop = Workshop(data.subset(~rows), _FOLD_STARTS, settings)
             members = workshop.fit(names, bar.update).values()
-            return _moments(members, data.x[rows], gradient=bool(data.dims))
+            return _moments(members, data.x[rows], gradient=bool(data.dims), noise=True)
 
         tasks = [partial(predict, rows) for rows in held]
         found = [part.to(data.x) for part in share_out(tasks, data.x, data.table, names, folds)]
@@ -88,11 +88,15 @@ class Ensemble:
     def weights(self) -> dict[str, float]:
         return dict(zip(self.trial.names, self.blend.weights.tolist()))
 
-    def moments(self, x: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+    @property
+    def has_experts(self) -> bool:
+        return any(name in self.members for name in ("local", "network"))
+
+    def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         """``(m, 1)`` or ``(m, 1 + d)`` means and variances."""
         if not len(x):
             return (x.new_zeros(0, 1 + x.shape[1] * gradient),) * 2
-        return self.blend.trimmed().moments(*_moments(self.members.values(), x, gradient))
+        return self.blend.trimmed().moments(*_moments(self.members.values(), x, gradient, noise))
 
     def mean(self, x: Tensor) -> Tensor:
         means = torch.stack(
@@ -122,6 +126,6 @@ def _without_repeats(data: Observations) -> Observations:
     return data.subset(first.sort().values)
 
 
-def _moments(members: Iterable[Member], x: Tensor, gradient: bool) -> Tensor:
+def _moments(members: Iterable[Member], x: Tensor, gradient: bool, noise: bool) -> Tensor:
     """``(2, members, m, width)``: means, then variances."""
-    return torch.stack([torch.stack(member.moments(x, gradient)) for member in members], 1)
+    return torch.stack([torch.stack(member.moments(x, gradient, noise)) for member in members], 1)

@@ -5,14 +5,16 @@ from functools import cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchgpd.gp.factor import Criterion, Factor, System
+from torchgpd.gp import InputPartials, Values, ValuesAndPartials, local_posterior
 from torchgpd.kernels import MaternKernel, tree
 from torchgpd.kernels.bound import BoundKernel
 from torchgpd.models.ensemble.geometry import input_scales, local_metric
 from torchgpd.runtime import safe_nugget
 
-_NUGGET = 1e-9
+# A lengthscale far beyond the neighbourhood leaves the matrix nearly singular.
+_MIN_NUGGET = 1e-9
 
 
 @dataclass(frozen=True)
@@ -32,68 +34,75 @@ def _unit_kernel(d: int, dtype: torch.dtype, device: torch.device) -> BoundKerne
 
 
 class Expert:
-    """``table`` holds values and partials, with NaN; ``slopes`` has the latter filled in."""
+    """An isotropic process in the runs' own ``metric``, on what their mean plane leaves.
+
+    ``table`` holds values and partials, with NaN; ``slopes`` has the latter filled in.
+    """
 
     def __init__(self, x: Tensor, table: Tensor, slopes: Tensor, settings: Settings) -> None:
-        d, self.centre, scales = x.shape[1], x.mean(0), input_scales(x)
-        self.kernel = _unit_kernel(d, x.dtype, x.device)
-        metric = local_metric(slopes * scales) / scales
-        size = torch.pdist((x - self.centre) @ metric.mT).mean().nan_to_num()
-        self.metric = metric / (settings.reach * torch.where(size > 0, size, 1))
-        self.points = (x - self.centre) @ self.metric.mT
+        self.centre = x.mean(0)
+        offsets = x - self.centre
+        self.metric = _metric(offsets, input_scales(x), slopes, settings.reach)
+        points = offsets @ self.metric.mT
 
-        self.dims = tuple(range(d)) if (~table[:, 1:].isnan()).any() else ()
-        self.slope = slopes.mean(0) * bool(self.dims)
-        values = table[:, 0] - (x - self.centre) @ self.slope
+        has_partials = not table[:, 1:].isnan().all()
+        self.slope = slopes.mean(0) if has_partials else torch.zeros_like(self.centre)
+        values = table[:, 0] - offsets @ self.slope
         self.level = values.nanmean().nan_to_num()
-        partials = (table[:, 1:] - self.slope)[:, : len(self.dims)]
-        # Whole gradients turn into the metric's axes. If some partials lack, the matrix turns.
-        self.turned = not partials.isnan().any()
-        if self.dims and self.turned:
-            partials = torch.linalg.solve_triangular(self.metric, partials, upper=True, left=False)
-        targets = torch.column_stack([values - self.level, partials])
-        is_value = torch.zeros_like(targets).index_fill(1, targets.new_zeros(1).long(), 1).flatten()
-        self.kept = None if not targets.isnan().any() else ~targets.isnan().flatten()
+        rows, partials = self._rows(points, table[:, 1:] - self.slope, has_partials)
+        targets = torch.column_stack([values - self.level, partials]).flatten()
 
-        matrix = self._with_runs(self.points, self.dims)
-        if self.kept is not None:
-            matrix = self._observed(matrix.mT)
-        targets, is_value = self._kept(targets.flatten()), self._kept(is_value)
         # Beyond a plane, neighbours differ by about reach⁻² in value and by reach⁻¹ in slope.
-        self.noise = settings.noise * settings.reach**-4
-        share = self.noise * (is_value + (1 - is_value) * settings.reach**2)
-        nugget, floor = safe_nugget(len(targets), x.dtype), torch.finfo(x.dtype).tiny ** 0.5
-        criterion = Criterion(
-            is_value.unsqueeze(-1), profiled=True, nugget=max(nugget, _NUGGET), floor=floor
+        self.value_noise = settings.noise * settings.reach**-4
+        kernel = _unit_kernel(x.shape[1], x.dtype, x.device)
+        noise = torch.zeros_like(targets)
+        if settings.noise:
+            shares = pad(torch.full_like(partials, settings.reach**2), (1, 0), value=1.0)
+            noise = self.value_noise * shares.flatten() * rows.variances(kernel)
+
+        observed = ~targets.isnan()
+        count = int(observed.sum())
+        self.posterior = local_posterior(
+            kernel,
+            rows,
+            targets,
+            noise,
+            observed if count < len(targets) else None,
+            nugget=max(safe_nugget(count, x.dtype), _MIN_NUGGET),
+            estimate="ml",
         )
-        self.factor = Factor(System(matrix, share * matrix.diagonal(), targets), criterion)
 
-    def _kept(self, rows: Tensor) -> Tensor:
-        return rows if self.kept is None else rows[self.kept]
+    def _rows(
+        self, points: Tensor, partials: Tensor, has_partials: bool
+    ) -> tuple[ValuesAndPartials, Tensor]:
+        """What was observed at the points, and the partials as those rows read them."""
+        if not has_partials:
+            return Values(points), partials[:, :0]
+        every_input = tuple(range(points.shape[1]))
+        if partials.isnan().any():
+            return InputPartials(points, every_input, metric=self.metric), partials
+        # Whole gradients can be turned into the metric's axes, which spares turning the matrix.
+        turned = torch.linalg.solve_triangular(self.metric, partials, upper=True, left=False)
+        return ValuesAndPartials(points, every_input), turned
 
-    def _observed(self, rows: Tensor) -> Tensor:
-        """From a row for each value and each partial along the metric, those that were observed."""
-        return self._kept(rows if self.turned else self._in_inputs(rows))
-
-    def _in_inputs(self, rows: Tensor) -> Tensor:
-        blocks = rows.unflatten(0, (-1, 1 + len(self.metric)))
-        return torch.cat([blocks[:, :1], self.metric.mT @ blocks[:, 1:]], 1).flatten(0, 1)
-
-    def _with_runs(self, points: Tensor, dims: tuple[int, ...]) -> Tensor:
-        return self._observed(self.kernel.matrix(self.points, points, self.dims, dims))
-
-    def moments(self, x: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+    def moments(self, x: Tensor, gradient: bool, noise: bool = True) -> tuple[Tensor, Tensor]:
         """``(m, 1)`` or ``(m, 1 + d)`` means and variances."""
-        factor, offsets = self.factor, x - self.centre
-        cross = self._with_runs(offsets @ self.metric.mT, tuple(range(x.shape[1] * gradient)))
-        prior, trend = x.new_ones(1), (self.level + offsets @ self.slope).unsqueeze(-1)
+        offsets = x - self.centre
+        dims = tuple(range(x.shape[1])) if gradient else ()
+        rows = InputPartials(offsets @ self.metric.mT, dims, metric=self.metric)
+        plane = (self.level + offsets @ self.slope).unsqueeze(-1)
         if gradient:
-            cross = self._in_inputs(cross.mT).mT
-            prior = torch.cat([prior, 5 / 3 * self.metric.square().sum(0)])
-            trend = torch.column_stack([trend, self.slope.expand_as(x)])
-        white = torch.linalg.solve_triangular(factor.root, cross, upper=False)
-        is_value = torch.eye(1, len(prior), dtype=x.dtype, device=x.device)
-        mean = trend + factor.beta * is_value + (factor.residual.mT @ white).view_as(trend)
-        unknown_level = is_value / factor.triangle - (factor.q.mT @ white).view_as(trend)
-        left = prior - white.square().sum(0).view_as(trend) + unknown_level.square()
-        return mean, factor.sigma2 * (left.clamp_min(0) + self.noise * is_value)
+            plane = torch.column_stack([plane, self.slope.expand_as(x)])
+        mean, variance = self.posterior.marginals(rows)
+        variance = variance.view_as(plane)
+        if noise and self.value_noise:
+            of_a_value = (self.value_noise * self.posterior.sigma2).view(1)
+            variance = variance + pad(of_a_value, (0, len(dims)))
+        return plane + mean.view_as(plane), variance
+
+
+def _metric(offsets: Tensor, scales: Tensor, slopes: Tensor, reach: float) -> Tensor:
+    """An upper triangle under which the runs lie ``1 / reach`` apart on average."""
+    metric = local_metric(slopes * scales) / scales
+    distance = torch.pdist(offsets @ metric.mT).mean().nan_to_num()
+    return metric / (reach * torch.where(distance > 0, distance, 1))

@@ -112,14 +112,16 @@ class LocalExperts:
     def mean(self, x: Tensor) -> Tensor:
         return self.moments(x, gradient=False)[0][:, 0]
 
-    def moments(self, x: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+    def moments(self, x: Tensor, gradient: bool, noise: bool = True) -> tuple[Tensor, Tensor]:
         """``(m, 1)`` or ``(m, 1 + d)`` means and variances."""
         blocks = x.split(max(1, _PAIRS_AT_ONCE // len(self.points)))
         pairs, weights = zip(*map(self._sparse_weights, blocks))
         starts = range(0, len(x), len(blocks[0]))
         points = torch.cat([start + part[:, 0] for start, part in zip(starts, pairs)])
         runs = torch.cat([part[:, 1] for part in pairs])
-        answers = self._answers(x, points, runs, gradient).split([len(part) for part in pairs])
+        answers = self._answers(x, points, runs, gradient, noise).split(
+            [len(part) for part in pairs]
+        )
         means, variances = zip(*map(self._blend, blocks, pairs, weights, answers))
         return torch.cat(means), torch.cat(variances)
 
@@ -129,7 +131,9 @@ class LocalExperts:
         pairs = weights.detach().nonzero()
         return pairs, weights[pairs.unbind(1)]
 
-    def _answers(self, x: Tensor, points: Tensor, runs: Tensor, gradient: bool) -> Tensor:
+    def _answers(
+        self, x: Tensor, points: Tensor, runs: Tensor, gradient: bool, noise: bool
+    ) -> Tensor:
         """``(pairs, 2, width)``. Each expert is solved once, for all the points that ask it."""
         order = runs.argsort(stable=True)
         distinct, counts = runs[order].unique_consecutive(return_counts=True)
@@ -138,7 +142,7 @@ class LocalExperts:
 
         def answer(start: int) -> Tensor:
             part = questions[start : start + _EXPERTS_IN_A_TASK]
-            each = [self.expert(run).moments(x[asked], gradient) for run, asked in part]
+            each = [self.expert(run).moments(x[asked], gradient, noise) for run, asked in part]
             bar.update(len(part))
             return torch.cat([torch.stack(moments, 1) for moments in each])
 
@@ -146,7 +150,9 @@ class LocalExperts:
         model = self.data.x, self.data.table, self.slopes, self.metric, self.settings
         # A result from another rank would come without its graph.
         found = (
-            (task() for task in tasks) if is_tracked(x) else share_out(tasks, *model, x, gradient)
+            (task() for task in tasks)
+            if is_tracked(x)
+            else share_out(tasks, *model, x, gradient, noise)
         )
         with bar:
             return torch.cat([part.to(x) for part in found])[order.argsort()]

@@ -31,8 +31,8 @@ _FEWEST_FOR_A_NETWORK = 200
 
 
 class Member(Protocol):
-    def moments(self, x: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
-        """``(m, 1)`` or ``(m, 1 + d)`` means and variances of a new run."""
+    def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
+        """``(m, 1)`` or ``(m, 1 + d)`` means and variances; with ``noise``, of a new run."""
 
     def mean(self, x: Tensor) -> Tensor:
         """``(m,)``, which may cost far less."""
@@ -66,8 +66,8 @@ class Global:
             mean = _exponentiated(mean, torch.zeros_like(mean), self.model.data.y.max())[0]
         return mean[:, 0]
 
-    def moments(self, x: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
-        found = self.model.predict(x, gradient=gradient, noise=True)
+    def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
+        found = self.model.predict(x, gradient=gradient, noise=noise)
         mean, variance = found.mean.unsqueeze(-1), found.variance.unsqueeze(-1)
         if found.gradient is not None and found.gradient_variance is not None:
             mean = torch.cat([mean, found.gradient], 1)
@@ -100,8 +100,8 @@ class Corrected:
     def mean(self, x: Tensor) -> Tensor:
         return self.network(x, gradient=False)[:, 0] + self.experts.mean(x)
 
-    def moments(self, x: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
-        mean, variance = self.experts.moments(x, gradient)
+    def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
+        mean, variance = self.experts.moments(x, gradient, noise)
         return self.network(x, gradient) + mean, variance
 
 
@@ -109,7 +109,7 @@ def on_axes(runs: Observations, axes: Tensor | None) -> Kriging:
     """A model with a lengthscale along each row of ``axes``, or each input."""
     base = MaternKernel(ard_num_dims=runs.x.shape[1])
     kernel = None if axes is None else MappedKernel(base, LinearMap(axes))
-    return Kriging(**runs.arguments(), kernel=kernel)
+    return Kriging(runs, None, kernel=kernel)
 
 
 def _fitted_when_turned(runs: Observations, axes: Tensor, starts: int) -> dict[str, Tensor]:

@@ -6,41 +6,52 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgpd.gp import Observations
-from torchgpd.gp.encoding import Encoding
+from torchgpd.data.schema import Schema
+from torchgpd.gp import Contents, Observations
 from torchgpd.models.ensemble.blend import Blend
 from torchgpd.models.ensemble.ensemble import Ensemble, Trial
 from torchgpd.models.ensemble.expert import Settings
 from torchgpd.models.ensemble.local import LocalExperts
 from torchgpd.models.ensemble.members import Corrected, Global, Member, on_axes
 from torchgpd.models.ensemble.network import Network
-from torchgpd.models.ensemble.output import Output
-from torchgpd.storage.file import PathLike, encode_file, read_file
 
 Tensors = dict[str, Tensor]
 
 
-def encode(outputs: list[Output], **entries: Any) -> bytes:
-    """The file. ``entries`` go into its description as they are."""
-    tensors, described = {"X": outputs[0].ensemble.data.x}, {}
-    for place, output in enumerate(outputs):
-        described[output.name], own = _flatten(output.ensemble)
-        if not torch.equal(output.ensemble.data.x, tensors["X"]):
-            own["x"] = output.ensemble.data.x
+def contents(schema: Schema, ensembles: list[Ensemble]) -> Contents:
+    """The part of a surrogate's file that describes its columns and its outputs."""
+    x = ensembles[0].data.x
+    tensors = {"X": x}
+    outputs = {}
+    for place, (target, ensemble) in enumerate(zip(schema.targets, ensembles)):
+        outputs[target], own = _flatten(ensemble)
+        if not torch.equal(ensemble.data.x, x):
+            own["x"] = ensemble.data.x
         tensors |= _within(str(place), own)
-    description = {"format": 3, "model": "Surrogate", "encoding": asdict(outputs[0].encoding)}
-    return encode_file(description | {"outputs": described} | entries, tensors)
+    description = {
+        "format": 3,
+        "model": "Surrogate",
+        "encoding": {"names": schema.names, "levels": schema.levels, "units": schema.time_units},
+        "units": schema.units,
+        "outputs": outputs,
+    }
+    return Contents(description, tensors)
 
 
 @torch.inference_mode(False)
-def read(path: PathLike, device: torch.device | str) -> tuple[dict[str, Any], list[Output]]:
-    description, tensors = read_file(path, model="Surrogate")
-    tensors = {name: tensor.to(device) for name, tensor in tensors.items()}
-    encoding, outputs = Encoding(**description["encoding"]), []
-    for place, (name, own) in enumerate(description["outputs"].items()):
-        ensemble = _rebuild(own, _section(str(place), tensors), tensors["X"])
-        outputs.append(Output(name, encoding, ensemble))
-    return description, outputs
+def restore(
+    description: dict[str, Any], tensors: Tensors, device: torch.device | str
+) -> tuple[Schema, list[Ensemble]]:
+    """The reverse of :func:`contents`."""
+    tensors = {name: tensor.to(device, copy=True) for name, tensor in tensors.items()}
+    encoding, outputs = description["encoding"], description["outputs"]
+    units = description.get("units", {})
+    schema = Schema(encoding["names"], encoding["levels"], encoding["units"], list(outputs), units)
+    ensembles = [
+        _rebuild(own, _section(str(place), tensors), tensors["X"])
+        for place, own in enumerate(outputs.values())
+    ]
+    return schema, ensembles
 
 
 def _within(prefix: str, tensors: Tensors) -> Tensors:

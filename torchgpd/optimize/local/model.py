@@ -6,9 +6,17 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 
-from torchgpd.fitting import Objective, climb
+from torchgpd.fitting import Objective, quick_search
 from torchgpd.fitting.ranges import SearchRanges
-from torchgpd.gp import ExactPosterior, Observations, Options, Problem, Sites
+from torchgpd.gp import (
+    ExactPosterior,
+    Observations,
+    Options,
+    Problem,
+    Values,
+    ValuesAndPartials,
+    local_posterior,
+)
 from torchgpd.kernels import RBFKernel
 from torchgpd.kernels.parameters import SearchRange
 from torchgpd.optimize.local.metric import stretch
@@ -16,7 +24,8 @@ from torchgpd.optimize.local.metric import stretch
 _LENGTH = SearchRange(3.0, width=1.5, limits=(1e-2, 1e2))
 _NOISE = SearchRange(1e-12, width=8.0, limits=(1e-4, 1e12))
 _FAINT = 1e-10  # A noise ratio below this is the prior's, and not the runs'.
-_OPTIONS = Options(restricted=True, noise="estimate", prior="weak", nugget=1e-13)
+_NUGGET = 1e-13
+_OPTIONS = Options(restricted=True, noise="estimate", prior="weak", nugget=_NUGGET)
 # From the priors' centres, in the logarithms of the lengthscale and of the two noise levels.
 _STARTS = [
     (-2, 0, 0),
@@ -43,18 +52,18 @@ class LocalModel:
         if self.scale <= rounding:
             return
         with torch.device("cpu"):
-            found, density = _fitted(torch.tensor(z), torch.tensor(table / self.scale))
-        self.posterior, self.evidence = found, density - (len(found.data) - 1) * np.log(self.scale)
+            found, noise, density = _fitted(torch.tensor(z), torch.tensor(table / self.scale))
+        self.posterior, self.evidence = found, density - found.count * np.log(self.scale)
         weights, self.rate = np.zeros(table.shape), found.process.kernel.theta[0].numpy()
-        weights[found.data.points, found.data.kinds] = found.factor.solved()[0][:, 0].numpy()
-        if found.process.noise[0] > _FAINT:
-            self.noise = self.scale * float(found.process.noise[0] * found.sigma2) ** 0.5
+        weights[~np.isnan(table)] = found.weights[0][:, 0].numpy()
+        if noise[0] > _FAINT:
+            self.noise = self.scale * float(noise[0] * found.sigma2) ** 0.5
         self.v = -self.rate * z
         weights *= self.scale * np.exp((self.v * z).sum(1, keepdims=True) / 2)
         self.of_slopes = weights[:, 1:]
         self.terms = weights[:, 0] + (self.v * self.of_slopes).sum(1)
         smoothed = self.gradient + self.rate * self.of_slopes.sum(0) - self.terms @ self.v
-        is_exact = ~np.isnan(slopes[0]) & (float(found.process.noise[1]) < _FAINT)
+        is_exact = ~np.isnan(slopes[0]) & (float(noise[1]) < _FAINT)
         self.gradient = np.where(is_exact, self.gradient, smoothed)
 
     def mean(self, z: Array) -> tuple[float, Array]:
@@ -77,7 +86,7 @@ class LocalModel:
         """At ``(q, d)`` points."""
         if self.posterior is None:
             return np.zeros(len(z))
-        return self.scale * self.posterior.marginals(Sites(torch.from_numpy(z)))[1].sqrt().numpy()
+        return self.scale * self.posterior.marginals(Values(torch.from_numpy(z)))[1].sqrt().numpy()
 
 
 class StretchedModel:
@@ -108,7 +117,7 @@ class StretchedModel:
         return self.model.deviations(steps @ self.frame)
 
 
-def _fitted(z: torch.Tensor, table: torch.Tensor) -> tuple[ExactPosterior, float]:
+def _fitted(z: torch.Tensor, table: torch.Tensor) -> tuple[ExactPosterior, torch.Tensor, float]:
     kernel, data = RBFKernel().double(), Observations(z, table, has_dy=True)
     problem = Problem(kernel, data, _OPTIONS)
     problem.levels.spans.fill_(1)  # The noise is to be alike in every direction.
@@ -116,6 +125,12 @@ def _fitted(z: torch.Tensor, table: torch.Tensor) -> tuple[ExactPosterior, float
     ranges |= {(problem.levels, f"raw_{kind}noise_ratio"): _NOISE for kind in ("", "gradient_")}
     objective = replace(Objective.of(problem), ranges=lambda: ranges)
     starts = objective.space.centre + z.new_tensor(_STARTS)[:, : len(objective.free)]
-    start = starts[objective.values(starts).argmax()]
-    best = climb(objective, start, 0.3)
-    return ExactPosterior(problem, problem.snapshot(best.tau)), best.value
+    best = quick_search(objective, starts, tolerance=0.3)
+    process = problem.snapshot(best.tau)
+    rows = ValuesAndPartials(z, tuple(range(z.shape[1]))) if data.dims else Values(z)
+    observed = ~table[:, : rows.width].isnan().flatten()
+    targets, noise = table[:, : rows.width].flatten(), process.noise[: rows.width].repeat(len(z))
+    posterior = local_posterior(
+        process.kernel, rows, targets, noise, observed, nugget=_NUGGET, estimate="reml"
+    )
+    return posterior, process.noise, best.value

@@ -10,7 +10,7 @@ import scipy.optimize
 from numpy import ndarray as Array
 
 from torchgpd.optimize.limits import Limits
-from torchgpd.runtime import dense
+from torchgpd.runtime import lapack
 
 # From a point to the (1 + m,) outputs' changes from the origin, and their (1 + m, d) Jacobian.
 Outputs = Callable[[Array], tuple[Array, Array]]
@@ -104,7 +104,7 @@ class Subproblem:
             "jac": lambda z: np.vstack([-normals, -2 * z]),
         }
         lower, upper = self.lower.clip(-radius, 0), self.upper.clip(0, radius)
-        with dense.Threads(1), warnings.catch_warnings():
+        with lapack.BlasThreads(1), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Values in x were outside bounds")
             found = scipy.optimize.minimize(
                 function,

@@ -32,7 +32,7 @@ from torchgpd.kernels.backends.interface import (
     Request,
 )
 from torchgpd.runtime import as_array, is_symmetric, large_empty
-from torchgpd.runtime.dense import SWITCH, is_host_readable, is_switched_off
+from torchgpd.runtime.lapack import SWITCH, is_host_readable, is_switched_off
 
 
 def can_read(*tensors: Tensor) -> bool:
@@ -61,7 +61,7 @@ def build(term: RadialTerm, request: Request) -> Tensor:
     matrices = out.numpy()
     visited = MIRRORED if _can_mirror(request) else ALL
     for index, pairs, theta in _batch_members(term, request):
-        write = pairs.writer(theta, matrices[index], visited)
+        write = pairs.write_task(theta, matrices[index], visited)
         write()
     return out
 
@@ -78,7 +78,7 @@ def pullback(term: RadialTerm, request: Request, gradient: Tensor, need_points: 
             grads.x1.numpy()[index] = grad_x1
             grads.x2.numpy()[index] = grad_x2
         else:
-            pull_back = pairs.puller(theta, matrix, visited, totals)
+            pull_back = pairs.pullback_task(theta, matrix, visited, totals)
             pull_back()
         grad_theta = totals.sum(0)
         grads.weights.numpy()[index] = grad_theta[:AMPLITUDE]

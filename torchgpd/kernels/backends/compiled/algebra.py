@@ -68,7 +68,7 @@ def numbers_at(base: Array, powers: Array, numbers: Array, tau: Array) -> None:
 
 
 @jit()
-def in_tau(powers: Array, numbers: Array, totals: Array, gradient: Array) -> None:
+def add_tau_gradient(powers: Array, numbers: Array, totals: Array, gradient: Array) -> None:
     """Add the gradient in ``tau``, by the chain rule through :func:`numbers_at`.
 
     The rows of ``totals`` sum to -2 times the gradient in ``numbers``.

@@ -76,7 +76,7 @@ class Pairs:
         """
         self.slopes = np.empty((len(self.x1), self.m))
 
-    def writer(self, theta: Array, out: Array, pairs: int) -> Task:
+    def write_task(self, theta: Array, out: Array, pairs: int) -> Task:
         """A function that writes the covariance into ``out``."""
         loop = self._bind(self.loops.values, self.loops.joint, theta, out, pairs)
         stripes = self._stripes(_block_size(out), pairs)
@@ -87,7 +87,7 @@ class Pairs:
         stripes = self._stripes(_block_size(matrix), pairs)
         return np.zeros((len(stripes), size + LANES))
 
-    def puller(self, theta: Array, gradient: Array, pairs: int, totals: Array) -> Task:
+    def pullback_task(self, theta: Array, gradient: Array, pairs: int, totals: Array) -> Task:
         """A function that adds the gradient in ``theta`` to the rows of ``totals``."""
         loop = self._bind_pullback(theta, gradient, pairs)
         stripes = self._stripes(_block_size(gradient), pairs)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 import torch
-from torch import Tensor
 
-from torchgpd.gp.conversion import Units, as_numbers, is_frame, time_units
-from torchgpd.runtime import has_values, input_ranges, warn
+from torchgpd.data.conversion import as_numbers, is_frame
+from torchgpd.data.tables import split_unit
+from torchgpd.runtime import warn
 
 _ANY_OUTPUT = {"y", "f"}  # As in dy_dmach, which suits a target of any name.
 
@@ -72,10 +72,17 @@ def partials_in_order(
     return ordered
 
 
-def outputs_of(partials: Any, inputs: Sequence[str]) -> set[str]:
-    """The outputs that a frame's columns are named for, as ``cd`` in ``dcd_dmach``."""
-    found = (_Partial.named(column, inputs).output for column in column_names(partials) or ())
-    return {output for output in found if output}
+def partials_by_output(frame: Any, inputs: Sequence[str], targets: Sequence[str]) -> list[Any]:
+    """Each target's partials in the order of the inputs; None for one that the frame lacks."""
+    named = {_Partial.named(column, inputs).output for column in column_names(frame) or ()}
+    if len(targets) > 1 and not named & set(targets):
+        raise ValueError(f"Name dy's columns as d{targets[0]}_d{inputs[0]}.")
+    return [
+        partials_in_order("dy", frame, inputs, target)
+        if len(targets) == 1 or target in named
+        else None
+        for target in targets
+    ]
 
 
 @dataclass(frozen=True)
@@ -142,86 +149,40 @@ def check_rows_align(X: Any, **others: Any) -> None:
             )
 
 
-@dataclass(frozen=True)
-class Schema:
-    """What a model remembers of its table's columns, to read later ones alike.
-
-    It is kept in a model's ``metadata``, under these names.
-    """
-
-    inputs: list[str] | None = None
-    time_units: Units | None = None
-    target: str | None = None
-
-    def points(self, name: str, values: Any, runs: Tensor | None = None) -> Tensor:
-        """``runs`` are the model's own points, once it has any."""
-        values = in_order(name, values, self.inputs)
-        x = as_numbers(name, values, units=self.time_units)
-        if runs is not None and (x.shape[1:] or (1,)) == runs.shape[1:]:
-            warn(self._mixed_up_times(name, values, runs))
-        return x
-
-    def _mixed_up_times(self, name: str, values: Any, runs: Tensor) -> str | None:
-        """Numbers in place of dates, or the reverse."""
-        d = int(runs.shape[1])
-        for j, (had, has) in enumerate(zip(self.time_units or [None] * d, time_units(values, d))):
-            column = self.inputs[j] if self.inputs else f"input {j}"
-            if has and not had:
-                return (
-                    f"{name} holds {has} for {column}, for which the model has no unit of time. "
-                    "They were counted in their own unit; pass numbers like those of the fit."
-                )
-            if had and not has and not _counts_ticks(values, runs, j):
-                return (
-                    f"{name} holds plain numbers for {column}, but the model was fitted on {had}. "
-                    "They were taken as counts of that unit; pass dates or durations instead."
-                )
-        return None
-
-    def runs(
-        self, X: Any, y: Any, dy: Any, y_var: Any, dy_var: Any, earlier: Tensor | None = None
-    ) -> dict[str, Any]:
-        """The same arguments, with the columns of each in the order of the inputs."""
-        check_rows_align(X, y=y, dy=dy, y_var=y_var, dy_var=dy_var)
-        names = self.inputs or column_names(X)
-        if column_names(dy) is None and names and column_names(X):
-            # Unnamed partials follow the columns of the X that they came with.
-            dy, dy_var = (_reordered(part, column_names(X), names) for part in (dy, dy_var))
-        target = self.target or _name_of(y)
-        dy = partials_in_order("dy", dy, names, target)
-        dy_var = partials_in_order("dy_var", dy_var, names, target)
-        x = self.points("X", X, earlier)
-        return {"X": x, "y": y, "dy": dy, "y_var": y_var, "dy_var": dy_var}
+def output_names(y: Any, count: int) -> list[str] | None:
+    """Those of a frame or a series. Several outputs without names are ``y0``, ``y1``, ..."""
+    if names := column_names(y):
+        return names
+    if count > 1:
+        return [f"y{k}" for k in range(count)]
+    name = None if is_frame(y) else getattr(y, "name", None)
+    return [str(name)] if name else None
 
 
-def _counts_ticks(values: Any, runs: Tensor, j: int) -> bool:
-    """A tensor cannot hold dates, so one that comes near the runs is taken to be in their unit."""
-    if not isinstance(values, Tensor):
-        return False
-    if not has_values(values) or not values.numel():
-        return True
-    given, known = values.detach().reshape(-1, runs.shape[1])[:, j].to(runs), runs[:, j]
-    return bool((given - known.mean()).abs().min() <= 2 * input_ranges(runs)[j])
-
-
-def _name_of(y: Any) -> str | None:
-    name = next(iter(column_names(y) or []), None) if is_frame(y) else getattr(y, "name", None)
-    return str(name) if name else None
-
-
-def _reordered(partials: Any, have: Any, want: list[str]) -> Any:
-    if partials is None or is_frame(partials) or have == want or sorted(have) != sorted(want):
+def following_columns_of(X: Any, partials: Any, inputs: list[str] | None) -> Any:
+    """Partials without names follow the columns of the ``X`` that they came with."""
+    given = column_names(X)
+    if partials is None or is_frame(partials) or not (given and inputs):
+        return partials
+    if given == inputs or sorted(given) != sorted(inputs):
         return partials
     partials = as_numbers("dy", partials)
-    per_input = partials.shape[-1:] == (len(want),)
-    return partials[..., [have.index(name) for name in want]] if per_input else partials
+    if partials.shape[-1:] != (len(inputs),):
+        return partials
+    return partials[..., [given.index(name) for name in inputs]]
 
 
-def described_by(X: Any, y: Any, width: int) -> dict[str, Any]:
-    """The metadata that frames and dates bring with them."""
-    units = time_units(X, width)
-    found = {"inputs": column_names(X), "target": _name_of(y)}
-    return {k: v for k, v in (found | {"time_units": any(units) and units}).items() if v}
+def without_units(X: Any, inputs: list[str] | None) -> Any:
+    """A model that was fitted to a table knows a frame's ``alpha [deg]`` as ``alpha``."""
+    headings = column_names(X) or []
+    renamed = {}
+    for heading in set(headings) - set(inputs or headings):
+        name = split_unit(heading)[0]
+        if name in (inputs or ()) and name not in headings:
+            renamed[heading] = name
+    if not renamed:
+        return X
+    return X.rename(columns=renamed) if hasattr(X, "iloc") else X.rename(renamed)
 
 
 def row_names(X: Any) -> list[str] | None:

@@ -6,19 +6,40 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchgpd.runtime import as_tensor
+from torchgpd.runtime import as_tensor, has_values, refuse
 
-Units = list[str | None]
+TimeUnits = list[str | None]
 
 
 def is_frame(values: Any) -> bool:
     return hasattr(values, "columns")
 
 
+def is_category(column: Any) -> bool:
+    """Whether a frame's column has a categorical type."""
+    return str(column.dtype).lower().startswith(("categor", "enum"))
+
+
+def is_gap(value: Any) -> bool:
+    """Whether a frame's cell is missing. The word "None" is a label like any other."""
+    return not isinstance(value, str) and str(value) in ("None", "nan", "<NA>", "NaT")
+
+
+def columns_of(X: Any) -> list[Any]:
+    """The columns of a frame or a matrix, each with its own type."""
+    if hasattr(X, "iloc"):  # Its names need not be distinct.
+        return [X.iloc[:, j] for j in range(X.shape[1])]
+    if is_frame(X):
+        return [X[name] for name in X.columns]
+    if not isinstance(X, Tensor):  # As objects, or text would turn a row's numbers to text too.
+        X = np.array(X, dtype=object) if isinstance(X, list | tuple) else np.asarray(X)
+    if X.ndim != 2:
+        raise ValueError(f"X must have shape (n, d), a row for each point; got {tuple(X.shape)}.")
+    return [X[:, j] for j in range(X.shape[1])]
+
+
 def _columns(frame: Any) -> list[np.ndarray]:
-    if hasattr(frame, "iloc"):  # Its names need not be distinct.
-        return [_as_array(frame.iloc[:, j]) for j in range(frame.shape[1])]
-    return [_as_array(frame[name]) for name in frame.columns]
+    return [_as_array(column) for column in columns_of(frame)]
 
 
 def _as_array(values: Any) -> np.ndarray:
@@ -43,7 +64,7 @@ def _unit(array: np.ndarray) -> str | None:
     return str(array.dtype) if array.dtype.kind in "mM" else None
 
 
-def time_units(values: Any, width: int) -> Units:
+def time_units(values: Any, width: int) -> TimeUnits:
     """The unit of each column of dates or durations."""
     if isinstance(values, Tensor):
         return [None] * width
@@ -78,7 +99,7 @@ def _numeric(label: Any, column: np.ndarray, unit: str | None) -> np.ndarray:
 
 
 def as_numbers(
-    name: str, values: Any, like: Tensor | None = None, units: Units | None = None
+    name: str, values: Any, like: Tensor | None = None, units: TimeUnits | None = None
 ) -> Tensor:
     """``as_tensor`` for frames and dates too. ``units`` holds the time unit of each column."""
     if isinstance(values, Tensor):
@@ -97,3 +118,27 @@ def as_numbers(
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of numbers: {error}") from None
     return as_tensor(name, array, like)
+
+
+def as_matrix(name: str, values: Any, width: int | None = None) -> Tensor:
+    """``(n, width)`` numbers, of any width by default. A vector is one column."""
+    x = as_numbers(name, values)
+    given = tuple(x.shape)
+    if x.ndim == 1:
+        x = x.unsqueeze(-1)
+    if x.ndim != 2 or not x.shape[1] or (width is not None and x.shape[1] != width):
+        need = f"shape (n, {'d' if width is None else width}), a row for each point"
+        raise ValueError(f"{name} must have {need}; got {given}.")
+    return x
+
+
+def as_points(name: str, values: Any, like: Tensor | None = None) -> Tensor:
+    """Finite ``(n, d)`` points, with the inputs, dtype and device of ``like`` if given."""
+    x = as_matrix(name, values, None if like is None else like.shape[1])
+    if like is not None:
+        x = x.to(like.dtype)
+    # Checked where they are, which may spare a wait for a GPU.
+    if has_values(x) and not x.isfinite().all():
+        refuse(name, x.isnan(), "NaN (or NaT), and an input cannot be missing")
+        refuse(name, x.isinf(), "infinite")
+    return x if like is None else x.to(like.device)

@@ -42,14 +42,14 @@ def _is_plain(tensor: Tensor) -> bool:
 
 def factorise(matrix: Array) -> bool:
     """A matrix in Fortran's order becomes its lower Cholesky factor. False if it has none."""
-    with Threads(1):
+    with BlasThreads(1):
         _, info = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
     return info == 0 and matrix[-1, -1] > 0  # A NaN reaches the last pivot without an error.
 
 
 def invert(root: Array) -> None:
     """The factor from :func:`factorise` becomes the matrix's inverse, in both triangles."""
-    with Threads(1):
+    with BlasThreads(1):
         lapack.dpotri(root, lower=True, overwrite_c=True)
     for start in range(0, len(root), _BAND):
         band = slice(start, start + _BAND)
@@ -72,7 +72,7 @@ def _pools() -> list[threadpoolctl.LibController]:
     return [pool for pool in pools if is_bundled_with_scipy(pool.filepath)]
 
 
-class Threads:
+class BlasThreads:
     """Inside, NumPy's and SciPy's own BLAS use ``count`` threads, by default as many as PyTorch.
 
     Their idle threads spin, and would slow PyTorch's down. The setting belongs to the whole
@@ -80,7 +80,7 @@ class Threads:
     """
 
     _lock = threading.Lock()
-    _active: ClassVar[list["Threads"]] = []  # Those entered and not yet left, on any thread.
+    _active: ClassVar[list["BlasThreads"]] = []  # Those entered and not yet left, on any thread.
     _original: ClassVar[list[int]] = []  # Each pool's threads before the first of them.
     _current: ClassVar[list[int]] = []
 
@@ -118,4 +118,4 @@ class Threads:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=Threads.renew_lock)
+    os.register_at_fork(after_in_child=BlasThreads.renew_lock)

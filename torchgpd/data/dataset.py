@@ -1,0 +1,256 @@
+"""A table of runs as checked tensors: the one door from a user's data to a model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpd.data import frames
+from torchgpd.data.conversion import as_numbers, is_frame
+from torchgpd.data.schema import Schema
+from torchgpd.data.tables import Roles, Runs, Table
+from torchgpd.runtime import has_values, refuse, warn
+
+# Powers of a dtype's largest and smallest numbers. Between them, squares and sums of squares hold.
+_LARGEST_POWER = 0.4
+_SMALLEST_POWER = 0.3
+
+
+class Output(NamedTuple):
+    """One output's numbers.
+
+    Attributes:
+        table: ``(n, 1 + p)``: each value and its partials, with NaN where not observed.
+        y_var, dy_var: ``(n, 1)`` and ``(n, p)`` known noise variances, or None.
+        has_dy: Whether partials were given at all.
+    """
+
+    table: Tensor
+    y_var: Tensor | None = None
+    dy_var: Tensor | None = None
+    has_dy: bool = False
+
+    def subset(self, rows: Tensor) -> "Output":
+        y_var = None if self.y_var is None else self.y_var[rows]
+        dy_var = None if self.dy_var is None else self.dy_var[rows]
+        return Output(self.table[rows], y_var, dy_var, self.has_dy)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Runs with their names, categories and error bars. Either model takes one in place of ``X``.
+
+    Attributes:
+        x: ``(n, p)`` points, with a column of zeros and ones for each level of a category.
+        outputs: The values, partials and known noise of each output, by its name.
+        run_names: What warnings call each run; None for its row number.
+        passed_over: The columns of a table that were not used, and why.
+
+    >>> runs = Dataset.from_arrays([[0.0], [0.5], [1.0]], [1.0, 2.0, 4.0])
+    >>> runs.schema.inputs, Kriging(runs, None).data.y.tolist()
+    (['x0'], [1.0, 2.0, 4.0])
+    """
+
+    schema: Schema
+    x: Tensor
+    outputs: dict[str, Output]
+    run_names: list[str] | None = None
+    passed_over: list[str] = field(default_factory=list)
+
+    @classmethod
+    @torch.inference_mode(False)  # A fit needs autograd, whatever its caller does.
+    def from_arrays(
+        cls,
+        X: Any,
+        y: Any,
+        dy: Any = None,
+        y_var: Any = None,
+        dy_var: Any = None,
+        *,
+        schema: Schema | None = None,
+        like: Tensor | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> "Dataset":
+        """From tensors, arrays, lists or frames. NaN in ``y`` or ``dy`` is "not observed".
+
+        Args:
+            X, y, dy: ``(n, d)``; ``(n,)`` or ``(n, k)``; and ``(n, d)`` or ``(n, k, d)``, or a
+                frame with columns such as ``dcd_dmach``.
+            y_var, dy_var: Known noise variances, for one output.
+            schema: How to read the columns; by default, as numbers and dates.
+            like: A model's runs, if these are to join them.
+            dtype: By default that of ``like``, or else of ``X``.
+        """
+        if dy is None and dy_var is not None:
+            raise ValueError("dy_var was given without dy.")
+        frames.check_rows_align(X, y=y, dy=dy, y_var=y_var, dy_var=dy_var)
+        if schema is None and like is not None:
+            schema = Schema(frames.column_names(X), [None] * like.shape[1], [None] * like.shape[1])
+        schema = schema or Schema.infer(X)
+        x = schema.points("X", X, like).detach()
+        x = x.to(dtype or x.dtype, copy=True)
+
+        values = _values(y, x)
+        names = schema.target_names or frames.output_names(y, count=values.shape[1])
+        schema = replace(schema, target_names=names)
+        if values.shape[1] != len(schema.targets):
+            raise _wrong_shape("y", (len(x),), values.shape)
+
+        dy = frames.following_columns_of(X, dy, schema.names)
+        dy_var = frames.following_columns_of(X, dy_var, schema.names)
+        outputs = {}
+        for target, own, partials in zip(schema.targets, values.mT, _jacobians(dy, schema, x)):
+            partial_noise = frames.partials_in_order("dy_var", dy_var, schema.names, target)
+            outputs[target] = _checked(
+                x, own, partials, y_var, partial_noise, is_alone=like is None
+            )
+        return cls(schema, x, outputs, frames.row_names(X))
+
+    @classmethod
+    @torch.inference_mode(False)  # A fit needs autograd, whatever its caller does.
+    def from_table(
+        cls,
+        table: Table,
+        roles: Sequence[Roles],
+        *,
+        schema: Schema | None = None,
+        error_bars: bool = True,
+        device: torch.device | str = "cpu",
+    ) -> "Dataset":
+        """From a table, and the ``roles`` of its columns for each output.
+
+        Args:
+            schema: A model's, to read runs that it is to be tested on.
+            error_bars: False leaves them out, with a warning, for a model that cannot use them.
+        """
+        shared = roles[0]
+        targets = [own.target for own in roles]
+        table = table.without_blank_runs(shared.inputs, targets)
+        columns = [own.read(table) for own in roles]
+        if schema is None:
+            levels = [sorted({*c}) if isinstance(c[0], str) else None for c in columns[0].x]
+            schema = Schema(shared.inputs, levels, [None] * len(levels), targets, shared.units)
+        cells = np.array(columns[0].x, dtype=object if any(schema.levels) else float).T
+        x = schema.points("X", cells).to(device).contiguous()
+
+        outputs = {}
+        for target, own in zip(targets, columns):
+            if any(own.errors) and not error_bars:
+                warn(f"The error bars of {target} are not used; a surrogate estimates the noise.")
+                own = replace(own, errors=[None] * len(own.errors))
+            outputs[target] = _from_columns(own, schema, x)
+        run_names = [f"line {line}" for line in table.lines]
+        return cls(schema, x, outputs, run_names, shared.passed_over)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def only_output(self) -> Output:
+        """For a model of one output."""
+        if len(self.outputs) > 1:
+            raise _wrong_shape("y", (len(self),), (len(self), len(self.outputs)))
+        return next(iter(self.outputs.values()))
+
+    def subset(self, rows: Sequence[int]) -> "Dataset":
+        """Some of the runs."""
+        index = torch.tensor(rows, dtype=torch.long, device=self.x.device)
+        outputs = {target: output.subset(index) for target, output in self.outputs.items()}
+        run_names = self.run_names and [self.run_names[row] for row in rows]
+        return replace(self, x=self.x[index], outputs=outputs, run_names=run_names)
+
+
+def _wrong_shape(name: str, wanted: Sequence[int], given: Sequence[int]) -> ValueError:
+    return ValueError(f"{name} must have shape {tuple(wanted)} to match X; got {tuple(given)}.")
+
+
+def _values(y: Any, x: Tensor) -> Tensor:
+    """``(n, k)``."""
+    values = as_numbers("y", y, like=x).detach()
+    if values.ndim not in (1, 2) or len(values) != len(x) or values.shape[1:] == (0,):
+        raise _wrong_shape("y", (len(x),), values.shape)
+    return values.unsqueeze(-1) if values.ndim == 1 else values
+
+
+def _jacobians(dy: Any, schema: Schema, x: Tensor) -> Sequence[Tensor | None]:
+    """Each output's ``(n, p)`` partials, or None."""
+    n, d = len(x), len(schema.levels)
+    k = len(schema.targets)
+    if dy is None:
+        return [None] * k
+    if is_frame(dy) and schema.names:
+        each = frames.partials_by_output(dy, schema.names, schema.targets)
+        return [None if own is None else _partials(own, schema, x) for own in each]
+    jacobians = as_numbers("dy", dy, like=x)
+    if jacobians.shape == (n, k, d):
+        return [_partials(own, schema, x) for own in jacobians.unbind(1)]
+    if k > 1:
+        raise _wrong_shape("dy", (n, k, d), jacobians.shape)
+    return [_partials(jacobians, schema, x)]
+
+
+def _partials(dy: Any, schema: Schema, x: Tensor) -> Tensor:
+    return schema.expanded_partials(_matrix("dy", dy, x, width=len(schema.levels)))
+
+
+def _from_columns(columns: Runs, schema: Schema, x: Tensor) -> Output:
+    def matrix(lists: Sequence[list[float] | None]) -> Tensor:
+        return x.new_tensor([column or [torch.nan] * len(x) for column in lists]).mT
+
+    table = matrix(columns.y)
+    variances = matrix(columns.errors).square()
+    has_bars = [bool(bars) for given, bars in zip(columns.y[1:], columns.errors[1:]) if given]
+    if any(has_bars) and not all(has_bars):
+        raise ValueError("Error bars must be given for all of the partials, or for none.")
+    dy = schema.expanded_partials(table[:, 1:]) if any(columns.y[1:]) else None
+    y_var = variances[:, 0] if columns.errors[0] else None
+    dy_var = schema.expanded_partials(variances[:, 1:]) if any(has_bars) else None
+    return _checked(x, table[:, 0], dy, y_var, dy_var, is_alone=True)
+
+
+def _checked(
+    x: Tensor, y: Tensor, dy: Tensor | None, y_var: Any, dy_var: Any, is_alone: bool
+) -> Output:
+    """Runs that are not alone join others, which set the scale."""
+    values = _matrix("y", y, x, width=1)
+    partials = x * torch.nan if dy is None else dy
+    table = torch.cat([values, partials], 1)
+
+    limits = torch.finfo(x.dtype)
+    for name, numbers in (("X", x), ("y", y), ("dy", partials)):
+        too_large = numbers.abs() > limits.max**_LARGEST_POWER
+        refuse(name, too_large, f"too large for {x.dtype}; change its units")
+    if is_alone:
+        sizes = table.abs().nan_to_num()
+        too_small = (sizes < limits.tiny**_SMALLEST_POWER).all() & (sizes > 0).any()
+        refuse("y", too_small, f"too small for {x.dtype}; change its units")
+    if not len(x) or (has_values(table) and table.isnan().all()):
+        raise ValueError("There are no observations: the data are empty or all NaN.")
+
+    y_var = _variances("y_var", y_var, x, of=values)
+    dy_var = _variances("dy_var", dy_var, x, of=partials)
+    return Output(table, y_var, dy_var, has_dy=dy is not None)
+
+
+def _matrix(name: str, values: Any, x: Tensor, width: int, broadcast: bool = False) -> Tensor:
+    """``(n, width)`` entries. With ``broadcast``, one number may stand for a column or for all."""
+    n = len(x)
+    matrix = as_numbers(name, values, like=x).detach()
+    refuse(name, matrix.isinf(), "infinite; use NaN for what was not observed")
+    if matrix.shape == (n, width) or (width == 1 and matrix.shape == (n,)):
+        return matrix.reshape(n, width)
+    if broadcast and matrix.shape in ((), (width,)):
+        return matrix.expand(n, width)
+    raise _wrong_shape(name, (n, width) if name.startswith("dy") else (n,), matrix.shape)
+
+
+def _variances(name: str, values: Any, x: Tensor, of: Tensor) -> Tensor | None:
+    if values is None:
+        return None
+    variances = _matrix(name, values, x, of.shape[1], broadcast=True)
+    refuse(name, (variances < 0).squeeze(1), "negative, but is a variance")
+    refuse(name, (variances.isnan() & ~of.isnan()).squeeze(1), "NaN for an observed entry")
+    return variances.nan_to_num()

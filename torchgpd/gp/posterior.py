@@ -1,0 +1,146 @@
+"""The kriging equations, written once, and what a solver must supply to them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchgpd.gp.functionals import Functional
+from torchgpd.gp.observations import Observations
+from torchgpd.gp.problem import Problem
+from torchgpd.gp.process import Process
+from torchgpd.gp.trends import Trend
+from torchgpd.runtime import full_precision
+
+
+@dataclass(frozen=True)
+class SolveReport:
+    """How the iterative solver ended; ``residual`` is relative.
+
+    >>> print(SolveReport(converged=True, residual=1e-7, iterations=12))
+    Conjugate gradients reached a residual of 1.0e-07 in 12 steps.
+    """
+
+    converged: bool
+    residual: float
+    iterations: int
+
+    def __str__(self) -> str:
+        verdict = "reached" if self.converged else "stopped short of the tolerance, at"
+        outcome = f"a residual of {self.residual:.1e} in {self.iterations} steps"
+        return f"Conjugate gradients {verdict} {outcome}."
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Functionals with their ``mean``, and the posterior covariance ``σ² (prior + U Uᵀ - Σ V Vᵀ)``.
+
+    Attributes:
+        trend: ``U``, as ``(..., rows, terms)``: what the unknown trend adds.
+        explained: Each ``V``, as ``(..., rows, k)``: what a part of the data takes away.
+    """
+
+    rows: Functional
+    mean: Tensor
+    trend: Tensor
+    explained: tuple[Tensor, ...]
+
+
+class Posterior:
+    """A process given the data, at one value of the hyperparameters or at a batch of them.
+
+    A solver's subclass sets the attributes, and supplies ``weights`` and :meth:`project`.
+
+    Attributes:
+        groups: The functionals that the mean is a weighted sum over: as a rule, the observations.
+        beta: ``(..., terms)``, the coefficients of ``trend.rows``.
+        sigma2: ``(...)``, the factor on the process's covariance.
+        report: How the solve went, if it can fall short.
+        solution: What a model file keeps, if anything, to spare solving again.
+    """
+
+    process: Process
+    trend: Trend
+    groups: Sequence[Functional]
+    beta: Tensor
+    sigma2: Tensor
+    report: SolveReport | None = None
+    solution: Tensor | None = None
+
+    @property
+    def weights(self) -> Sequence[Tensor]:
+        """``R⁻¹ (y - F β)``, as a ``(..., size, 1)`` column for each of the ``groups``."""
+        raise NotImplementedError
+
+    def project(self, rows: Functional) -> Projection:
+        """The rows' means, and the factors of their covariance."""
+        raise NotImplementedError
+
+    @property
+    def cost(self) -> int:
+        """About how many numbers it takes to predict one row. It sizes the chunks of points."""
+        return self.sigma2.numel() * sum(group.size for group in self.groups)
+
+    @full_precision
+    def means(self, rows: Functional) -> Tensor:
+        """Each row's mean, at a cost in proportion to the observations."""
+        total = self.trend.rows(rows) @ self.beta.unsqueeze(-1)
+        for group, weights in zip(self.groups, self.weights):
+            total = total + rows.covariance_times(self.process.kernel, group, weights)
+        return total.squeeze(-1)
+
+    @full_precision
+    def marginals(self, rows: Functional) -> tuple[Tensor, Tensor]:
+        """Each row's mean and variance."""
+        projection = self.project(rows)
+        variance = rows.variances(self.process.kernel) + projection.trend.square().sum(-1)
+        for factor in projection.explained:
+            variance = variance - factor.square().sum(-1)
+        return projection.mean, variance.clamp_min(0) * self.sigma2.unsqueeze(-1)
+
+
+class Ability(Enum):
+    """What a solver may offer beyond means and variances. The text begins the refusal."""
+
+    JOINT = "Sampling, or any joint covariance,"
+    LEAVE_ONE_OUT = "Leave-one-out"
+    LIKELIHOOD = "The log-likelihood"
+    DRAWS = "Averaging over draws"
+
+
+class Solver:
+    """A way from a problem to its posterior. A subclass is a frozen dataclass of settings.
+
+    It must supply :meth:`solve`. By default it has no ``abilities``, fits the hyperparameters by
+    the exact likelihood of all the data, and works alone.
+    """
+
+    abilities: ClassVar[frozenset[Ability]] = frozenset()
+
+    def solve(
+        self, problem: Problem, start: Tensor | None, progress: bool | None, alone: bool
+    ) -> Posterior:
+        """The posterior at the current hyperparameters.
+
+        ``start`` is a saved ``solution``. With ``alone``, no other process takes part.
+        """
+        raise NotImplementedError
+
+    def objective(self) -> Callable[[Problem], Tensor] | None:
+        """What a fit maximises in place of the exact log-likelihood; None for that one.
+
+        It gives a total, without priors, that is differentiable in the problem's parameters.
+        """
+        return None
+
+    def require_room(self, data: Observations) -> None:
+        """Raise, before any work, if the data will not fit in memory."""
+
+    def subset(self, likelihood: Problem) -> Problem:
+        """The part of the data that the hyperparameters are fitted on."""
+        return likelihood
+
+    def share(self, likelihood: Problem) -> None:
+        """Make all processes that solve together hold the same hyperparameters."""

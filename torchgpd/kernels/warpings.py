@@ -1,5 +1,0 @@
-"""The path by which ``torchgpd.fitting`` imports :class:`Warping`."""
-
-from torchgpd.kernels.gibbs import Warping
-
-__all__ = ["Warping"]
