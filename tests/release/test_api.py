@@ -1,6 +1,7 @@
 """What each release offers is still there. Later releases may add to it."""
 
 import importlib
+import pickle
 import re
 from pathlib import Path
 
@@ -227,3 +228,23 @@ def test_optimisation_takes_the_options_of_kriging():
     del options["variance"]
     found = bo.minimize(lambda x: (x @ x, 2 * x), [[-1.0], [1.0]], 3, draws=0, **options)
     assert len(found.history) == 3
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "base.ScaleKernel",
+        "composites.AdditiveKernel",
+        "gamma_exponential.GammaExponentialKernel",
+        "maps.LinearMap",
+        "matern.MaternKernel",
+        "periodic.PeriodicKernel",
+        "power_exponential.PowerExponentialKernel",
+        "rational_quadratic.RQKernel",
+        "rbf.RBFKernel",
+        "warpings.TanhWarping",
+    ],
+)
+def test_a_pickle_finds_a_kernel_where_a_release_had_it(path):
+    module, name = path.split(".")
+    assert pickle.loads(f"ctorchgpd.kernels.{module}\n{name}\n.".encode()) is getattr(K, name)

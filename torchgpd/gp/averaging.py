@@ -17,12 +17,16 @@ from torchgpd.gp.prediction import Mixture, Prediction
 from torchgpd.gp.problem import Problem
 from torchgpd.runtime import is_tracked, progress_bar, row_tiles, torch_private, transforms_active
 
-# The entries of all the factors in one batch.
+# The entries of all the factors in one batch of draws: 64 MB in float64.
 BATCH_ENTRIES = 2**23
-# The most members' means that are held at once. Beyond it, intervals compute them again.
+# The most means, over all draws, that are held at once. Beyond it, intervals compute them again.
 KEPT_ENTRIES = 2**23
 # Draws that together weigh less than this are not worth a factorisation each.
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE_WEIGHT = 1e-6
+# A chunk of points reads the whole factor, so it is this many times a tile that suits the cache.
+_CHUNK_STRETCH = 24
+# Means alone come from a product that makes its own tiles, so their chunks are longer by this.
+_MEANS_STRETCH = 16
 
 
 @dataclass(frozen=True)
@@ -36,22 +40,25 @@ class Request:
     variance: bool = True
 
     def width(self, d: int) -> int:
-        return 1 + d * self.gradient + d * (d + 1) // 2 * self.hessian
+        """The numbers at each point: its value, then any partials, then any second partials."""
+        partials = d if self.gradient else 0
+        second_partials = d * (d + 1) // 2 if self.hessian else 0
+        return 1 + partials + second_partials
 
     def answer(self, posterior: Posterior, x: Tensor) -> Tensor:
-        """``(2, members, m, width)``: means, then variances, which are 0 if not asked for."""
-        m, d = x.shape[0], int(x.shape[1])  # In a trace, only the number of points may change.
-        t = 1 + d * self.gradient
-        mean, variance = self._marginals(posterior, ValuesAndPartials(x, tuple(range(t - 1))))
-        mean, variance = mean.reshape(-1, m, t), variance.reshape(-1, m, t)
+        """``(2, draws, m, width)``: means, then variances, which are 0 if not asked for."""
+        d = int(x.shape[1])  # In a trace, only the number of points may change.
+        rows = ValuesAndPartials(x, tuple(range(d)) if self.gradient else ())
+        shape = -1, x.shape[0], rows.width
+        mean, variance = (part.reshape(shape) for part in self._marginals(posterior, rows))
         if self.estimated_noise:
-            noise = posterior.process.noise * posterior.sigma2.unsqueeze(-1)
-            variance = variance + noise.reshape(-1, 1, 1 + d)[..., :t]
-        both = torch.stack([mean, variance])
+            noise = posterior.process.noise[..., : rows.width] * posterior.sigma2.unsqueeze(-1)
+            variance = variance + noise.reshape(-1, 1, rows.width)
+        moments = torch.stack([mean, variance])
         if not self.hessian:
-            return both
+            return moments
         curvatures = torch.stack(self._marginals(posterior, SecondPartials(x)))
-        return torch.cat([both, curvatures.view(*both.shape[:-1], -1)], -1)
+        return torch.cat([moments, curvatures.view(*moments.shape[:-1], -1)], -1)
 
     def _marginals(self, posterior: Posterior, rows: Functional) -> tuple[Tensor, Tensor]:
         if self.variance:
@@ -62,7 +69,10 @@ class Request:
 
 @dataclass(frozen=True)
 class WeightedPosteriors:
-    """``batches`` gives posteriors one after another, and ``weights`` covers all their members."""
+    """The posteriors at draws of the hyperparameters, or the one at their current values.
+
+    ``batches`` gives them one batch after another, and ``weights`` has an entry for every draw.
+    """
 
     batches: Callable[[], Iterable[Posterior]]
     weights: Tensor
@@ -79,8 +89,9 @@ class WeightedPosteriors:
     def at_draws(
         cls, problem: Problem, taus: Tensor, weights: Tensor, effective_size: float
     ) -> "WeightedPosteriors":
-        used = weights > _NEGLIGIBLE / len(weights)
-        taus, weights = taus[used], weights[used]
+        used = weights > _NEGLIGIBLE_WEIGHT / len(weights)
+        taus = taus[used]
+        weights = weights[used]
         problem = copy.deepcopy(problem)  # The batches may be made after the model has changed.
         size = max(1, BATCH_ENTRIES // len(problem.data) ** 2)
         groups = taus.split(size) if size > 1 and problem.takes_batches else taus.unbind()
@@ -105,33 +116,41 @@ class WeightedPosteriors:
         blocks = [slice(start, start + size) for start in range(0, max(1, len(x)), size)]
         if torch.jit.is_tracing():  # Fixed blocks would drop the rows beyond the example's.
             blocks = [slice(None)]
-        mixture = partial(self._mixture, x.clone(), request)
-        mixtures: Callable[[], Iterable[Mixture]] = partial(map, mixture, blocks)
-        if len(blocks) == 1 or len(self.weights) == 1:
+        mixture_at = partial(self._mixture, x.clone(), request)
+        mixtures: Callable[[], Iterable[Mixture]] = partial(map, mixture_at, blocks)
+        is_small = len(blocks) == 1 or len(self.weights) == 1
+        if is_small:  # So it is computed once, and kept.
             mixtures = list(mixtures()).__iter__
         return Prediction(mixtures, d, request.gradient, self.effective_size, request.variance)
 
     def _mixture(self, x: Tensor, request: Request, block: slice) -> Mixture:
-        width, known = request.width(int(x.shape[1])), request.known_noise
+        width = request.width(int(x.shape[1]))
         if not len(x):
             nothing = x.new_zeros(1, 0, width)
             return Mixture(nothing, nothing, x.new_ones(1), self.degrees_of_freedom)
+        # Unlike a comprehension, map lets go of each batch before it makes the next.
         answers = map(partial(_in_chunks, request=request, x=x[block]), self.batches())
         means, variances = torch.cat(list(answers), 1)
-        if known is not None:
+        if (known := request.known_noise) is not None:
             variances = variances + pad(known[block], (0, width - known.shape[1]))
         return Mixture(means, variances, self.weights, self.degrees_of_freedom)
 
 
 def _in_chunks(posterior: Posterior, request: Request, x: Tensor) -> Tensor:
+    """:meth:`Request.answer`, for a few of the points at a time."""
     if torch.jit.is_tracing():
         if not isinstance(posterior, ExactPosterior):  # Its work depends on the points' values.
             raise ValueError('torch.jit.trace needs solver="exact".')
         return request.answer(posterior, x)
-    row_size = posterior.cost * max(request.width(x.shape[1]), x.shape[1] // 2)
-    if not (request.variance or request.hessian or is_tracked(x)):  # A product makes its own tiles.
-        row_size = max(posterior.cost // 16, request.width(x.shape[1]) * posterior.beta.numel())
-    chunks = list(row_tiles(len(x), row_size, x.device, stretch=24))
+
+    d = x.shape[1]
+    width = request.width(d)
+    if request.variance or request.hessian or is_tracked(x):
+        entries_each = posterior.cost * max(width, d // 2)
+    else:
+        entries_each = max(posterior.cost // _MEANS_STRETCH, width * posterior.beta.numel())
+    chunks = list(row_tiles(len(x), entries_each, x.device, stretch=_CHUNK_STRETCH))
+
     answer: Callable[[Tensor], Tensor] = partial(request.answer, posterior)
     if len(chunks) == 1:
         return answer(x)
@@ -140,7 +159,7 @@ def _in_chunks(posterior: Posterior, request: Request, x: Tensor) -> Tensor:
             answer = partial(checkpoint, answer, use_reentrant=False)
         return torch.cat([answer(x[chunk]) for chunk in chunks], 2)
     # One output, as small results scattered among large temporaries would fragment the heap.
-    out = x.new_empty(2, posterior.sigma2.numel(), len(x), request.width(x.shape[1]))
+    out = x.new_empty(2, posterior.sigma2.numel(), len(x), width)
     for chunk in chunks:
         out[:, :, chunk] = answer(x[chunk])
     return out

@@ -22,7 +22,13 @@ from torchgpd.kernels.bound import is_learnt
 from torchgpd.kernels.formulas import take
 from torchgpd.runtime import has_values
 
-_PROJECTED = 1e-6
+# With less than this share of their squared size in blind directions, gradients were projected.
+_PROJECTED_SHARE = 1e-6
+# A direction is seen if its eigenvalue is this share of the largest, and above rounding.
+_SEEN_SHARE = 1e-13
+_ROUNDINGS = 30
+# Learnt weights are perturbed by this share of their size, to find all that a map could see.
+_PERTURBATION = 0.3
 
 
 def without_blind_directions(
@@ -35,7 +41,7 @@ def without_blind_directions(
     # Gradients that lack even noise where a map is blind were projected, whoever else looks there.
     if noise_is_estimated and not all(is_learnt(part.feature_map) for part in maps):
         axes = _axes(data, [_seen_directions(kernel, data.x, fixed_maps_alone=True)])
-        if axes is not None and unseen_share(data, axes) < _PROJECTED:
+        if axes is not None and unseen_share(data, axes) < _PROJECTED_SHARE:
             return replace(data, axes=axes)
 
     n, d = data.x.shape
@@ -60,19 +66,22 @@ def _axes(data: Observations, seen: Iterable[Tensor]) -> Axes | None:
 
     It stops at the first batch that adds nothing.
     """
-    observed, known = ~data.table[:, 1:].isnan(), data.known_table[:, 1:].sqrt()
+    observed = ~data.table[:, 1:].isnan()
+    known = data.known_table[:, 1:].sqrt()
     # In these units a point's partials have equal noise, which turning them leaves as it is.
     noisy = ((known > 0) | ~observed).all(1, keepdim=True)
     units = torch.where(noisy & observed, known, 1 / data.spans[1:])
-    gram, ranks = data.x.new_zeros((), dtype=torch.float64), None
+    least_share = max(_SEEN_SHARE, (_ROUNDINGS * torch.finfo(data.x.dtype).eps) ** 2)
+    gram = data.x.new_zeros((), dtype=torch.float64)
+    ranks = None
     for rows in seen:
         rows = rows * (observed / units).unsqueeze(-2)
         sizes = rows.square().sum(-1).mean(0).sqrt().unsqueeze(-1)
         rows = torch.where(sizes > 0, rows / sizes, 0).double()
         gram = gram + rows.mT @ rows
         strengths, vectors = (part.flip(-1) for part in torch.linalg.eigh(gram))
-        least = max(1e-13, (30 * torch.finfo(data.x.dtype).eps) ** 2) * strengths[:, :1]
-        before, ranks = ranks, (strengths > least).sum(1)
+        before = ranks
+        ranks = (strengths > least_share * strengths[:, :1]).sum(1)
         if torch.equal(ranks, observed.sum(1)):
             return None
         if before is not None and torch.equal(ranks, before):
@@ -94,7 +103,8 @@ def _axes(data: Observations, seen: Iterable[Tensor]) -> Axes | None:
 @torch.no_grad()
 def _seen_directions(kernel: stock.Kernel, x: Tensor, fixed_maps_alone: bool = False) -> Tensor:
     """``(n, rows, d)``: at each point, directions that span those along which the kernel varies."""
-    (n, d), rows = x.shape, [x.new_zeros(len(x), 0, x.shape[1])]
+    n, d = x.shape
+    rows = [x.new_zeros(n, 0, d)]
     for part, columns in tree.walk(kernel, tree.active_columns(kernel, tuple(range(d)))):
         if tree.children(part, columns) or isinstance(part, stock.ConstantKernel):
             continue
@@ -112,19 +122,18 @@ def _seen_directions(kernel: stock.Kernel, x: Tensor, fixed_maps_alone: bool = F
 
 
 def _other_weights(kernel: stock.Kernel) -> Iterator[stock.Kernel]:
-    """The kernel, and then without end copies whose learnt maps have been shaken."""
+    """The kernel, and then without end copies whose learnt maps have been perturbed."""
     yield kernel
     random = np.random.default_rng(0)
     while True:
-        shaken = copy.deepcopy(kernel)
-        maps = [part.feature_map for part in shaken.modules() if isinstance(part, MappedKernel)]
+        perturbed = copy.deepcopy(kernel)
+        maps = [part.feature_map for part in perturbed.modules() if isinstance(part, MappedKernel)]
         modules = nn.ModuleList(each for each in maps if isinstance(each, nn.Module))
         weights = [raw for raw in modules.parameters() if raw.requires_grad]
         if not weights:
             return
         for raw in weights:
             size = raw.detach().square().mean().sqrt()
-            raw.data += (
-                0.3 * torch.where(size > 0, size, 1) * raw.new_tensor(random.normal(size=raw.shape))
-            )
-        yield shaken
+            size = torch.where(size > 0, size, 1)
+            raw.data += _PERTURBATION * size * raw.new_tensor(random.normal(size=raw.shape))
+        yield perturbed

@@ -29,8 +29,12 @@ class System(NamedTuple):
 class Criterion:
     """Which likelihood is taken of a :class:`System`; none of it depends on the hyperparameters.
 
-    ``basis`` is the trend's ``(N, k)`` matrix. Unless it is ``profiled``, σ² is 1; if it is, it
-    stays above ``floor``.
+    Attributes:
+        basis: ``F``, the trend's ``(N, k)`` matrix.
+        restricted: Whether the trend is integrated out (REML).
+        profiled: Whether σ² is estimated in closed form, above ``floor``. If not, it is 1.
+        nugget: The share of its diagonal that is added to the matrix.
+        log_volume: The trend's, which makes the restricted likelihood that of the user's terms.
     """
 
     basis: Tensor
@@ -43,7 +47,8 @@ class Criterion:
     @property
     def count(self) -> int:
         """The observations, less any trend terms that are integrated out."""
-        return self.basis.shape[-2] - self.restricted * self.basis.shape[-1]
+        rows, terms = self.basis.shape[-2:]
+        return rows - terms if self.restricted else rows
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -57,7 +62,12 @@ class Criterion:
 
 
 class Factor:
-    """``R = L Lᵀ`` and ``L⁻¹ F = Q T``, with what follows from them at little cost."""
+    """The Cholesky factorisation ``R = L Lᵀ``, and the thin QR of the trend, ``L⁻¹ F = Q T``.
+
+    Attributes:
+        root, q, triangle: ``L``, ``Q`` and ``T``.
+        residual, squares: The column ``L⁻¹ (y - F β)``, and its sum of squares.
+    """
 
     @full_precision
     def __init__(self, system: System, criterion: Criterion) -> None:
@@ -65,11 +75,11 @@ class Factor:
         matrix, noise, targets = system
         self.diagonal = matrix.diagonal(0, -2, -1) + noise
         self.root = cholesky(matrix, noise + criterion.nugget * self.diagonal)
-        both = expand_batch(criterion.basis, targets.unsqueeze(-1))
-        white = torch.linalg.solve_triangular(self.root, torch.cat(both, -1), upper=False)
-        self.q, self.triangle = torch.linalg.qr(white[..., :-1])
-        self._explained = self.q.mT @ white[..., -1:]
-        self.residual = white[..., -1:] - self.q @ self._explained
+        right_sides = torch.cat(expand_batch(criterion.basis, targets.unsqueeze(-1)), -1)
+        whitened = torch.linalg.solve_triangular(self.root, right_sides, upper=False)
+        self.q, self.triangle = torch.linalg.qr(whitened[..., :-1])
+        self._explained = self.q.mT @ whitened[..., -1:]
+        self.residual = whitened[..., -1:] - self.q @ self._explained
         self.squares = self.residual.square().sum((-2, -1))
         self.sigma2 = criterion.variance(self.squares, criterion.count)
 
@@ -95,9 +105,11 @@ class Factor:
     def pullback(self, weight: Tensor, overwrite: bool, precision: Tensor | None = None) -> System:
         """``weight`` times the log-likelihood's gradient, given ``R⁻¹`` as ``precision`` if known.
 
+        In the matrix it is ``M / 2``, with ``M = a aᵀ / σ² - W``, and ``W`` is ``R⁻¹`` or ``P``.
         ``overwrite`` lets it use the memory of that, or else of this factor.
         """
-        (a, g), sigma2 = self.solved(), self.sigma2[..., None, None]
+        a, g = self.solved()
+        sigma2 = self.sigma2[..., None, None]
         low_rank = a / sigma2.sqrt()
         if self.criterion.restricted:
             low_rank = torch.cat([low_rank, g], -1)
@@ -121,13 +133,15 @@ class _LogLikelihood(torch.autograd.Function):
         ctx: Any, matrix: Tensor, noise: Tensor, targets: Tensor, criterion: Criterion
     ) -> Tensor:
         ctx.save_for_backward(matrix, noise, targets)
-        ctx.criterion, ctx.factor = criterion, Factor(System(matrix, noise, targets), criterion)
+        ctx.criterion = criterion
+        ctx.factor = Factor(System(matrix, noise, targets), criterion)
         return ctx.factor.log_likelihood()
 
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
         system = System(*ctx.saved_tensors)
-        factor, ctx.factor = ctx.factor, None
+        factor = ctx.factor
+        ctx.factor = None  # The pullback overwrites it.
         if factor is None or torch.is_grad_enabled():  # It was spent, or is needed with its graph.
             factor = Factor(system, ctx.criterion)
         parts = factor.pullback(weight, overwrite=not torch_private.is_batched_gradient(weight))

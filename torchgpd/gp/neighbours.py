@@ -20,6 +20,9 @@ VARIANCE_ROWS = 1024
 _MIN_ROWS_PER_RUN = 8
 # However many partials a run has, a neighbourhood needs a few runs.
 _MIN_RUNS = 4
+# Batches are this many times a tile that suits the cache, as each costs many small operations.
+_FACTOR_STRETCH = 12
+_PRODUCT_STRETCH = 4
 
 
 class Neighbourhoods:
@@ -47,7 +50,7 @@ class Neighbourhoods:
     def _batches(self, points: int, runs_each: int) -> Iterator[slice]:
         n, width = self.observed.shape
         entries_each = max((runs_each * width) ** 2, n)
-        return row_tiles(points, entries_each, self.observed.device, stretch=12)
+        return row_tiles(points, entries_each, self.observed.device, stretch=_FACTOR_STRETCH)
 
     def _posterior(self, runs: Tensor, allowed: Tensor | None = None) -> ExactPosterior:
         """Given the ``(..., k)`` runs that are ``allowed``. Only its covariance is of use."""
@@ -113,7 +116,9 @@ class Vecchia:
         n, width, _ = self.coefficients.shape
         by_run = vectors.view(n, width, -1)
         out = torch.zeros_like(by_run)
-        for batch in row_tiles(n, self.coefficients[0].numel(), vectors.device, stretch=4):
+        for batch in row_tiles(
+            n, self.coefficients[0].numel(), vectors.device, stretch=_PRODUCT_STRETCH
+        ):
             neighbours = self.neighbours[batch]
             coefficients = self.coefficients[batch]
             whitened = by_run[neighbours].flatten(1, 2).mT @ coefficients.mT

@@ -20,11 +20,16 @@ def check_level(level: float) -> None:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}.")
 
 
+# A mixture's quantile is found to this error in its probability.
+_PROBABILITY_TOLERANCE = 1e-8
+
+
 @dataclass(frozen=True)
 class Mixture:
-    """``means`` and ``variances`` are ``(members, m, c)``. Infinite ``dof`` is normal.
+    """Weighted Student-t distributions, with ``dof`` degrees of freedom; normal ones if infinite.
 
-    A distribution's squared scale is ``squeeze`` times its entry in ``variances``.
+    ``means`` and ``variances`` are ``(components, m, columns)``. A component's squared scale is
+    ``squeeze`` times its entry in ``variances``.
     """
 
     means: Tensor
@@ -45,29 +50,36 @@ class Mixture:
         return mean, (weights * (self.variances + (self.means - mean).square())).sum(0)
 
     def quantile(self, probability: float) -> Tensor:
-        cdf, inverse_cdf = special.ndtr, special.ndtri
+        cdf = special.ndtr
+        inverse_cdf = special.ndtri
         if not math.isinf(self.dof):
             dof = float(self.dof)  # In a trace, a count taken from a shape is a tensor.
-            cdf, inverse_cdf = partial(special.stdtr, dof), partial(special.stdtrit, dof)
+            cdf = partial(special.stdtr, dof)
+            inverse_cdf = partial(special.stdtrit, dof)
         each = self.means + float(inverse_cdf(probability)) * (self.squeeze * self.variances).sqrt()
         if len(self.weights) == 1:
             return each[0]
         if torch.jit.is_tracing():  # SciPy finds the root, which a trace would take for a constant.
             raise ValueError("torch.jit.trace cannot record an interval over draws.")
         means, scales, ends = (as_array(x.flatten(1)) for x in (self.means, self._scales(), each))
-        weights, low, width = as_array(self.weights), ends.min(0), np.ptp(ends, axis=0)
+        weights = as_array(self.weights)
+        low = ends.min(0)
+        width = np.ptp(ends, axis=0)
 
         def excess(share: np.ndarray, i: np.ndarray) -> np.ndarray:
             z = (low[i] + share * width[i] - means[:, i]) / scales[:, i]
             return weights @ cdf(z) - probability
 
-        # The mixture's quantile lies among its members'. Where those coincide there is no root.
+        # The mixture's quantile lies among its components'. Where those coincide there is no root.
         index = np.arange(len(low))
-        share = find_root(excess, (0.0, 1.0), args=(index,), tolerances={"fatol": 1e-8}).x
+        share = find_root(
+            excess, (0.0, 1.0), args=(index,), tolerances={"fatol": _PROBABILITY_TOLERANCE}
+        ).x
         return each.new_tensor(low + np.nan_to_num(share, nan=0.5) * width).view_as(each[0])
 
     def log_density(self, values: Tensor) -> Tensor:
-        scales, dof = self._scales(), self.dof
+        scales = self._scales()
+        dof = self.dof
         squares = ((values - self.means) / scales).square()
         if math.isinf(dof):
             shape = -(squares + math.log(2 * math.pi)) / 2
@@ -106,16 +118,24 @@ class Prediction:
         effective_sample_size: float | None = None,
         has_variance: bool = True,
     ) -> None:
-        self._mixtures, self._partials = mixtures, slice(1, 1 + d * gradient)
+        """``mixtures`` gives one for each block of the points, and may compute them anew."""
+        self._mixtures = mixtures
+        self._partials = slice(1, 1 + d if gradient else 1)
         self.effective_sample_size = effective_sample_size
         mean, variance = map(torch.cat, zip(*(mixture.moments() for mixture in mixtures())))
-        self.mean, self.variance = mean[:, 0], variance[:, 0]
+        self.mean = mean[:, 0]
+        self.variance = variance[:, 0]
         self.gradient = mean[:, self._partials] if gradient else None
         self.gradient_variance = variance[:, self._partials] if gradient else None
         self.hessian = _symmetric(mean[:, self._partials.stop :], d)
         self.hessian_variance = _symmetric(variance[:, self._partials.stop :], d)
         if not has_variance:
             self.variance = self.gradient_variance = self.hessian_variance = None  # type: ignore[assignment]
+
+    @classmethod
+    def of(cls, mixture: Mixture, d: int, gradient: bool) -> "Prediction":
+        """From one mixture, whose columns are the value and, with ``gradient``, ``d`` partials."""
+        return cls([mixture].__iter__, d, gradient)  # Unlike a lambda, this can be pickled.
 
     def _require_variance(self) -> None:
         if self.variance is None:
@@ -156,7 +176,8 @@ class Prediction:
         y = as_tensor("y", y, self.mean)
         if y.shape != self.mean.shape:
             raise ValueError(f"y must have shape {tuple(self.mean.shape)}; got {tuple(y.shape)}.")
-        parts, start = [], 0
+        parts = []
+        start = 0
         for mixture in self._mixtures():
             stop = start + mixture.means.shape[1]
             parts.append(mixture[:1].log_density(y[start:stop, None])[:, 0])
@@ -168,6 +189,7 @@ class Prediction:
 
 
 def _symmetric(triangle: Tensor, d: int) -> Tensor | None:
+    """``(m, d, d)`` matrices from their upper triangles; None if those are empty."""
     if not triangle.shape[1]:
         return None
     rows, columns = torch.triu_indices(d, d, device=triangle.device)

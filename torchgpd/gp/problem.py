@@ -21,6 +21,11 @@ from torchgpd.kernels import tree
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.runtime import differentiating, full_precision, safe_nugget
 
+# Residuals within this many roundings of the targets are zero, and say nothing of σ².
+_ROUNDINGS = 8
+# A power of the dtype's smallest number that keeps σ² positive when every target is zero.
+_LEAST_VARIANCE_POWER = 0.8
+
 
 @dataclass(frozen=True)
 class Options:
@@ -59,7 +64,7 @@ def check_kernel(kernel: Any) -> None:
 
 
 class Problem(gpytorch.Module):
-    """The engine's face. Its parameters are the kernel's, and the variances in ``levels``.
+    """A Gaussian process on data. Its parameters are the kernel's, and those in ``levels``.
 
     Attributes:
         rows: For a subset, its runs' places in the whole.
@@ -74,7 +79,8 @@ class Problem(gpytorch.Module):
     def __init__(self, kernel: Kernel, data: Observations, options: Options) -> None:
         super().__init__()
         check_kernel(kernel)
-        self.kernel, self.options = kernel, options
+        self.kernel = kernel
+        self.options = options
         self.levels = Variances(data, estimate=options.noise == "estimate")
         self._observe(data)
         if options.variance is not None:
@@ -84,26 +90,34 @@ class Problem(gpytorch.Module):
 
     @full_precision
     def _observe(self, data: Observations) -> None:
-        options, levels = self.options, self.levels
+        options = self.options
         self.trend = make_trend(options.trend, data.x)
         tree.bind(self.kernel, data.x).check_partials(data.dims, data.x.shape[1])
-        data.refuse_contradictions(levels.has(VALUE_NOISE), levels.has(GRADIENT_NOISE))
-        noisy = levels.has(GRADIENT_NOISE)
-        self.data = data = without_blind_directions(data, self.kernel, self.trend, noisy)
+        noisy_partials = self.levels.has(GRADIENT_NOISE)
+        data.refuse_contradictions(self.levels.has(VALUE_NOISE), noisy_partials)
+        data = without_blind_directions(data, self.kernel, self.trend, noisy_partials)
+        self.data = data
 
         # An ordinary fit is taken out first, so that a large offset costs no digits later.
         basis = joined([self.trend.rows(group) for group in data.groups], -2)
-        spans = data.column_scales[data.kinds]
-        self.offset = least_squares(basis, data.targets, spans, spare=int(options.variance is None))
+        scales = data.column_scales[data.kinds]
+        estimates_variance = options.variance is None
+        self.offset = least_squares(basis, data.targets, scales, spare=int(estimates_variance))
         self.residuals = data.targets - basis @ self.offset
-        info = torch.finfo(basis.dtype)
-        floor = (8 * info.eps * (data.targets * spans).abs().max()).square() + info.tiny**0.8
-        self.spread = (self.residuals * spans).square().mean().maximum(floor)
 
-        profiled = options.variance is None and not data.has_known_noise
+        limits = torch.finfo(basis.dtype)
+        rounding = _ROUNDINGS * limits.eps * (data.targets * scales).abs().max()
+        floor = rounding.square() + limits.tiny**_LEAST_VARIANCE_POWER
+        self.spread = (self.residuals * scales).square().mean().maximum(floor)
         nugget = safe_nugget(len(data), basis.dtype) if options.nugget is None else options.nugget
-        volume = self.trend.log_volume
-        self.criterion = Criterion(basis, options.restricted, profiled, nugget, floor, volume)
+        self.criterion = Criterion(
+            basis,
+            restricted=options.restricted,
+            profiled=estimates_variance and not data.has_known_noise,
+            nugget=nugget,
+            floor=floor,
+            log_volume=self.trend.log_volume,
+        )
 
     def on_subset(self, points: Tensor) -> "Problem":
         """The problem on some of the points, sharing this one's hyperparameters."""
@@ -117,24 +131,26 @@ class Problem(gpytorch.Module):
 
     def labels(self, inputs: Sequence[str]) -> list[str]:
         """The hyperparameters' names, with each input's name in place of its index."""
-        every = tuple(range(len(inputs)))
-        seen = dict(tree.walk(self.kernel, tree.active_columns(self.kernel, every)))
-        seen |= {part.warping: seen[part] for part in seen if hasattr(part, "warping")}
+        active = tree.active_columns(self.kernel, tuple(range(len(inputs))))
+        columns_of = dict(tree.walk(self.kernel, active))
+        for part, columns in list(columns_of.items()):
+            if hasattr(part, "warping"):
+                columns_of[part.warping] = columns
         labels = []
         for entry in self.hyperparameters().entries:
             owner = entry.owners[0][0]
-            columns = [inputs[c] for c in seen.get(owner, ())]
-            if columns and (classes := getattr(owner, "classes", None)):
-                members = [
-                    [c for c, k in zip(columns, classes) if k == j] for j in sorted({*classes})
-                ]
-                columns = list(map(", ".join, members))
-            names = [f"{entry.name}[{column}]" for column in columns]
-            labels += names if entry.raw.numel() == len(names) > 1 else entry.names()
+            names = [inputs[column] for column in columns_of.get(owner, ())]
+            if names and (classes := getattr(owner, "classes", None)):
+                names = _joined_by_class(names, classes)
+            if entry.raw.numel() == len(names) > 1:
+                labels += [f"{entry.name}[{name}]" for name in names]
+            else:
+                labels += entry.names()
         return labels
 
     @property
     def has_gradient(self) -> bool:
+        """Whether the kernel has a partial in every input."""
         d = self.data.x.shape[1]
         try:
             tree.bind(self.kernel, self.data.x).check_partials(tuple(range(d)), d)
@@ -165,7 +181,10 @@ class Problem(gpytorch.Module):
 
     @torch.no_grad()
     def snapshot(self, tau: Tensor | None = None) -> Process:
-        """The process as it is now, or at ``tau``, or as a batch for each row of ``tau``."""
+        """The process, cut off from autograd and from later changes.
+
+        It is at the current hyperparameters, or at ``tau``, or a batch for each row of ``tau``.
+        """
         if tau is None:
             return self.levels.apply_to(tree.bind(self.kernel, self.data.x, snapshot=True))
         free = self.hyperparameters()
@@ -181,7 +200,16 @@ class Problem(gpytorch.Module):
         first = at(torch.atleast_2d(tau)[0])
         if tau.ndim == 1:
             return first
-        if first.kernel.learnt_features or not first.kernel.formula.self_contained or not len(free):
+        theta_holds_all = first.kernel.formula.self_contained and not first.kernel.learnt_features
+        if not theta_holds_all or not len(free):
             return Process.stack([first, *map(at, tau[1:])])
         theta, noise = torch.func.vmap(numbers)(tau)
         return Process(replace(first.kernel, theta=theta), noise)
+
+
+def _joined_by_class(names: Sequence[str], classes: Sequence[int]) -> list[str]:
+    """For each class of tied inputs, their names together."""
+    return [
+        ", ".join(name for name, own in zip(names, classes) if own == label)
+        for label in sorted(set(classes))
+    ]

@@ -5,13 +5,18 @@ from torch import Tensor
 
 from torchgpd.gp.observations import Observations
 
+# The weight of the score that breaks ties: far above rounding, and far below a real difference.
+_TIE_BREAK = 1e-3
+
 
 def spread_out(data: Observations, count: int) -> Tensor:
     """``count`` points, each the farthest from those before it."""
     x = (data.x - data.x.mean(0)) / data.spans[1:]
     # An irrational tilt breaks the ties of a regular grid, which rounding would break at random.
-    tilt = 1e-3 * torch.arange(2, x.shape[1] + 2, device=x.device).to(x).sqrt().frac().add(0.1)
-    score = x @ tilt + 1e-3 * x.square() @ tilt
+    tilt = _TIE_BREAK * torch.arange(2, x.shape[1] + 2, device=x.device).to(x).sqrt().frac().add(
+        0.1
+    )
+    score = x @ tilt + _TIE_BREAK * x.square() @ tilt
     chosen = [(score - x.square().sum(1)).argmax().view(1)]
     distance = torch.full_like(score, torch.inf)
     for _ in range(min(count, len(x)) - 1):

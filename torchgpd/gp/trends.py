@@ -13,6 +13,8 @@ from torchgpd.kernels.formulas import Orders, directional
 from torchgpd.runtime import as_tensor, full_precision, has_values, input_ranges
 
 Basis = Callable[[Tensor], Tensor]
+# A unit column that QR leaves within this many roundings of zero depends on those before it.
+_ROUNDINGS = 10
 DEGREES = {"zero": -1, "constant": 0, "linear": 1, "quadratic": 2}
 
 
@@ -50,7 +52,8 @@ class Trend:
             raise ValueError(f"{need}, but gave {tuple(terms.shape)}.")
         if has_values(terms) and not terms.isfinite().all():
             raise ValueError("The trend gave a term that is NaN or infinite.")
-        terms = terms if x.requires_grad or not has_values(x) else terms.detach()
+        if has_values(x) and not x.requires_grad:  # The basis's own parameters are not fitted.
+            terms = terms.detach()
         return terms.unsqueeze(-1) if terms.ndim == 1 else terms
 
     def coefficients(self, beta: Tensor) -> Tensor:
@@ -80,7 +83,8 @@ class Polynomial(Trend):
     """
 
     def __init__(self, degree: int, x: Tensor) -> None:
-        self.centre, self.scale = x.mean(0), input_ranges(x)
+        self.centre = x.mean(0)
+        self.scale = input_ranges(x)
         products = partial(itertools.combinations_with_replacement, range(x.shape[-1]))
         self.terms = [term for order in range(degree + 1) for term in products(order)]
         self.degree = degree
@@ -90,7 +94,8 @@ class Polynomial(Trend):
     def _derivative(self, x: Tensor, orders: Orders) -> Tensor:
         if self.degree < sum(orders):
             return x.new_zeros(*x.shape[:-1], len(self.terms))
-        u, d = (x - self.centre) / self.scale, x.shape[-1]
+        u = (x - self.centre) / self.scale
+        d = x.shape[-1]
         # Every term is a product of two entries of [1, u], so the product rule is all it takes.
         factors = [torch.cat([torch.ones_like(u[..., :1]), u], -1)]
         slopes = torch.eye(d + 1, dtype=x.dtype, device=x.device)[1:] / self.scale.unsqueeze(-1)
@@ -106,6 +111,7 @@ class Polynomial(Trend):
     def coefficients(self, beta: Tensor) -> Tensor:
         d = len(self.centre)
         first, second = torch.triu_indices(d + 1, d + 1, device=beta.device)[:, : len(self.terms)]
+        # The polynomial is a quadratic form in [1, u], and [1, u] is linear in [1, x].
         form = beta.new_zeros(*beta.shape[:-1], d + 1, d + 1)
         form[..., first, second] = beta
         change = torch.cat([beta.new_ones(1), 1 / self.scale]).diag()
@@ -129,8 +135,9 @@ def least_squares(basis: Tensor, targets: Tensor, weights: Tensor, spare: int) -
     rows, k = basis.shape
     if rows < k + spare:
         also = " and the process variance" if spare else ""
+        terms = "term" if k == 1 else "terms"
         raise ValueError(
-            f"Too few observations ({rows}) to estimate {k} trend term{'s' * (k != 1)}{also}. "
+            f"Too few observations ({rows}) to estimate {k} trend {terms}{also}. "
             "Add data, or use a simpler trend."
         )
     if not k or not has_values(basis):
@@ -138,7 +145,7 @@ def least_squares(basis: Tensor, targets: Tensor, weights: Tensor, spare: int) -
     weighted = basis * weights.unsqueeze(-1)
     norms = weighted.norm(dim=0).clamp_min(torch.finfo(basis.dtype).tiny)
     q, r = torch.linalg.qr(weighted / norms)
-    dependent = r.diagonal().abs() < 10 * math.sqrt(rows) * torch.finfo(basis.dtype).eps
+    dependent = r.diagonal().abs() < _ROUNDINGS * math.sqrt(rows) * torch.finfo(basis.dtype).eps
     if dependent[0]:  # With no term before it, it can only be zero throughout.
         raise ValueError(
             "The data say nothing of the trend's first term, as of a constant when no value is "

@@ -1,5 +1,7 @@
 """GPyTorch kernels with closed-form derivatives."""
 
+import sys
+
 from torchgpd.kernels.base import AdditiveKernel, ProductKernel, ScaleKernel
 from torchgpd.kernels.config import build_kernel
 from torchgpd.kernels.dot_product import ConstantKernel, LinearKernel, PolynomialKernel
@@ -49,3 +51,17 @@ __all__ = [
     "TanhWarping",
     "build_kernel",
 ]
+
+# A pickled kernel names its class's module. These are the names that earlier releases wrote.
+_FORMER_MODULES = {
+    "base": ["composites"],
+    "gibbs": ["warpings"],
+    "mapped": ["maps"],
+    "radial": ["gamma_exponential", "matern", "rational_quadratic", "rbf"],
+    "separable": ["periodic", "power_exponential"],
+}
+sys.modules.update(
+    (f"{__name__}.{former}", sys.modules[f"{__name__}.{present}"])
+    for present, names in _FORMER_MODULES.items()
+    for former in names
+)
