@@ -10,10 +10,7 @@ except ImportError as error:
 
 from torchgpd.bo.knowledge_gradient import qDerivativeKnowledgeGradient
 from torchgpd.bo.model import KrigingModel
-from torchgpd.optimize.history import History
-from torchgpd.optimize.loop import minimize
-from torchgpd.optimize.optimizer import Optimizer
-from torchgpd.optimize.result import Result
+from torchgpd.optimize import History, Optimizer, Result, minimize
 
 __all__ = [
     "History",

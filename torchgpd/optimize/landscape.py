@@ -13,7 +13,6 @@ from gpytorch.priors import LogNormalPrior
 from numpy import ndarray as Array
 from torch import Tensor
 
-from torchgpd.bo.model import KrigingModel
 from torchgpd.kernels import MaternKernel, RBFKernel, ScaleKernel
 from torchgpd.optimize.limits import Evidence
 from torchgpd.optimize.local.region import Region, first_penalties, merit
@@ -36,7 +35,7 @@ class Landscape:
     the best run's point, and the objective's origin is that run's merit.
     """
 
-    models: list[KrigingModel]
+    models: list[Any]
     origins: Array
     scales: Array
     best: Tensor
@@ -75,6 +74,8 @@ class Surveyor:
                 raise ValueError(f"minimize rescales the data itself, so it cannot take {name}.")
         # A faulty option should fail now, and not after the first evaluations have been paid for.
         if options:
+            from torchgpd.bo.model import KrigingModel
+
             x = sobol(math.comb(box.shape[1] + 2, 2) + 1, box.shape[1], 0).to(box)
             KrigingModel(x, x[:, :1], **options)
         self._options = {"kernel": _two_scales(box.shape[1])} | options
@@ -102,7 +103,9 @@ class Surveyor:
             models, origins, scales, self.like.new_tensor(runs.x[best].clip(0, 1)), penalties
         )
 
-    def _model(self, runs: Evidence, k: int, origin: float, scale: float) -> KrigingModel:
+    def _model(self, runs: Evidence, k: int, origin: float, scale: float) -> Any:
+        from torchgpd.bo.model import KrigingModel
+
         data = runs.x, (runs.outputs[:, k, None] - origin) / scale, runs.slopes[:, k] / scale
         x, values, slopes = map(self.like.new_tensor, data)
         model = KrigingModel(x, values, slopes, **self._options)
