@@ -6,7 +6,7 @@ from tests import reference
 from tests.zoo import MixingWarping
 from torchgpd import Kriging
 from torchgpd import kernels as K
-from torchgpd.analysis.cross_validation import assign_folds
+from torchgpd.analysis.scores import assign_folds
 from torchgpd.models import KrigingWarning, Observations
 
 

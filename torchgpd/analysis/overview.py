@@ -1,134 +1,131 @@
-"""One output of a surrogate, in words and in a figure."""
+"""One output of any model, in words and in a figure."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpd.analysis.lettering import Lettering, short
-from torchgpd.analysis.plots import BLUE, GREY, ORANGE, against_actual, label
+from torchgpd.analysis.plots import BLUE, GREY, ORANGE, FigureText, against_actual, label, shortened
 from torchgpd.analysis.scores import Scores
 from torchgpd.analysis.sensitivity import Sensitivity
-from torchgpd.gp import Model, Prediction
+from torchgpd.gp import Model
 from torchgpd.runtime import as_array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import SubFigure
 
-_VERDICTS = (0.1, "good"), (0.3, "fair"), (0.7, "rough"), (np.inf, "poor; add runs or gradients")
-_MOST_NAMED, _MOST_BARS, _SLICES = 5, 15, 3
+# The word for a normalised RMSE up to each limit.
+_VERDICTS = {0.1: "good", 0.3: "fair", 0.7: "rough", np.inf: "poor; add runs or gradients"}
+_NEGLIGIBLE_SHARE = 0.01  # Of the variance. Such inputs are counted, not named.
+_LEADING_SHARE = 0.95  # Of the squared gradient, which the leading directions hold.
+_MAX_NAMED = 5  # Inputs that fit in a sentence,
+_MAX_BARS = 15  # in the bar chart,
+_MAX_SLICES = 3  # and in a row of panels.
+_SLICE_POINTS = 120  # Enough for a smooth curve in a small panel.
 
 
-def in_words(model: Model, scores: Scores, found: Sensitivity) -> list[str]:
+def in_words(model: Model, scores: Scores, sensitivity: Sensitivity) -> list[str]:
     """For one output: what the model was given, how good it is, and what matters."""
-    schema, data = model.schema, model.data
-    d = len(schema.inputs)
-    size = f"{len(data.x)} runs in {d} input{'s' * (d > 1)}{', with gradients' * bool(data.dims)}"
-    if unknown := int(data.y.isnan().sum()):
-        size += f"; {unknown} of them without a value"
-    return [f"{schema.targets[0]}, from {size}", *_findings(scores, found)]
+    data = model.data
+    d = len(model.schema.inputs)
+    given = f"{model.schema.targets[0]}, from {len(data.x)} runs in {d} "
+    given += "inputs" if d > 1 else "input"
+    if data.dims:
+        given += ", with gradients"
+    if without_value := int(data.y.isnan().sum()):
+        given += f"; {without_value} of them without a value"
+    if np.isnan(scores.normalised_rmse):
+        return [given, "It is the same in every run."]
+    return [given, *_accuracy(scores), *_what_matters(sensitivity)]
 
 
-def _findings(scores: Scores, found: Sensitivity) -> list[str]:
+def _accuracy(scores: Scores) -> list[str]:
     error = scores.normalised_rmse
-    if np.isnan(error):
-        return ["It is the same in every run."]
     percent = float(f"{100 * error:.2g}")
-    verdict = next(word for limit, word in _VERDICTS if error <= limit)
-    lines = [
+    verdict = next(word for limit, word in _VERDICTS.items() if error <= limit)
+    return [
         f"The fit is {verdict}. On {scores.runs} runs that it did not see, its RMSE is "
         f"{scores.rmse:.3g}: {percent:g}% of the values' standard deviation.",
         f"Its 95% intervals, which were sized on those runs, hold {scores.coverage:.0%} of them.",
     ]
-    named = [j for j in found.ranking[:_MOST_NAMED] if found.total[j] >= 0.01]
+
+
+def _what_matters(sensitivity: Sensitivity) -> list[str]:
+    lines = []
+    total = sensitivity.total
+    named = [j for j in sensitivity.ranking[:_MAX_NAMED] if total[j] >= _NEGLIGIBLE_SHARE]
     if named:
-        shares = ", ".join(f"{short(found.inputs[j])} {found.total[j]:.0%}" for j in named)
+        shares = ", ".join(f"{shortened(sensitivity.inputs[j])} {total[j]:.0%}" for j in named)
         lines.append(f"Shares of the variance, interactions included: {shares}.")
-    if idle := int((found.total < 0.01).sum()):
-        lines.append(f"Inputs with under 1%: {idle} of {len(found.total)}.")
-    leading = int((found.strengths.cumsum() < 0.95).sum()) + 1
-    if leading < len(found.total) - idle:
-        count = "One direction holds" if leading == 1 else f"{leading} directions hold"
-        lines.append(f"{count} 95% of the squared gradient.")
+    negligible = int((total < _NEGLIGIBLE_SHARE).sum())
+    if negligible:
+        lines.append(f"Inputs with under {_NEGLIGIBLE_SHARE:.0%}: {negligible} of {len(total)}.")
+    leading = int((sensitivity.strengths.cumsum() < _LEADING_SHARE).sum()) + 1
+    if leading < len(total) - negligible:
+        subject = "One direction holds" if leading == 1 else f"{leading} directions hold"
+        lines.append(f"{subject} {_LEADING_SHARE:.0%} of the squared gradient.")
     return lines
 
 
 @torch.no_grad()
-def draw(canvas: "SubFigure", model: Model, scores: Scores, found: Sensitivity) -> None:
+def draw(canvas: "SubFigure", model: Model, scores: Scores, sensitivity: Sensitivity) -> None:
     """Cross-validated predictions and sensitivities, over slices along the leading inputs."""
     schema = model.schema
     levels = [level for own in schema.categories.values() for level in own]
-    letters = Lettering(schema.inputs, schema.targets[0], schema.units, levels)
-    with letters.fonts():
-        _draw(canvas, letters, scores, found, model)
+    text = FigureText(schema.inputs, schema.targets[0], schema.units, levels)
+    target = text.axis(schema.targets[0])
+    with text.fonts():
+        top, bottom = canvas.subfigures(2, 1, height_ratios=[4, 3], squeeze=False)[:, 0]
+        left, right = top.subplots(1, 2)
+        against_actual(left, [scores], target)
+        _sobol_bars(right, sensitivity, text)
+
+        shown = sensitivity.ranking[:_MAX_SLICES]
+        panels = bottom.subplots(1, len(shown), sharey=True, squeeze=False)[0]
+        codes = schema.codes(model.data.x)
+        for panel, j in zip(panels, shown):
+            _slice(panel, model, codes, j, text)
+            y_label = target if j == shown[0] else ""
+            label(panel, "", text.axis(sensitivity.inputs[j]), y_label, width=30)
+        title = "Through the most central run, with 95% bands"
+        panels[0].set_title(title, loc="left", fontsize=11, pad=16)
+        for panel in (left, right, *panels):
+            panel.spines[["top", "right"]].set_visible(False)
 
 
-def _draw(
-    canvas: "SubFigure",
-    letters: Lettering,
-    scores: Scores,
-    found: Sensitivity,
-    model: Model,
-) -> None:
-    posterior, codes = model.posterior, model.schema.codes(model.data.x)
-    target = letters.axis(letters.target)
-    top, bottom = canvas.subfigures(2, 1, height_ratios=[4, 3], squeeze=False)[:, 0]
-    left, right = top.subplots(1, 2)
-    against_actual(left, [scores], target)
-    _bars(right, found, letters)
-    shown = found.ranking[:_SLICES]
-    panels = bottom.subplots(1, len(shown), sharey=True, squeeze=False)[0]
-    # A real run, as the middle of the box may be far from them all.
-    scaled = (codes - codes.mean(0)) / codes.std(0).clamp_min(torch.finfo(codes.dtype).tiny)
-    centre = codes[scaled.square().sum(1).argmin()]
-    for panel, j in zip(panels, shown):
-        _slice(
-            panel,
-            posterior,
-            codes,
-            centre,
-            j,
-            list(map(letters.name, model.schema.levels[j] or ())),
-        )
-        label(panel, "", letters.axis(found.inputs[j]), target if j == shown[0] else "", width=30)
-    panels[0].set_title(
-        "Through the most central run, with 95% bands", loc="left", fontsize=11, pad=16
-    )
-    for panel in (left, right, *panels):
-        panel.spines[["top", "right"]].set_visible(False)
-
-
-def _bars(panel: "Axes", found: Sensitivity, letters: Lettering) -> None:
-    shown, d = found.ranking[:_MOST_BARS], len(found.total)
+def _sobol_bars(panel: "Axes", sensitivity: Sensitivity, text: FigureText) -> None:
+    shown = sensitivity.ranking[:_MAX_BARS]
     places = np.arange(len(shown))
-    panel.barh(places, found.total[shown], color=ORANGE, label="with interactions")
-    panel.barh(places, found.first_order[shown], color=BLUE, label="alone")
-    panel.set_yticks(places, [letters.name(found.inputs[j]) for j in shown], parse_math=False)
+    panel.barh(places, sensitivity.total[shown], color=ORANGE, label="with interactions")
+    panel.barh(places, sensitivity.first_order[shown], color=BLUE, label="alone")
+    panel.set_yticks(places, [text.name(sensitivity.inputs[j]) for j in shown], parse_math=False)
     panel.set_ylim(max(len(shown), 4) - 0.4, -0.6)
     panel.legend(frameon=False, loc="lower right")
-    title = (
-        "What matters" if d == len(shown) else f"The {len(shown)} of {d} inputs that matter most"
-    )
+    title = "What matters"
+    if len(shown) < len(sensitivity.total):
+        title = f"The {len(shown)} of {len(sensitivity.total)} inputs that matter most"
     label(panel, title, "share of the variance", "")
 
 
-def _slice(
-    panel: "Axes",
-    posterior: Callable[[Tensor], Prediction],
-    codes: Tensor,
-    centre: Tensor,
-    j: int,
-    levels: list[str],
-) -> None:
+def _most_central(codes: Tensor) -> Tensor:
+    """A real run, as the middle of the box may be far from them all."""
+    scaled = (codes - codes.mean(0)) / codes.std(0).clamp_min(torch.finfo(codes.dtype).tiny)
+    return codes[scaled.square().sum(1).argmin()]
+
+
+def _slice(panel: "Axes", model: Model, codes: Tensor, j: int, text: FigureText) -> None:
+    """The prediction along input ``j``, given the ``(n, d)`` codes of the runs."""
+    levels = [text.name(level) for level in model.schema.levels[j] or ()]
     ends = float(codes[:, j].min()), float(codes[:, j].max())
-    steps = np.arange(len(levels)) if levels else np.linspace(*ends, 120)
+    steps = np.arange(len(levels)) if levels else np.linspace(*ends, _SLICE_POINTS)
+    centre = _most_central(codes)
     points = centre.repeat(len(steps), 1)
     points[:, j] = points.new_tensor(steps)
-    found = posterior(points)
-    mean, lower, upper = map(as_array, (found.mean, *found.interval()))
+    prediction = model.posterior(points)
+    mean = as_array(prediction.mean)
+    lower, upper = map(as_array, prediction.interval())
     if levels:
         panel.errorbar(steps, mean, [mean - lower, upper - mean], fmt="o", color=BLUE)
         panel.set_xticks(steps, levels, rotation=30, ha="right", parse_math=False)

@@ -12,7 +12,8 @@ from torchgpd.data.tables import printable
 from torchgpd.gp import Model
 from torchgpd.runtime import as_array
 
-_SLOPES = 200  # The leading directions come from the gradients at about this many runs.
+_GRADIENT_RUNS = 200  # The leading directions come from the gradients at about this many runs.
+_MIN_SAMPLES_LOG2 = 8  # SciPy takes a power of two; this floor holds however many inputs there are.
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,7 +45,7 @@ class Sensitivity:
 
     def __repr__(self) -> str:
         names = [printable(name) for name in self.inputs]
-        width = max(5, *map(len, names))
+        width = max(len(name) for name in ["Input", *names])
         rows = (
             f"{names[j]:<{width}}  {self.first_order[j]:5.3f}  {self.total[j]:5.3f}"
             for j in self.ranking
@@ -62,25 +63,33 @@ def sensitivity(
     """
     schema = model.schema
     codes = schema.codes(model.data.x)
-    d, lower, upper = codes.shape[1], codes.amin(0), codes.amax(0)
-    is_category = codes.new_tensor([own is not None for own in schema.levels]).bool()
-    slopes = model.posterior(codes[:: max(1, len(codes) // _SLOPES)], gradient=True).gradient
-    assert slopes is not None
-    mean = mean or (lambda x: as_array(model.posterior(x).mean))
+    d = codes.shape[1]
+    lower, upper = codes.amin(0), codes.amax(0)
+    is_category = codes.new_tensor([levels is not None for levels in schema.levels]).bool()
+    widths = torch.where(is_category, upper - lower + 1, upper - lower)  # A unit for each level.
+    stride = max(1, len(codes) // _GRADIENT_RUNS)
+    gradients = model.posterior(codes[::stride], gradient=True).gradient
+    assert gradients is not None
 
     def on_unit_box(u: np.ndarray) -> np.ndarray:
-        x = lower + codes.new_tensor(u[:d].T) * (upper - lower + is_category)
-        return mean(torch.where(is_category, x.floor().minimum(upper), x)).reshape(-1)
+        x = lower + codes.new_tensor(u[:d].T) * widths
+        x = torch.where(is_category, x.floor().minimum(upper), x)
+        values = mean(x) if mean else as_array(model.posterior(x).mean)
+        return values.reshape(-1)
 
-    samples = 2 ** max(8, int(np.log2(evaluations / (d + 2))))
+    samples = 2 ** max(_MIN_SAMPLES_LOG2, int(np.log2(evaluations / (d + 2))))
     uniform = [scipy.stats.uniform()] * max(d, 2)  # SciPy fails on one input.
-    found = scipy.stats.sobol_indices(func=on_unit_box, n=samples, dists=uniform, rng=0)
-    total = found.total_order[:d].clip(0, 1)
-    first_order = found.first_order[:d].clip(0, total)
+    sobol = scipy.stats.sobol_indices(func=on_unit_box, n=samples, dists=uniform, rng=0)
+    total = sobol.total_order[:d].clip(0, 1)
+    first_order = sobol.first_order[:d].clip(0, total)
+    directions, strengths = _active_subspace(as_array(gradients.nan_to_num() * (upper - lower)))
+    return Sensitivity(schema.inputs, first_order, total, directions, strengths)
 
-    scaled = as_array(slopes.nan_to_num() * (upper - lower))
-    strengths, directions = np.linalg.eigh(scaled.T @ scaled)
-    strengths, directions = strengths[::-1].clip(0), directions.T[::-1]
-    signs = np.sign(directions[np.arange(d), np.abs(directions).argmax(1)])
-    shares = strengths / (strengths.sum() or 1)
-    return Sensitivity(schema.inputs, first_order, total, directions * signs[:, None], shares)
+
+def _active_subspace(gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The principal directions as rows, each with its largest entry positive, and their shares."""
+    eigenvalues, eigenvectors = np.linalg.eigh(gradients.T @ gradients)
+    strengths = eigenvalues[::-1].clip(0)
+    directions = eigenvectors.T[::-1]
+    largest = directions[np.arange(len(directions)), np.abs(directions).argmax(1)]
+    return directions * np.sign(largest)[:, None], strengths / (strengths.sum() or 1)

@@ -3,23 +3,17 @@
 import copy
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from torchgpd.analysis import Scores, scales
-from torchgpd.analysis.checks import doubts, intervals_miss, no_better_than_the_mean
-from torchgpd.analysis.consistency import (
-    failure_to_interpolate,
-    suspect_gradients,
-    unseen_gradients,
-)
-from torchgpd.analysis.cross_validation import cross_validate
-from torchgpd.analysis.predictor import name_runs
-from torchgpd.analysis.yardsticks import precise
+from torchgpd.analysis.check_common import run_name
+from torchgpd.analysis.check_scales import never_fitted
+from torchgpd.analysis.checks import check_after_fit, check_before_fit, check_scores
+from torchgpd.analysis.scores import Scores, cross_validate
 from torchgpd.data.dataset import Dataset
 from torchgpd.data.schema import Schema
 from torchgpd.fitting import (
@@ -45,15 +39,9 @@ from torchgpd.gp import (
     check_kernel,
 )
 from torchgpd.kernels import MaternKernel
-from torchgpd.runtime import (
-    differentiating,
-    full_precision,
-    silenced,
-    standard_normal,
-    warn,
-)
-from torchgpd.storage.archive import Archive, contents
+from torchgpd.runtime import differentiating, full_precision, silenced, standard_normal, warn
 from torchgpd.storage.file import PathLike, encode_model, save_model
+from torchgpd.storage.process_file import ProcessFile, metadata_of, process_contents, schema_of
 
 
 class Kriging:
@@ -72,6 +60,7 @@ class Kriging:
         variance: The process variance σ², if it is known.
         nugget: Relative to the diagonal; by default the least that is safe.
         solver: ``"exact"``, ``"iterative"``, or :class:`Iterative` settings.
+        dtype: The runs are converted to it.
 
     Attributes:
         report: How the last fit went; None before any.
@@ -108,22 +97,15 @@ class Kriging:
             raise ValueError(f'method must be "reml" or "ml", not {method!r}.')
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype}.")
-        if not isinstance(X, Dataset | Observations):
-            X = Dataset.from_arrays(X, y, dy, y_var, dy_var, dtype=dtype)
-            y = dy = y_var = dy_var = None
-        if X.x.dtype != dtype:
-            raise ValueError(f"The runs are in {X.x.dtype}, but dtype is {dtype}.")
-        kernel = _own_kernel(kernel, X.x)
+        runs = _as_runs(X, y, dy, y_var, dy_var, dtype)
+        kernel = _own_kernel(kernel, runs.x)
         if variance is None and amplitude.is_meant_in_units(kernel):
             variance = 1.0
         self._frozen = amplitude.freeze_redundant(kernel) if variance is None else {}
         self.likelihood = ProfileLikelihood(
             kernel,
-            X,
-            y,
-            dy,
-            y_var=y_var,
-            dy_var=dy_var,
+            runs,
+            y=None,
             trend=trend,
             restricted=method == "reml",
             nugget=None if nugget is None else float(nugget),
@@ -133,9 +115,9 @@ class Kriging:
         )
         self.solved = SolvedProblem(self.likelihood, solver)
         self.report: FitReport | None = None
-        self._described = _as_metadata(X.schema) if isinstance(X, Dataset) else {}
+        self._column_metadata = metadata_of(runs.schema) if isinstance(runs, Dataset) else {}
         self.metadata = {}
-        self.run_names = X.run_names if isinstance(X, Dataset) else None
+        self.run_names = runs.run_names if isinstance(runs, Dataset) else None
 
     @full_precision
     def fit(self, starts: int = 4, progress: bool | None = None, check: bool = True) -> "Kriging":
@@ -153,20 +135,14 @@ class Kriging:
         if starts < 0:
             raise ValueError(f"starts must not be negative, but is {starts}.")
         if check:
-            warn(suspect_gradients(precise(self.data), self.metadata.get("inputs")))
-            warn(unseen_gradients(self.data))
-            warn(scales.shared_lengthscale(self.kernel, self.data.x, self.inputs))
+            check_before_fit(self)
         amplitude.normalise(self.kernel, self._frozen, self.data.x)
         if not self.solved.warm:
             self.solved.first_values = free_values(self.kernel)
         self._frozen = {}
         self.report = self.solved.fit(starts, progress)
         if check:
-            exact = self._exact_part()
-            posterior = exact.solved.able_to(Ability.LEAVE_ONE_OUT)
-            warn(failure_to_interpolate(exact.likelihood, posterior, exact.run_names))
-            for doubt in doubts(exact, posterior):
-                warn(doubt)
+            check_after_fit(self._exact_part())
         return self
 
     def _exact_part(self) -> "Kriging":
@@ -175,8 +151,8 @@ class Kriging:
             return self
         part = self.solved.solver.subset(self.likelihood)
         rows = range(len(self.data.x)) if part.rows is None else part.rows.tolist()
-        exact = self._continued(part.data, solver="exact")
-        exact.run_names = [name_runs(self.run_names, [row]) for row in rows]
+        exact = self._with_same_fit(part.data, solver="exact")
+        exact.run_names = [run_name(self.run_names, row) for row in rows]
         return exact
 
     @property
@@ -189,7 +165,7 @@ class Kriging:
 
     @metadata.setter
     def metadata(self, value: dict[str, Any]) -> None:
-        self._metadata = self._described | value if self._described else value
+        self._metadata = self._column_metadata | value if self._column_metadata else value
 
     @property
     def data(self) -> Observations:
@@ -199,15 +175,7 @@ class Kriging:
     @property
     def schema(self) -> Schema:
         """The columns, as :attr:`metadata` describes them."""
-        metadata = self.metadata
-        blank: list[Any] = [None] * self.data.x.shape[1]
-        return Schema(
-            names=metadata.get("inputs"),
-            levels=blank,
-            time_units=metadata.get("time_units") or blank,
-            target_names=[metadata["target"]] if metadata.get("target") else None,
-            units=metadata.get("units") or {},
-        )
+        return schema_of(self.metadata, self.data.x.shape[1])
 
     def by_output(self) -> dict[str, Model]:
         """The model itself, by its one output's name."""
@@ -333,18 +301,21 @@ class Kriging:
         """A new model on the old and the new runs, with the same hyperparameters."""
         runs = Dataset.from_arrays(X, y, dy, y_var, dy_var, schema=self.schema, like=self.data.x)
         data = self.data.extended(Observations.of(runs, None))
-        return self._continued(data, self.solved.choice)
+        return self._with_same_fit(data, self.solved.choice)
 
-    def _continued(self, data: Observations, solver: str | Solver) -> "Kriging":
+    def _with_same_fit(self, data: Observations, solver: str | Solver) -> "Kriging":
         """A model of other data, with these hyperparameters."""
-        new = self._on(data, self.kernel, solver)
+        new = self._with_same_options(data, self.kernel, solver)
         new.likelihood.levels.load_state_dict(self.likelihood.levels.state_dict(), strict=False)
-        new.solved.warm, new.solved.first_values = self.solved.warm, self.solved.first_values
+        new.solved.warm = self.solved.warm
+        new.solved.first_values = self.solved.first_values
         new.solved.alone = self.solved.alone
         new.metadata = copy.deepcopy(self.metadata)
         return new
 
-    def _on(self, data: Observations, kernel: Kernel, solver: str | Solver) -> "Kriging":
+    def _with_same_options(
+        self, data: Observations, kernel: Kernel, solver: str | Solver
+    ) -> "Kriging":
         """A model with these options on other data."""
         options = self.likelihood.options.as_arguments()
         return Kriging(data, None, kernel=kernel, solver=solver, dtype=data.x.dtype, **options)
@@ -355,7 +326,7 @@ class Kriging:
         amplitude.normalise(kernel, frozen, self.data.x)
         if self.solved.warm:
             forget_fit(kernel, self.solved.first_values)
-        model = self._on(data, kernel, self.solved.choice)
+        model = self._with_same_options(data, kernel, self.solved.choice)
         with silenced():
             return model.fit(starts, progress=False, check=False)
 
@@ -372,21 +343,18 @@ class Kriging:
             return self.refitted(train, starts).predict(held.x, noise=noise)
 
         scores = cross_validate(self.data, fit_and_predict, folds, seed, progress)
-        warn(no_better_than_the_mean(scores))
-        warn(intervals_miss(scores))
+        check_scores(scores)
         return scores
 
     def _points(self, Xs: Any) -> Tensor:
-        if not self.solved.warm:
-            self.solved.cache.get(
-                "scales", lambda: warn(scales.never_fitted(self.kernel, self.data.x))
-            )
+        if not self.solved.warm:  # Through the cache, so that it warns once.
+            self.solved.cache.get("scales", lambda: warn(never_fitted(self.kernel, self.data.x)))
         return self.schema.points("Xs", Xs, self.data.x)
 
     def __repr__(self) -> str:
         n, d = self.data.x.shape
         partials = int(self.data.observed[:, 1:].sum())
-        size = f"{n} runs in {d} input{'s' * (d > 1)}, {partials} partials"
+        size = f"{n} runs in {d} {'inputs' if d > 1 else 'input'}, {partials} partials"
         state = "fitted" if self.solved.warm else "not fitted"
         trend = getattr(self.likelihood.options.trend, "__name__", self.likelihood.options.trend)
         return (
@@ -404,7 +372,7 @@ class Kriging:
     def contents(self) -> Contents:
         """What its file holds."""
         report = self.report and asdict(self.report)
-        return contents(self.solved, report=report, metadata=self.metadata)
+        return process_contents(self.solved, report=report, metadata=self.metadata)
 
     @classmethod
     @differentiating
@@ -419,14 +387,29 @@ class Kriging:
         feature_map: Callable | Sequence[Callable] | None = None,
     ) -> "Kriging":
         """Open a saved model. For a kernel, warping, map or trend of your own, pass one like it."""
-        archive = Archive(path)
-        kernel = archive.kernel(kernel, warping=warping, feature_map=feature_map)
-        model = cls(**archive.arguments(trend, device), kernel=kernel)
-        archive.restore(model.solved)
-        report = archive.description["report"]
+        file = ProcessFile(path)
+        kernel = file.kernel(kernel, warping=warping, feature_map=feature_map)
+        model = cls(**file.arguments(trend, device), kernel=kernel)
+        file.restore(model.solved)
+        report = file.description["report"]
         model.report = report and FitReport(**report)
-        model.metadata = archive.description["metadata"]
+        model.metadata = file.description["metadata"]
         return model
+
+
+def _as_runs(
+    X: Any, y: Any, dy: Any, y_var: Any, dy_var: Any, dtype: torch.dtype
+) -> Dataset | Observations:
+    """The constructor's data as one object, in ``dtype``."""
+    if not isinstance(X, Dataset | Observations):
+        return Dataset.from_arrays(X, y, dy, y_var, dy_var, dtype=dtype)
+    data = Observations.of(X, y, dy, y_var, dy_var)  # It refuses arrays beside a whole X.
+    if data.x.dtype == dtype:
+        return X
+    converted = Dataset.from_arrays(**data.arguments(), dtype=dtype)  # It checks their range anew.
+    if isinstance(X, Observations):
+        return converted
+    return replace(X, x=converted.x, outputs=dict.fromkeys(X.outputs, converted.only_output))
 
 
 def _own_kernel(kernel: Kernel | None, x: Tensor) -> Kernel:
@@ -435,14 +418,3 @@ def _own_kernel(kernel: Kernel | None, x: Tensor) -> Kernel:
             kernel = MaternKernel(ard_num_dims=x.shape[1])
     check_kernel(kernel)
     return copy.deepcopy(kernel).to(x.device, x.dtype)
-
-
-def _as_metadata(schema: Schema) -> dict[str, Any]:
-    """The entries that say more than the defaults."""
-    entries = {
-        "inputs": schema.columns if schema.names else None,
-        "target": schema.targets[0] if schema.target_names else None,
-        "time_units": schema.time_units if any(schema.time_units) else None,
-        "units": schema.units,
-    }
-    return {key: value for key, value in entries.items() if value}

@@ -1,7 +1,14 @@
 """The model file, and writing files so that a failure loses nothing."""
 
 from torchgpd.runtime import write_atomically
-from torchgpd.storage.file import FILE_NAME, encode_model, model_kind, model_targets, save_model
+from torchgpd.storage.file import (
+    FILE_NAME,
+    encode_model,
+    model_kind,
+    model_targets,
+    save_model,
+    tensors_under,
+)
 
 __all__ = [
     "FILE_NAME",
@@ -9,5 +16,6 @@ __all__ = [
     "model_kind",
     "model_targets",
     "save_model",
+    "tensors_under",
     "write_atomically",
 ]

@@ -20,7 +20,13 @@ FILE_NAME = "model.safetensors"
 PathLike = str | os.PathLike[str]
 
 
-def file_at(path: PathLike) -> Path:
+def tensors_under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Those named ``prefix.name``, by ``name`` alone."""
+    start = f"{prefix}."
+    return {name.removeprefix(start): t for name, t in tensors.items() if name.startswith(start)}
+
+
+def _file_at(path: PathLike) -> Path:
     return Path(path, FILE_NAME) if Path(path).is_dir() else Path(path)
 
 
@@ -34,7 +40,7 @@ def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
 
 def save_model(model: Model, path: PathLike) -> None:
     """Write one file, atomically. In a directory it is named ``model.safetensors``."""
-    write_atomically({file_at(path): encode_model(model)})
+    write_atomically({_file_at(path): encode_model(model)})
 
 
 def encode_model(model: Model) -> bytes:
@@ -49,29 +55,33 @@ def encode_model(model: Model) -> bytes:
 
 def model_kind(path: PathLike) -> str:
     """The class that opens this file: ``"Kriging"`` or ``"Surrogate"``."""
-    return _read(file_at(path), whole=False)[0].get("model", "Kriging")
+    description, _ = _read(_file_at(path), header_only=True)
+    return description.get("model", "Kriging")
 
 
 def model_targets(path: PathLike) -> list[str]:
     """The names of the outputs that this file models."""
-    description = _read(file_at(path), whole=False)[0]
+    description, _ = _read(_file_at(path), header_only=True)
     return list(description.get("outputs") or [description["metadata"].get("target", "y")])
 
 
 def read_file(path: PathLike, model: str = "Kriging") -> tuple[dict[str, Any], dict[str, Tensor]]:
-    description, tensors = _read(file := file_at(path))
-    if (kind := description.get("model", "Kriging")) != model:
+    """The description and the tensors, from a file that must hold this class of ``model``."""
+    file = _file_at(path)
+    description, tensors = _read(file)
+    kind = description.get("model", "Kriging")
+    if kind != model:
         raise ValueError(f"{file} holds a {kind}, not a {model}: open it with {kind}.load.")
     return description, tensors
 
 
-def _read(file: Path, whole: bool = True) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def _read(file: Path, header_only: bool = False) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if not file.is_file():
         raise FileNotFoundError(f"There is no model file at {file}.")
     try:
         with safetensors.safe_open(file, "pt", device="cpu") as opened, torch.device("cpu"):
             header = opened.metadata() or {}
-            names = opened.keys() if whole else []
+            names = [] if header_only else opened.keys()
             tensors = {name: opened.get_tensor(name).clone() for name in names}
         description = json.loads(header["torchgpd"])
         newer = description["format"] > FORMAT
@@ -83,6 +93,6 @@ def _read(file: Path, whole: bool = True) -> tuple[dict[str, Any], dict[str, Ten
             f"{file} has format version {description['format']}, newer than the {FORMAT} that "
             f"torchgpd {__version__} reads. Upgrade torchgpd."
         )
-    if whole and header.get("sha256") != _checksum(header["torchgpd"], tensors):
+    if not header_only and header.get("sha256") != _checksum(header["torchgpd"], tensors):
         raise ValueError(f"{file} is damaged: its contents do not match its checksum.")
     return description, tensors

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from tests import reference
 from tests.reference import changed
 from torchgpd import Kriging
-from torchgpd.analysis.consistency import suspect_gradients
+from torchgpd.analysis.check_gradients import suspect_gradients
 from torchgpd.gp.observations import Observations
 from torchgpd.models import KrigingWarning
 

@@ -1,4 +1,4 @@
-"""Kernels and points whose scales do not match the data's. Each check gives a text, or None."""
+"""Kernels and points whose scales do not match the data's."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,12 +13,14 @@ from torchgpd.kernels import tree
 from torchgpd.kernels.parameters import length_range
 from torchgpd.runtime import input_ranges
 
-_UNEQUAL, _FAR_OFF = 50.0, 8.0
+_MAX_RANGE_RATIO = 50.0  # Between inputs that share a lengthscale; more suggests unlike units.
+_MAX_LENGTHSCALE_RATIO = 8.0  # A default within this factor of the data's scale may be meant.
+_FAR = 0.5  # In ranges of an input, beyond the runs.
+_MAX_NAMED = 8  # Points that a warning lists.
 
-_NAMED = 8
 
-
-def _with_lengthscales(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, list[int]]]:
+def _parts_with_lengthscales(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, list[int]]]:
+    """Each part with a free lengthscale in the inputs' units, and the inputs that it reads."""
     every = tree.active_columns(kernel, tuple(range(x.shape[1])))
     for part, columns in tree.walk(kernel, every):
         has_units = part.has_lengthscale and not hasattr(part, "period_length")
@@ -29,12 +31,13 @@ def _with_lengthscales(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, list
 def shared_lengthscale(kernel: Kernel, x: Tensor, inputs: Sequence[str]) -> str | None:
     """One lengthscale cannot serve inputs in very different units."""
     ranges = (x.amax(0) - x.amin(0)).tolist()
-    for part, columns in _with_lengthscales(kernel, x):
+    for part, columns in _parts_with_lengthscales(kernel, x):
         varying = sorted((ranges[c], c) for c in columns if ranges[c] > 0)
         if part.raw_lengthscale.shape[-1] > 1 or not varying:
             continue
-        (least, narrow), (most, wide) = varying[0], varying[-1]
-        if most > _UNEQUAL * least:
+        least, narrow = varying[0]
+        most, wide = varying[-1]
+        if most > _MAX_RANGE_RATIO * least:
             name = type(part).__name__
             return (
                 f"{name} has one lengthscale for all its inputs, but the range of {inputs[wide]} "
@@ -46,12 +49,12 @@ def shared_lengthscale(kernel: Kernel, x: Tensor, inputs: Sequence[str]) -> str 
 
 def never_fitted(kernel: Kernel, x: Tensor) -> str | None:
     """A lengthscale that nobody has set, and that is far from the data's scale."""
-    for part, columns in _with_lengthscales(kernel, x):
+    for part, columns in _parts_with_lengthscales(kernel, x):
         if part.raw_lengthscale.any():
             continue
         length = part.lengthscale.detach().flatten()
         typical = length_range(x[:, columns], len(length)).value
-        if (typical / length).log().abs().max() > math.log(_FAR_OFF):
+        if (typical / length).log().abs().max() > math.log(_MAX_LENGTHSCALE_RATIO):
             ranges = input_ranges(x[:, columns])
             return (
                 f"The model was never fitted: its lengthscale is the default, {length[0]:.2g}, for "
@@ -83,32 +86,39 @@ class FarPoints:
     """
 
     def __init__(self, runs: Tensor, inputs: Sequence[str]) -> None:
-        self.runs, self.inputs = runs, inputs
-        self._seen, self._far, self._first = 0, 0, list[str]()
-        self._farthest = 0.0, ""
+        self.runs = runs
+        self.inputs = inputs
+        self._seen = 0
+        self._far = 0
+        self._named: list[str] = []
+        self._greatest_distance = 0.0
+        self._farthest = ""
 
     def add(self, x: Any, names: Sequence[str] | None = None) -> None:
-        x, lower, upper = as_points("x", x, like=self.runs), self.runs.amin(0), self.runs.amax(0)
+        """Take in ``(m, d)`` more points."""
+        x = as_points("x", x, like=self.runs)
+        lower, upper = self.runs.amin(0), self.runs.amax(0)
         beyond = (x - x.clamp(lower, upper)).abs() / input_ranges(self.runs)
-        rows = (beyond > 0.5).any(1).nonzero()[:, 0].tolist()
-        self._first += [
-            names[row] if names else f"row {self._seen + row}"
-            for row in rows[: _NAMED - len(self._first)]
-        ]
-        self._seen, self._far = self._seen + len(x), self._far + len(rows)
-        if rows and float(beyond.max()) > self._farthest[0]:
+        rows = (beyond > _FAR).any(1).nonzero()[:, 0].tolist()
+        for row in rows[: _MAX_NAMED - len(self._named)]:
+            self._named.append(names[row] if names else f"row {self._seen + row}")
+        self._seen += len(x)
+        self._far += len(rows)
+        if rows and float(beyond.max()) > self._greatest_distance:
             row, j = divmod(int(beyond.argmax()), x.shape[1])
             span = f"the runs span {lower[j]:.4g} to {upper[j]:.4g}"
-            where = f"{self.inputs[j]} = {x[row, j]:.4g}, where {span}"
-            self._farthest = float(beyond.max()), where
+            self._greatest_distance = float(beyond.max())
+            self._farthest = f"{self.inputs[j]} = {x[row, j]:.4g}, where {span}"
 
     def warning(self) -> str | None:
+        """Of all the points so far."""
         if not self._far:
             return None
-        others = self._far - len(self._first)
+        verb = "lies" if self._far == 1 else "lie"
+        points = ", ".join(self._named)
+        if self._far > len(self._named):
+            points += f" and {self._far - len(self._named)} more"
         return (
-            f"{self._far} of the {self._seen} points {'lies' if self._far == 1 else 'lie'} far "
-            f"outside the runs: {', '.join(self._first)}{f' and {others} more' * (others > 0)}. "
-            "The farthest has "
-            f"{self._farthest[1]}. Predictions there are guesses."
+            f"{self._far} of the {self._seen} points {verb} far outside the runs: {points}. "
+            f"The farthest has {self._farthest}. Predictions there are guesses."
         )
