@@ -9,8 +9,7 @@ from tests.models.test_surrogate import runs, slanted
 from torchgpd import Surrogate
 from torchgpd.models import Observations
 from torchgpd.models.ensemble.members import MEMBERS, suitable
-from torchgpd.models.ensemble.network import Network
-from torchgpd.models.ensemble.soap import Soap
+from torchgpd.models.ensemble.network import Network, Soap
 
 
 def error(found, truth):

@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 import warnings
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -23,9 +24,10 @@ from tests.zoo import setting
 from torchgpd import Kriging, Surrogate
 from torchgpd import kernels as K
 from torchgpd.cli import main
+from torchgpd.gp import Contents
 from torchgpd.models import KrigingWarning, Observations
-from torchgpd.models.ensemble.expert import Expert, Settings
-from torchgpd.models.ensemble.local import LocalExperts
+from torchgpd.models.ensemble.experts import Expert, ExpertSettings, LocalExperts
+from torchgpd.models.ensemble.members import MEMBERS, Member
 
 pytestmark = pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
 QUICK = {"members": ["axes"], "folds": 2}
@@ -85,7 +87,7 @@ def test_an_expert_is_kriging_in_its_metric(missing):
         table[2, 0] = table[3, 1] = table[5, 1:] = torch.nan
     elif missing == "every partial":
         table[:, 1:] = torch.nan
-    expert, new = Expert(x, table, dy, Settings(reach=1.5)), torch.rand(4, 2)
+    expert, new = Expert(x, table, dy, ExpertSettings(lengthscale=1.5)), torch.rand(4, 2)
     kernel = K.MappedKernel(setting(K.MaternKernel(), lengthscale=1.0), K.LinearMap(expert.metric))
     level = table[:, 0] - x @ expert.slope, table[:, 1:] - expert.slope
     same = Kriging(x, *level, kernel, method="ml", noise="none", nugget=1e-9).predict(new, True)
@@ -100,7 +102,7 @@ def test_an_expert_is_kriging_in_its_metric(missing):
 def test_experts_hand_over_smoothly(n):
     x, y, dy = runs(lambda x: (9 * x[0] * x[1]).sin(), n, 2)
     local = LocalExperts(Observations.of(x, y, dy), dy, torch.eye(2))
-    local.size = 5  # So that neighbours disagree.
+    local.neighbour_count = 5  # So that neighbours disagree.
     steps = torch.linspace(0, 1, 4001)
     line = torch.column_stack([steps, 0.2 + 0.6 * steps])
     mean = local.moments(line, gradient=True)[0]
@@ -119,14 +121,88 @@ def test_the_folds_experts_have_the_final_settings(monkeypatch):
         seen.add(self.settings)
         return moments(self, *arguments, **keywords)
 
-    def tuned(self):
-        self.settings = Settings(noise=1 / len(self.data.x))
-        return self
+    def tune(self):
+        self.settings = ExpertSettings(noise=1 / len(self.data.x))
 
     monkeypatch.setattr(LocalExperts, "moments", recorded)
-    monkeypatch.setattr(LocalExperts, "tuned", tuned)
+    monkeypatch.setattr(LocalExperts, "tune", tune)
     Surrogate("local", folds=2).fit(*runs(slanted, 16, 4)).predict(torch.rand(1, 4))
-    assert seen == {Settings(noise=1 / 16)}
+    assert seen == {ExpertSettings(noise=1 / 16)}
+
+
+@pytest.mark.parametrize(
+    "errors, chosen",
+    [
+        ({}, (20, 0)),
+        ({(20, 0.01): 0.75, (2, 0): 0.75}, (20, 0)),
+        ({(20, 0.01): 0.7, (20, 1): 0.6, (2, 1): 0.5}, (20, 1)),
+        ({(20, 0.01): 0.5, (20, 1): 0.5, (2, 0.01): 0.3}, (2, 0.01)),
+    ],
+)
+def test_the_experts_change_a_setting_only_for_a_clear_gain(errors, chosen, monkeypatch):
+    tried = []
+
+    def error(self, run, neighbours, settings):
+        tried.append(settings)
+        return torch.tensor(errors.get((settings.lengthscale, settings.noise), 1.0))
+
+    monkeypatch.setattr(LocalExperts, "_held_out_error", error)
+    x, y, dy = runs(slanted, 8, 4)
+    experts = LocalExperts(Observations.of(x, y, dy), dy, torch.eye(4))
+    experts.tune()
+    assert experts.settings == ExpertSettings(*chosen)
+    assert len(tried) == 4 * len(x)  # No candidate is scored twice.
+
+
+@dataclass
+class Constant(Member):
+    level: torch.Tensor
+
+    description = "the mean of the runs"
+    is_slow = False
+
+    @classmethod
+    def suits(cls, data, requested):
+        return True
+
+    @classmethod
+    def fit(cls, training):
+        return cls(training.data.y.mean())
+
+    def mean(self, x):
+        return self.level.expand(len(x))
+
+    def moments(self, x, gradient, noise):
+        table = torch.column_stack([self.mean(x), 0 * x]) if gradient else self.mean(x)[:, None]
+        return table, torch.ones_like(table)
+
+    def contents(self):
+        return Contents({}, {"level": self.level})
+
+    @classmethod
+    def restore(cls, contents, data):
+        return cls(contents.tensors["level"])
+
+
+def test_a_new_member_is_one_class_and_one_line(tmp_path, monkeypatch):
+    monkeypatch.setitem(MEMBERS, "constant", Constant)
+    x, y, _ = runs(slanted, 12, 4)
+    with pytest.warns(KrigingWarning, match="no better than the mean"):
+        Surrogate("constant").fit(x, y).save(tmp_path)
+    model = Surrogate.load(tmp_path)
+    assert model.predict(x) == approx(float(y.mean()))
+    assert "100%  the mean of the runs" in model.summary()
+
+
+@pytest.mark.parametrize("member", ["axes", "local"])
+def test_a_posterior_has_the_noise_unless_it_is_left_out(member):
+    x, y, dy = runs(torch.sum, 40, 2)
+    model = Surrogate(member, folds=2).fit(x, y + 0.1 * torch.randn(40), dy + torch.randn(40, 2))
+    new_run = model.posterior(x)
+    function = model.posterior(x, noise=False)
+    assert torch.equal(new_run.std, model.posterior(x, noise=True).std)
+    assert torch.equal(new_run.mean, function.mean)
+    assert (function.std < new_run.std).all()
 
 
 def wing(n=24, seed=0):

@@ -23,21 +23,17 @@ from torchgpd.data.schema import Schema
 from torchgpd.data.sources import table_and_roles
 from torchgpd.data.tables import choice, printable
 from torchgpd.gp import Contents, Model, Observations, Prediction
-from torchgpd.models.ensemble import saving
-from torchgpd.models.ensemble.blend import distribution
-from torchgpd.models.ensemble.ensemble import Ensemble
-from torchgpd.models.ensemble.members import MEMBERS
+from torchgpd.models.ensemble.ensemble import Ensemble, as_prediction
+from torchgpd.models.ensemble.members import MEMBERS, prefixed, section
 from torchgpd.runtime import as_array, full_precision, progress_bar, warn
 from torchgpd.storage.file import PathLike, encode_model, read_file, save_model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The Sobol indices take this many predictions, or fewer where each one asks other experts.
-_SOBOL_PREDICTIONS = 2**16
-_SOBOL_PREDICTIONS_BY_EXPERTS = 2**13
-_MANY_EXPERTS = 500
-_INCHES_FOR_AN_OUTPUT = 10.5, 7.5
+_SOBOL_PREDICTIONS = 2**16  # The Sobol indices' precision against their cost.
+_SOBOL_PREDICTIONS_IF_SLOW = 2**13  # The same, where a member is slow to predict.
+_INCHES_FOR_AN_OUTPUT = (10.5, 7.5)  # The width and height of its panels in a plot.
 
 
 class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -144,9 +140,9 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 if doubt := no_better_than_the_mean(ensemble.validation()):
                     warn(about + doubt)
                 ensembles.append(ensemble)
-        return self._adopt(dataset.schema, ensembles, is_vector, dataset.passed_over)
+        return self._set_fitted(dataset.schema, ensembles, is_vector, dataset.passed_over)
 
-    def _adopt(
+    def _set_fitted(
         self, schema: Schema, ensembles: list[Ensemble], is_vector: bool, passed_over: list[str]
     ) -> "Surrogate":
         self._schema = schema
@@ -165,7 +161,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return replace(self._schema, units=self.units_)
 
-    def _only(self) -> Ensemble:
+    def _single_output(self) -> Ensemble:
         first, *others = self.targets_
         if others:
             raise ValueError(f"Choose one of the outputs first, as model[{first!r}].")
@@ -190,7 +186,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @property
     def data(self) -> Observations:
         """One output's runs, with a column of zeros and ones for each level of a category."""
-        return self._only().data
+        return self._single_output().data
 
     data_ = data
 
@@ -248,11 +244,11 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise ValueError(
                 "A Surrogate takes no draws; they are for a Kriging, as fitted without --auto."
             )
-        mean, variance = self._only().moments(self._points(X), gradient, bool(noise))
+        mean, variance = self._single_output().moments(self._points(X), gradient, bool(noise))
         if gradient:
             mean = self._by_input(mean)
             variance = self._by_input(variance)
-        return Prediction([distribution(mean, variance)].__iter__, self.n_features_in_, gradient)
+        return as_prediction(mean, variance, self.n_features_in_, gradient)
 
     def _by_input(self, table: Tensor) -> Tensor:
         return torch.cat([table[:, :1], self._schema.partials_by_input(table[:, 1:])], 1)
@@ -283,20 +279,19 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @property
     def validation_(self) -> Scores:
         """One output's ``rmse``, ``normalised_rmse`` and ``coverage`` on the held-out runs."""
-        return self._only().validation()
+        return self._single_output().validation()
 
     @property
     def weights_(self) -> dict[str, float]:
         """For one output, the weight of each member that was tried."""
-        return self._only().weights
+        return self._single_output().weights
 
     def sensitivity(self) -> Sensitivity:
         """One output's Sobol indices over the runs' box, and its leading directions."""
-        ensemble = self._only()
+        ensemble = self._single_output()
         (target,) = self.targets_
         if target not in self._sensitivities:
-            is_slow = ensemble.has_experts and len(ensemble.data.x) > _MANY_EXPERTS
-            count = _SOBOL_PREDICTIONS_BY_EXPERTS if is_slow else _SOBOL_PREDICTIONS
+            count = _SOBOL_PREDICTIONS_IF_SLOW if ensemble.is_slow else _SOBOL_PREDICTIONS
             self._sensitivities[target] = sensitivity(self, count, mean=self.predict)
         return self._sensitivities[target]
 
@@ -308,7 +303,9 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
             ranked = sorted(one.weights_.items(), key=lambda item: -item[1])
             lines = overview.in_words(one, one.validation_, one.sensitivity())
             lines.append("The model is made of:")
-            lines += [f"  {weight:4.0%}  {MEMBERS[name]}" for name, weight in ranked if weight]
+            for name, weight in ranked:
+                if weight:
+                    lines.append(f"  {weight:4.0%}  {MEMBERS[name].description}")
             parts.append("\n".join(map(printable, lines)))
         if self.passed_over_:
             parts.append(printable(f"Not used: {', '.join(self.passed_over_)}."))
@@ -330,10 +327,27 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def contents(self) -> Contents:
         """What its file holds."""
-        description, tensors = saving.contents(self.schema, self.outputs_)
-        description["options"] = self.get_params()
-        description["is_vector"] = self.is_vector_
-        description["passed_over"] = self.passed_over_
+        schema = self.schema
+        x = self.outputs_[0].data.x
+        tensors = {"X": x}
+        outputs = {}
+        for place, (target, ensemble) in enumerate(zip(schema.targets, self.outputs_)):
+            contents = ensemble.contents()
+            outputs[target] = contents.description
+            tensors |= prefixed(str(place), contents.tensors)
+            if not torch.equal(ensemble.data.x, x):  # Repeated runs are dropped for each output.
+                tensors[f"{place}.x"] = ensemble.data.x
+        encoding = {"names": schema.names, "levels": schema.levels, "units": schema.time_units}
+        description = {
+            "format": 3,
+            "model": "Surrogate",
+            "encoding": encoding,
+            "units": schema.units,
+            "outputs": outputs,
+            "options": self.get_params(),
+            "is_vector": self.is_vector_,
+            "passed_over": self.passed_over_,
+        }
         return Contents(description, tensors)
 
     def save(self, path: PathLike) -> None:
@@ -348,10 +362,20 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def load(cls, path: PathLike, device: torch.device | str = "cpu") -> "Surrogate":
         """Open a saved surrogate."""
         description, tensors = read_file(path, model="Surrogate")
-        schema, ensembles = saving.restore(description, tensors, device)
+        encoding = description["encoding"]
+        targets = list(description["outputs"])
+        units = description.get("units", {})
+        schema = Schema(encoding["names"], encoding["levels"], encoding["units"], targets, units)
+        ensembles = []
+        with torch.inference_mode(False):  # Predictions may need autograd.
+            tensors = {name: tensor.to(device, copy=True) for name, tensor in tensors.items()}
+            for place, stored in enumerate(description["outputs"].values()):
+                own = section(str(place), tensors)
+                x = own.get("x", tensors["X"])
+                ensembles.append(Ensemble.restore(Contents(stored, own), x))
         model = cls(**description["options"])
         passed_over = description.get("passed_over", [])
-        return cls._adopt(model, schema, ensembles, description["is_vector"], passed_over)
+        return cls._set_fitted(model, schema, ensembles, description["is_vector"], passed_over)
 
 
 def _listed(names: Any) -> Any:

@@ -1,1 +1,1 @@
-"""What a ``Surrogate`` is made of: its members, and how they are weighed."""
+"""What a ``Surrogate`` is made of: its members, and how they are weighed. Start at ``members``."""

@@ -1,4 +1,4 @@
-"""One output's members, weighed by folds in which their geometry is learnt again."""
+"""One output's members, weighed by a cross-validation that learns their geometry anew each fold."""
 
 import math
 from collections.abc import Collection, Iterable
@@ -11,64 +11,42 @@ from tqdm.auto import tqdm
 
 from torchgpd.analysis import Scores
 from torchgpd.analysis.cross_validation import assign_folds
-from torchgpd.gp import Observations, Prediction
-from torchgpd.models.ensemble.blend import Blend, distribution
-from torchgpd.models.ensemble.members import MOST_ROWS, Member, Workshop, suitable
+from torchgpd.gp import Contents, Observations, Prediction
+from torchgpd.models.ensemble.blend import Blend, student_t
+from torchgpd.models.ensemble.members import (
+    MAX_GLOBAL_OBSERVATIONS,
+    MEMBERS,
+    Member,
+    TrainingSet,
+    prefixed,
+    section,
+    stored_runs,
+    suitable,
+)
 from torchgpd.runtime import share_out
 
-# Large data have folds of about the first size, and stop once the second is held out.
-_FOLD_RUNS, _ENOUGH_HELD = 400, 200
-_STARTS, _FOLD_STARTS = 4, 1
+_RUNS_PER_FOLD = 400  # Large data get more folds, as each held-out run asks experts of its own.
+_ENOUGH_HELD_OUT = 200  # On large data, no more folds are fitted once this many runs are held out.
+_FINAL_STARTS = 4  # Of the search for the hyperparameters that are kept.
+_FOLD_STARTS = 1  # A fold's members serve only to weigh those, so a quicker search will do.
 
 
 @dataclass
-class Trial:
-    """Each member's ``(members, m, width)`` predictions of the held-out runs ``rows``."""
+class HeldOutPredictions:
+    """The named members' ``(members, m, width)`` predictions of the ``(m,)`` runs ``rows``."""
 
     names: list[str]
     rows: Tensor
     means: Tensor
     variances: Tensor
 
-    @classmethod
-    @torch.no_grad()
-    def run(cls, whole: Workshop, names: list[str], folds: int, bar: tqdm) -> "Trial":
-        data = whole.data
-        held = _held_out(data, folds)
-        bar.total += len(held) * len(names)
-        # Error bars that were sized under one setting of the experts do not hold under another.
-        settings = whole.local.settings if "local" in names else None
-
-        def predict(rows: Tensor) -> Tensor:
-            workshop = Workshop(data.subset(~rows), _FOLD_STARTS, settings)
-            members = workshop.fit(names, bar.update).values()
-            return _moments(members, data.x[rows], gradient=bool(data.dims), noise=True)
-
-        tasks = [partial(predict, rows) for rows in held]
-        found = [part.to(data.x) for part in share_out(tasks, data.x, data.table, names, folds)]
-        rows, order = torch.cat([rows.nonzero()[:, 0] for rows in held]).sort()
-        return cls(names, rows, *torch.cat(found, 2)[:, :, order])
-
-
-def _held_out(data: Observations, folds: int) -> list[Tensor]:
-    """For each fold that is to be fitted, a mask of the runs that it leaves out."""
-    distinct = len(data.x[~data.y.isnan()].unique(dim=0))
-    if distinct < 3:
-        raise ValueError(
-            f"A surrogate needs 3 distinct runs with a value; got {distinct} sample(s)."
-        )
-    folds = min(distinct, max(folds, 3 * (distinct < 4), distinct // _FOLD_RUNS))
-    enough = math.ceil(_ENOUGH_HELD * folds / distinct) if len(data) > MOST_ROWS else folds
-    assigned = assign_folds(data, folds)
-    return [assigned == fold for fold in range(min(folds, enough))]
-
 
 @dataclass
 class Ensemble:
-    """``members`` holds those of the trial's that have any weight."""
+    """The model of one output. ``members`` holds those that were tried and have any weight."""
 
     data: Observations
-    trial: Trial
+    held_out: HeldOutPredictions
     blend: Blend
     members: dict[str, Member]
 
@@ -76,56 +54,137 @@ class Ensemble:
     def fit(cls, data: Observations, names: Collection[str], folds: int, bar: tqdm) -> "Ensemble":
         """``bar`` counts the members that are fitted; its total grows as they become known."""
         data = _without_repeats(data)
-        whole = Workshop(data, _STARTS)
-        trial = Trial.run(whole, suitable(data, names), folds, bar)
-        table = data.table[trial.rows, : trial.means.shape[-1]]
-        blend = Blend.of(trial.means, trial.variances, table)
-        chosen = [name for name, weight in zip(trial.names, blend.weights) if weight]
+        whole = TrainingSet(data, _FINAL_STARTS)
+        held_out = _cross_validate(whole, suitable(data, names), folds, bar)
+        table = data.table[held_out.rows, : held_out.means.shape[-1]]
+        blend = Blend.fit(held_out.means, held_out.variances, table)
+        chosen = [name for name, weight in zip(held_out.names, blend.weights) if weight]
         bar.total += len(chosen)
-        return cls(data, trial, blend, whole.fit(chosen, bar.update))
+        return cls(data, held_out, blend, _fit_members(whole, chosen, bar))
 
     @property
     def weights(self) -> dict[str, float]:
-        return dict(zip(self.trial.names, self.blend.weights.tolist()))
+        """Of each member that was tried."""
+        return dict(zip(self.held_out.names, self.blend.weights.tolist()))
 
     @property
-    def has_experts(self) -> bool:
-        return any(name in self.members for name in ("local", "network"))
+    def is_slow(self) -> bool:
+        """Whether predictions cost so much that reports should ask for fewer."""
+        return any(member.is_slow for member in self.members.values())
 
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         """``(m, 1)`` or ``(m, 1 + d)`` means and variances."""
         if not len(x):
-            return (x.new_zeros(0, 1 + x.shape[1] * gradient),) * 2
-        return self.blend.trimmed().moments(*_moments(self.members.values(), x, gradient, noise))
+            empty = x.new_zeros(0, 1 + x.shape[1] if gradient else 1)
+            return empty, empty
+        means, variances = _stacked_moments(self.members.values(), x, gradient, noise)
+        return self.blend.moments(means, variances)
 
     def mean(self, x: Tensor) -> Tensor:
-        means = torch.stack(
-            [member.mean(x) if len(x) else x[:, 0] for member in self.members.values()]
-        )
-        return self.blend.trimmed().weights @ means
+        """``(m,)``, which may cost far less."""
+        if not len(x):
+            return x.new_zeros(0)
+        means = torch.stack([member.mean(x) for member in self.members.values()])
+        return self.blend.weights[self.blend.used] @ means
 
     def validation(self) -> Scores:
         """The blend's scores on the held-out runs. Its weights were taken from them."""
-        trial, used = self.trial, self.blend.weights > 0
-        moments = self.blend.trimmed().moments(trial.means[used], trial.variances[used])
-        mixtures = [distribution(*moments)].__iter__
-        prediction = Prediction(mixtures, self.data.x.shape[1], gradient=bool(self.data.dims))
-        return Scores("cross-validated", self.data.subset(trial.rows), prediction)
+        held_out = self.held_out
+        used = self.blend.used
+        mean, variance = self.blend.moments(held_out.means[used], held_out.variances[used])
+        prediction = as_prediction(mean, variance, self.data.x.shape[1], bool(self.data.dims))
+        return Scores("cross-validated", self.data.subset(held_out.rows), prediction)
+
+    def contents(self) -> Contents:
+        """Its part of the model file, without the points, which the outputs mostly share."""
+        held_out = {name: getattr(self.held_out, name) for name in ("rows", "means", "variances")}
+        tensors = {"table": self.data.table}
+        tensors |= prefixed("blend", vars(self.blend))
+        tensors |= prefixed("trial", held_out)
+        members = {}
+        for name, member in self.members.items():
+            contents = member.contents()
+            members[name] = contents.description
+            tensors |= prefixed(name, contents.tensors)
+        return Contents({"tried": self.held_out.names, "members": members}, tensors)
+
+    @classmethod
+    def restore(cls, contents: Contents, x: Tensor) -> "Ensemble":
+        """The reverse of :meth:`contents`, given the points."""
+        description, tensors = contents
+        data = stored_runs(x, tensors["table"])
+        held_out = HeldOutPredictions(description["tried"], **section("trial", tensors))
+        members = {
+            name: MEMBERS[name].restore(Contents(stored, section(name, tensors)), data)
+            for name, stored in description["members"].items()
+        }
+        return cls(data, held_out, Blend(**section("blend", tensors)), members)
+
+
+def as_prediction(mean: Tensor, variance: Tensor, d: int, gradient: bool) -> Prediction:
+    """From an ensemble's ``(m, 1)`` or ``(m, 1 + d)`` moments."""
+    chunks = [student_t(mean, variance)]
+    return Prediction(partial(iter, chunks), d, gradient)
 
 
 def _without_repeats(data: Observations) -> Observations:
     """A run that is listed twice would pass for proof that there is no noise."""
     rows = torch.cat([data.x, data.table.nan_to_num(torch.inf)], 1)
-    distinct, kind = rows.unique(dim=0, return_inverse=True)
+    distinct, groups = rows.unique(dim=0, return_inverse=True)
     if len(distinct) == len(rows):
         return data
-    places = torch.arange(len(rows), device=kind.device)
-    first = kind.new_zeros(len(distinct)).scatter_reduce(
-        0, kind, places, "amin", include_self=False
-    )
+    places = torch.arange(len(rows), device=groups.device)
+    first = groups.new_zeros(len(distinct))
+    first = first.scatter_reduce(0, groups, places, "amin", include_self=False)
     return data.subset(first.sort().values)
 
 
-def _moments(members: Iterable[Member], x: Tensor, gradient: bool, noise: bool) -> Tensor:
+@torch.no_grad()
+def _cross_validate(
+    whole: TrainingSet, names: list[str], folds: int, bar: tqdm
+) -> HeldOutPredictions:
+    data = whole.data
+    masks = _held_out_masks(data, folds)
+    bar.total += len(masks) * len(names)
+
+    def predict(mask: Tensor) -> Tensor:
+        fold = TrainingSet(data.subset(~mask), _FOLD_STARTS, whole)
+        members = _fit_members(fold, names, bar).values()
+        return _stacked_moments(members, data.x[mask], gradient=bool(data.dims), noise=True)
+
+    tasks = [partial(predict, mask) for mask in masks]
+    by_fold = [part.to(data.x) for part in share_out(tasks, data.x, data.table, names, folds)]
+    rows, order = torch.cat([mask.nonzero()[:, 0] for mask in masks]).sort()
+    means, variances = torch.cat(by_fold, 2)[:, :, order]
+    return HeldOutPredictions(names, rows, means, variances)
+
+
+def _held_out_masks(data: Observations, requested: int) -> list[Tensor]:
+    """For each fold that is to be fitted, a mask of the runs that it leaves out."""
+    distinct_runs = len(data.x[~data.y.isnan()].unique(dim=0))
+    if distinct_runs < 3:
+        raise ValueError(
+            f"A surrogate needs 3 distinct runs with a value; got {distinct_runs} sample(s)."
+        )
+    folds = max(requested, distinct_runs // _RUNS_PER_FOLD)
+    if distinct_runs < 4 or distinct_runs < folds:
+        folds = distinct_runs  # Leave one out, so that each fit keeps two runs.
+
+    fitted_folds = folds
+    if len(data) > MAX_GLOBAL_OBSERVATIONS:
+        fitted_folds = min(folds, math.ceil(_ENOUGH_HELD_OUT * folds / distinct_runs))
+    assigned = assign_folds(data, folds)
+    return [assigned == fold for fold in range(fitted_folds)]
+
+
+def _fit_members(training: TrainingSet, names: list[str], bar: tqdm) -> dict[str, Member]:
+    members = {}
+    for name in names:
+        members[name] = training.member(MEMBERS[name])
+        bar.update()
+    return members
+
+
+def _stacked_moments(members: Iterable[Member], x: Tensor, gradient: bool, noise: bool) -> Tensor:
     """``(2, members, m, width)``: means, then variances."""
     return torch.stack([torch.stack(member.moments(x, gradient, noise)) for member in members], 1)

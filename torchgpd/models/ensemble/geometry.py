@@ -1,7 +1,11 @@
-"""Axes and metrics, from the directions in which the gradients vary."""
+"""Axes and metrics, from the directions in which the ``(n, d)`` gradients, or slopes, vary."""
 
 import torch
 from torch import Tensor
+
+# The share of a metric that is isotropic, so that no direction is ignored altogether.
+_GLOBAL_FLOOR = 1e-3
+_LOCAL_FLOOR = 0.1  # A few neighbours say less about which directions matter.
 
 
 def input_scales(x: Tensor) -> Tensor:
@@ -24,21 +28,22 @@ def gradient_metric(x: Tensor, slopes: Tensor) -> Tensor:
     """``(d, d)`` rows that stretch the directions in which many runs' slopes differ."""
     scales = input_scales(x)
     centred = (slopes - slopes.mean(0)) * scales
-    # Or a few steep runs would set the metric for all.
-    tempered = centred / centred.norm(dim=1, keepdim=True).sqrt().clamp_min(
-        torch.finfo(x.dtype).tiny
-    )
-    return _stretching(tempered, floor=1e-3) / scales
+    # Each keeps the root of its length, or a few steep runs would set the metric for all.
+    roots = centred.norm(dim=1, keepdim=True).sqrt().clamp_min(torch.finfo(x.dtype).tiny)
+    return _second_moment_root(centred / roots, _GLOBAL_FLOOR) / scales
 
 
-def local_metric(slopes: Tensor) -> Tensor:
+def local_metric(x: Tensor, slopes: Tensor) -> Tensor:
     """The same for a few neighbours, as an upper triangle."""
-    return _stretching(slopes - slopes.mean(0), floor=0.1)
+    scales = input_scales(x)
+    scaled = slopes * scales
+    return _second_moment_root(scaled - scaled.mean(0), _LOCAL_FLOOR) / scales
 
 
-def _stretching(vectors: Tensor, floor: float) -> Tensor:
-    """A root of their second moment, with ``floor`` of its trace added to all directions alike."""
-    moment, d = vectors.mT @ vectors, vectors.shape[1]
-    share = moment / moment.trace().clamp_min(torch.finfo(vectors.dtype).tiny)
+def _second_moment_root(vectors: Tensor, floor: float) -> Tensor:
+    """The upper Cholesky factor at unit trace, with ``floor`` shared among all directions."""
+    d = vectors.shape[1]
+    moment = vectors.mT @ vectors
+    moment = moment / moment.trace().clamp_min(torch.finfo(vectors.dtype).tiny)
     identity = torch.eye(d, dtype=vectors.dtype, device=vectors.device)
-    return torch.linalg.cholesky(share + floor / d * identity).mT
+    return torch.linalg.cholesky(moment + floor / d * identity).mT

@@ -1,228 +1,392 @@
-"""The models that a surrogate chooses among, each with a geometry learnt from the runs given."""
+"""The models that a surrogate blends. To add one, write a ``Member`` and list it in ``MEMBERS``."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchgpd.gp import Observations
+from torchgpd.gp import Contents, Observations
 from torchgpd.gp.subsets import shuffled
 from torchgpd.kernels import LinearMap, MappedKernel, MaternKernel
-from torchgpd.models.ensemble.expert import Settings
+from torchgpd.models.ensemble.experts import ExpertSettings, LocalExperts
 from torchgpd.models.ensemble.geometry import gradient_axes, gradient_metric, input_scales
-from torchgpd.models.ensemble.local import LocalExperts
 from torchgpd.models.ensemble.network import Network
 from torchgpd.models.kriging import Kriging
 from torchgpd.runtime import silenced
 
-MEMBERS = {
-    "axes": "a lengthscale for each input",
-    "rotated": "axes turned to follow the gradients",
-    "log": "the output's logarithm, on turned axes",
-    "local": "local experts, each with its own metric",
-    "network": "a neural network, with local experts on what it misses",
-}
-MOST_ROWS = 1800  # A member that spans the whole space sees no more observations than this.
-_LEAST_SHARE_SEEN = 0.05  # With less of the data, such a member gets no weight beside the experts.
-_FEWEST_FOR_A_NETWORK = 200
+MAX_GLOBAL_OBSERVATIONS = 1800  # For one Gaussian process: accuracy against its cubic cost.
+_MIN_GLOBAL_RUNS = 20  # However many partials each run has.
+_MIN_SHARE_SEEN = 0.05  # A process that sees less of the data gets no weight beside the experts.
+_MIN_RATIO_FOR_LOG = 1.5  # Of the greatest value to the least. Below it, the log is nearly linear.
+_MIN_RUNS_FOR_NETWORK = 200  # Its training time, against the chance that it earns a weight.
+_MIN_RUNS_FOR_AMPLITUDE = 8  # Fewer say too little of how the amplitude varies.
+_MAX_LOG_AMPLITUDE = 3  # So that the error bars stay bounded far from the runs.
+_MANY_EXPERTS = 500  # With more, new points mostly ask experts that have yet to be solved.
 
 
 class Member(Protocol):
+    """All that an ensemble knows of one kind of model."""
+
+    description: ClassVar[str]  # As the summary prints it.
+    is_fallback: ClassVar[bool] = False  # It can be fitted to any runs, even if they do not suit.
+
+    @classmethod
+    def suits(cls, data: Observations, requested: Collection[type["Member"]]) -> bool:
+        """Whether it is worth trying on these runs, beside the other ``requested`` members."""
+
+    @classmethod
+    def fit(cls, training: "TrainingSet") -> Self:
+        """Fitted to the set's runs. It may build on the set's other members."""
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether predictions cost so much that reports should ask for fewer."""
+
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         """``(m, 1)`` or ``(m, 1 + d)`` means and variances; with ``noise``, of a new run."""
 
     def mean(self, x: Tensor) -> Tensor:
         """``(m,)``, which may cost far less."""
 
-
-@dataclass
-class Global:
-    """One Gaussian process. Its error bars are multiplied by ``exp(growth · (x - mean x))``."""
-
-    model: Kriging
-    growth: Tensor
-    logarithmic: bool = False
+    def contents(self) -> Contents:
+        """Its part of the model file."""
 
     @classmethod
-    def fit(
-        cls, runs: Observations, slopes: Tensor | None, starts: int, logarithmic: bool = False
-    ) -> "Global":
-        """On the inputs' own axes, or on those of the ``slopes``."""
-        axes = None if slopes is None else gradient_axes(runs.x, slopes)
-        model, seen = on_axes(runs, axes), runs.observed[:, 1:]
+    def restore(cls, contents: Contents, data: Observations) -> Self:
+        """The reverse of :meth:`contents`, given the ensemble's runs."""
+
+
+_M = TypeVar("_M", bound=Member)
+
+
+@dataclass
+class TrainingSet:
+    """Runs, and the members fitted to them. Each is fitted once, when it is first asked for.
+
+    Attributes:
+        starts: Of each search for hyperparameters.
+        whole: For a fold, the set of all the runs.
+    """
+
+    data: Observations
+    starts: int
+    whole: "TrainingSet | None" = None
+    _members: dict[type[Member], Any] = field(default_factory=dict, init=False)
+
+    def member(self, kind: type[_M]) -> _M:
+        if kind not in self._members:
+            self._members[kind] = kind.fit(self)
+        return self._members[kind]
+
+    @cached_property
+    def subsample(self) -> Observations:
+        """All the runs, or as many as one Gaussian process can take."""
+        data = self.data
+        count = max(_MIN_GLOBAL_RUNS, MAX_GLOBAL_OBSERVATIONS * len(data.x) // len(data))
+        return data if count >= len(data.x) else data.subset(shuffled(data.x)[:count])
+
+    @torch.no_grad()
+    def slopes(self, runs: Observations) -> Tensor:
+        """The runs' ``(n, d)`` gradients, with predictions in place of any that are missing."""
+        slopes = runs.table[:, 1:]
+        if not slopes.isnan().any():
+            return slopes
+        model = self.member(GlobalProcess).model
+        predicted = model.predict(runs.x, gradient=True, variance=False).gradient
+        assert predicted is not None
+        return torch.where(slopes.isnan(), predicted, slopes)
+
+
+@dataclass
+class GlobalProcess(Member):
+    """One Gaussian process, with error bars times about ``exp(amplitude_slope · (x - mean x))``."""
+
+    model: Kriging
+    amplitude_slope: Tensor
+
+    description = "a lengthscale for each input"
+    is_fallback = True
+
+    @classmethod
+    def suits(cls, data: Observations, requested: Collection[type[Member]]) -> bool:
+        sees_enough = _MIN_SHARE_SEEN * len(data) <= MAX_GLOBAL_OBSERVATIONS
+        return sees_enough or ExpertMixture not in requested
+
+    @classmethod
+    def fit(cls, training: TrainingSet) -> Self:
+        return cls._fit_on_axes(training.subsample, None, training.starts)
+
+    @classmethod
+    def _fit_on_axes(cls, runs: Observations, axes: Tensor | None, starts: int) -> Self:
+        model = _kriging_on_axes(runs, axes)
+        observed = runs.observed[:, 1:]
         with silenced():
-            if axes is not None and torch.equal(seen.any(1), seen.all(1)):
-                model.solved.start_from(_fitted_when_turned(runs, axes, starts))
+            if axes is not None and torch.equal(observed.any(1), observed.all(1)):
+                model.solved.start_from(_fit_to_rotated_runs(runs, axes, starts))
             else:
                 model.fit(starts, progress=False, check=False)
-        return cls(model, _growth(model), logarithmic)
+        return cls(model, _amplitude_slope(model))
 
-    def mean(self, x: Tensor) -> Tensor:
-        mean = self.model.predict(x, variance=False).mean.unsqueeze(-1)
-        if self.logarithmic:
-            mean = _exponentiated(mean, torch.zeros_like(mean), self.model.data.y.max())[0]
-        return mean[:, 0]
+    @property
+    def is_slow(self) -> bool:
+        return False
 
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         found = self.model.predict(x, gradient=gradient, noise=noise)
-        mean, variance = found.mean.unsqueeze(-1), found.variance.unsqueeze(-1)
+        mean = found.mean.unsqueeze(-1)
+        variance = found.variance.unsqueeze(-1)
         if found.gradient is not None and found.gradient_variance is not None:
             mean = torch.cat([mean, found.gradient], 1)
             variance = torch.cat([variance, found.gradient_variance], 1)
-        exponent = 3 * ((x - self.model.data.x.mean(0)) @ self.growth / 3).tanh()
-        variance = variance * (2 * exponent).exp().unsqueeze(-1)
-        return (
-            _exponentiated(mean, variance, self.model.data.y.max())
-            if self.logarithmic
-            else (mean, variance)
-        )
+        linear = (x - self.model.data.x.mean(0)) @ self.amplitude_slope
+        log_amplitude = _MAX_LOG_AMPLITUDE * (linear / _MAX_LOG_AMPLITUDE).tanh()
+        return mean, variance * (2 * log_amplitude).exp().unsqueeze(-1)
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self.model.predict(x, variance=False).mean
+
+    def contents(self) -> Contents:
+        data = self.model.data
+        tensors = {"x": data.x, "table": data.table, "growth": self.amplitude_slope}
+        return Contents({}, tensors | prefixed("state", self.model.likelihood.state_dict()))
+
+    @classmethod
+    def restore(cls, contents: Contents, data: Observations) -> Self:
+        tensors = contents.tensors
+        state = section("state", tensors)
+        runs = stored_runs(tensors["x"], tensors["table"])
+        model = _kriging_on_axes(runs, state.get("kernel.feature_map.matrix"))
+        model.solved.start_from(state)
+        return cls(model, tensors["growth"])
+
+
+class RotatedProcess(GlobalProcess):
+    """The same, on the principal axes of the gradients."""
+
+    description = "axes turned to follow the gradients"
+    is_fallback = False
+
+    @classmethod
+    def suits(cls, data: Observations, requested: Collection[type[Member]]) -> bool:
+        return data.x.shape[1] > 1 and super().suits(data, requested)
+
+    @classmethod
+    def fit(cls, training: TrainingSet) -> Self:
+        runs = training.subsample
+        return cls._fit_on_axes(runs, gradient_axes(runs.x, training.slopes(runs)), training.starts)
+
+
+class LogProcess(GlobalProcess):
+    """A rotated process of the output's logarithm. It predicts the output's median."""
+
+    description = "the output's logarithm, on turned axes"
+    is_fallback = False
+
+    @classmethod
+    def suits(cls, data: Observations, requested: Collection[type[Member]]) -> bool:
+        if not (data.y > 0).all():  # A missing value fails this too.
+            return False
+        is_wide = bool(data.y.max() > _MIN_RATIO_FOR_LOG * data.y.min())
+        return is_wide and super().suits(data, requested)
+
+    @classmethod
+    def fit(cls, training: TrainingSet) -> Self:
+        runs = training.subsample
+        values = runs.table[:, :1]
+        logs = replace(runs, table=torch.cat([values.log(), runs.table[:, 1:] / values], 1))
+        axes = gradient_axes(runs.x, training.slopes(runs) / values)
+        return cls._fit_on_axes(logs, axes, training.starts)
+
+    def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
+        """The variances are to first order."""
+        mean, variance = super().moments(x, gradient, noise)
+        value, derivative = self._exp(mean[:, :1])
+        slopes = mean[:, 1:]
+        of_value = variance[:, :1]
+        of_partials = variance[:, 1:] + slopes.square() * of_value
+        mean = torch.cat([value, derivative * slopes], 1)
+        return mean, value.square() * torch.cat([of_value, of_partials], 1)
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self._exp(super().mean(x))[0]
+
+    def _exp(self, logs: Tensor) -> tuple[Tensor, Tensor]:
+        """``exp`` and its derivative. Above the runs it is linear, or an error would explode."""
+        top = self.model.data.y.max()
+        derivative = logs.minimum(top).exp()
+        return derivative * (1 + (logs - top).relu()), derivative
 
 
 @dataclass
-class Corrected:
-    """A network, and experts on its residuals, which give it error bars."""
+class ExpertMixture(Member):
+    """Local experts on all the runs."""
 
-    network: Network
     experts: LocalExperts
 
+    description = "local experts, each with its own metric"
+
     @classmethod
-    def of(
-        cls, network: Network, runs: Observations, metric: Tensor, settings: Settings
-    ) -> "Corrected":
-        trend = network(runs.x, gradient=True)
-        residuals = replace(runs, table=runs.table - trend)
-        slopes = residuals.table[:, 1:].nan_to_num() if runs.dims else trend[:, 1:]
-        return cls(network, LocalExperts(residuals, slopes, metric, settings))
+    def suits(cls, data: Observations, requested: Collection[type[Member]]) -> bool:
+        return bool(data.dims) or len(data) > MAX_GLOBAL_OBSERVATIONS
+
+    @classmethod
+    def fit(cls, training: TrainingSet) -> Self:
+        data = training.data
+        slopes = training.slopes(data)
+        # Given more gradients than one process can take, they make the better metric.
+        if training.subsample is not data and len(data.dims) == data.x.shape[1]:
+            metric = gradient_metric(data.x, slopes)
+        else:
+            kernel = training.member(RotatedProcess).model.kernel
+            metric = (kernel.feature_map.matrix / kernel.base_kernel.lengthscale.mT).detach()
+        experts = LocalExperts(data, slopes, metric)
+        if training.whole is None:
+            experts.tune()
+        else:  # Error bars that the folds size under one setting do not hold under another.
+            experts.settings = training.whole.member(cls).experts.settings
+        return cls(experts)
+
+    @property
+    def is_slow(self) -> bool:
+        return len(self.experts.data.x) > _MANY_EXPERTS
+
+    def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
+        return self.experts.moments(x, gradient, noise)
 
     def mean(self, x: Tensor) -> Tensor:
-        return self.network(x, gradient=False)[:, 0] + self.experts.mean(x)
+        # Experts are nearly singular, so the path for means alone would move saved predictions.
+        return self.moments(x, gradient=False, noise=False)[0][:, 0]
+
+    def contents(self) -> Contents:
+        experts = self.experts
+        description = {"reach": experts.settings.lengthscale, "noise": experts.settings.noise}
+        return Contents(description, {"slopes": experts.slopes, "metric": experts.metric})
+
+    @classmethod
+    def restore(cls, contents: Contents, data: Observations) -> Self:
+        stored, tensors = contents
+        return cls(LocalExperts(data, tensors["slopes"], tensors["metric"], _settings(stored)))
+
+
+@dataclass
+class NetworkWithExperts(ExpertMixture):
+    """A network, and ``experts`` on its residuals, which give it error bars."""
+
+    network: Network
+
+    description = "a neural network, with local experts on what it misses"
+    is_fallback = True
+
+    @classmethod
+    def suits(cls, data: Observations, requested: Collection[type[Member]]) -> bool:
+        return len(data) > MAX_GLOBAL_OBSERVATIONS and len(data.x) >= _MIN_RUNS_FOR_NETWORK
+
+    @classmethod
+    def fit(cls, training: TrainingSet) -> Self:
+        data = training.data
+        network = Network.fit(data)
+        given = data.table[:, 1:]
+        slopes = torch.where(given.isnan(), network(data.x, gradient=True)[:, 1:], given)
+        return cls._on_residuals(network, data, gradient_metric(data.x, slopes), ExpertSettings())
+
+    @classmethod
+    def _on_residuals(
+        cls, network: Network, data: Observations, metric: Tensor, settings: ExpertSettings
+    ) -> Self:
+        trend = network(data.x, gradient=True)
+        residuals = replace(data, table=data.table - trend)
+        slopes = residuals.table[:, 1:].nan_to_num() if data.dims else trend[:, 1:]
+        return cls(LocalExperts(residuals, slopes, metric, settings), network)
 
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         mean, variance = self.experts.moments(x, gradient, noise)
         return self.network(x, gradient) + mean, variance
 
+    def contents(self) -> Contents:
+        network = self.network
+        tensors = {"centre": network.centre, "scales": network.scales}
+        tensors["metric"] = self.experts.metric
+        tensors |= {f"layers.{depth}": layer for depth, layer in enumerate(network.layers)}
+        return Contents(super().contents().description, tensors)
 
-def on_axes(runs: Observations, axes: Tensor | None) -> Kriging:
+    @classmethod
+    def restore(cls, contents: Contents, data: Observations) -> Self:
+        stored, tensors = contents
+        by_depth = section("layers", tensors)
+        layers = [by_depth[str(depth)] for depth in range(len(by_depth))]
+        network = Network(tensors["centre"], tensors["scales"], layers)
+        return cls._on_residuals(network, data, tensors["metric"], _settings(stored))
+
+
+# Users and model files know the members by these names.
+MEMBERS: dict[str, type[Member]] = {
+    "axes": GlobalProcess,
+    "rotated": RotatedProcess,
+    "log": LogProcess,
+    "local": ExpertMixture,
+    "network": NetworkWithExperts,
+}
+
+
+def suitable(data: Observations, names: Collection[str]) -> list[str]:
+    """Those of the named members that suit the runs, or else a fallback."""
+    requested = {name: kind for name, kind in MEMBERS.items() if name in names}
+    suited = [name for name, kind in requested.items() if kind.suits(data, requested.values())]
+    fallbacks = [name for name in (*requested, *MEMBERS) if MEMBERS[name].is_fallback]
+    return suited or fallbacks[:1]
+
+
+def _kriging_on_axes(runs: Observations, axes: Tensor | None) -> Kriging:
     """A model with a lengthscale along each row of ``axes``, or each input."""
     base = MaternKernel(ard_num_dims=runs.x.shape[1])
     kernel = None if axes is None else MappedKernel(base, LinearMap(axes))
     return Kriging(runs, None, kernel=kernel)
 
 
-def _fitted_when_turned(runs: Observations, axes: Tensor, starts: int) -> dict[str, Tensor]:
-    """Hyperparameters for :func:`on_axes`. Whole gradients can be turned, which is far quicker."""
+def _fit_to_rotated_runs(runs: Observations, axes: Tensor, starts: int) -> dict[str, Tensor]:
+    """Hyperparameters on the ``axes``. Whole gradients can be rotated, which is far quicker."""
     table = torch.cat([runs.table[:, :1], runs.table[:, 1:] @ torch.linalg.inv(axes)], 1)
-    turned = on_axes(replace(runs, x=runs.x @ axes.mT, table=table), None)
-    state = turned.fit(starts, progress=False, check=False).likelihood.state_dict()
+    model = _kriging_on_axes(replace(runs, x=runs.x @ axes.mT, table=table), None)
+    state = model.fit(starts, progress=False, check=False).likelihood.state_dict()
     return {name.replace("kernel.", "kernel.base_kernel."): value for name, value in state.items()}
 
 
-def _exponentiated(mean: Tensor, variance: Tensor, top: Tensor) -> tuple[Tensor, Tensor]:
-    """The median of ``exp`` with its gradient, and their variances to first order.
-
-    Above the ``top`` of the runs it goes on along its tangent, as a small error would explode.
-    """
-    logs, slopes = mean[:, :1], mean[:, 1:]
-    rate = logs.minimum(top).exp()
-    means = torch.cat([rate * (1 + (logs - top).relu()), rate * slopes], 1)
-    variances = torch.cat([variance[:, :1], variance[:, 1:] + slopes.square() * variance[:, :1]], 1)
-    return means, means[:, :1].square() * variances
-
-
 @torch.no_grad()
-def _growth(model: Kriging) -> Tensor:
-    """The slope of the log amplitude, by ridge regression of each run's leave-one-out miss."""
+def _amplitude_slope(model: Kriging) -> Tensor:
+    """The slope of the log amplitude, by ridge regression of the partials' leave-one-out errors."""
     data = model.data
-    if not data.dims or len(data.x) < 8:  # One value a run says too little of its amplitude.
+    if not data.dims or len(data.x) < _MIN_RUNS_FOR_AMPLITUDE:
         return torch.zeros_like(data.x[0])
     found = model.leave_one_out()
     assert found.gradient is not None and found.gradient_variance is not None
     squares = (data.table[:, 1:] - found.gradient).square() / found.gradient_variance
-    sizes = squares.nanmean(1).log() / 2
-    usable, scales = sizes.isfinite(), input_scales(data.x)
-    u, sizes = ((data.x - data.x.mean(0)) / scales)[usable], sizes[usable]
+    log_amplitudes = squares.nanmean(1).log() / 2
+    usable = log_amplitudes.isfinite()
+    targets = log_amplitudes[usable]
+    scales = input_scales(data.x)
+    u = ((data.x - data.x.mean(0)) / scales)[usable]
     ridge = u.shape[1] * torch.eye(u.shape[1], dtype=u.dtype, device=u.device)
-    return torch.linalg.solve(u.mT @ u + ridge, u.mT @ (sizes - sizes.mean())) / scales
+    return torch.linalg.solve(u.mT @ u + ridge, u.mT @ (targets - targets.mean())) / scales
 
 
-def suitable(data: Observations, names: Collection[str]) -> list[str]:
-    """Those of the members that could be of use on these runs."""
-    (n, d), values = data.x.shape, data.y[~data.y.isnan()]
-    skewed = len(values) == n and bool(values.min() > 0) and bool(values.max() > 1.5 * values.min())
-    too_many = len(data) > MOST_ROWS
-    useful = {"axes": True, "rotated": d > 1, "log": skewed, "local": bool(data.dims) or too_many}
-    useful["network"] = too_many and n >= _FEWEST_FOR_A_NETWORK
-    if "local" in names and _LEAST_SHARE_SEEN * len(data) > MOST_ROWS:
-        useful |= dict.fromkeys(["axes", "rotated", "log"], False)
-    last_resort = "network" if "network" in names else "axes"  # Both work on any runs.
-    return [name for name in MEMBERS if name in names and useful[name]] or [last_resort]
+def _settings(stored: dict[str, float]) -> ExpertSettings:
+    return ExpertSettings(lengthscale=stored["reach"], noise=stored["noise"])
 
 
-def affordable(data: Observations) -> Observations:
-    """All the runs, or as many as a global member can take."""
-    count = max(20, MOST_ROWS * len(data.x) // len(data))
-    return data if count >= len(data.x) else data.subset(shuffled(data.x)[:count])
+def stored_runs(x: Tensor, table: Tensor) -> Observations:
+    """Runs from a model file, which does not say whether they came with gradients."""
+    return Observations(x, table, has_dy=not table[:, 1:].isnan().all())
 
 
-class Workshop:
-    """Fits each member once, when it is first asked for, as some build on others.
+def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The tensors, named as a section of a model file."""
+    return {f"{prefix}.{name}": tensor for name, tensor in tensors.items()}
 
-    It knows of no runs but ``data``. Without ``settings``, the local experts choose their own.
-    """
 
-    def __init__(self, data: Observations, starts: int, settings: Settings | None = None) -> None:
-        self.data, self.part, self.starts, self.settings = data, affordable(data), starts, settings
-
-    def fit(self, names: Collection[str], tick: Callable[[], object]) -> dict[str, Member]:
-        fitted = {}
-        for name in names:
-            fitted[name] = getattr(self, name)
-            tick()
-        return fitted
-
-    @cached_property
-    def axes(self) -> Global:
-        return Global.fit(self.part, None, self.starts)
-
-    @cached_property
-    def rotated(self) -> Global:
-        return Global.fit(self.part, self._slopes(self.part), self.starts)
-
-    @cached_property
-    def log(self) -> Global:
-        part, values = self.part, self.part.table[:, :1]
-        logs = replace(part, table=torch.cat([values.log(), part.table[:, 1:] / values], 1))
-        return Global.fit(logs, self._slopes(part) / values, self.starts, logarithmic=True)
-
-    @cached_property
-    def local(self) -> LocalExperts:
-        data, slopes = self.data, self._slopes(self.data)
-        # Given more gradients than a global member can take, they make the better metric.
-        if self.part is not data and len(data.dims) == data.x.shape[1]:
-            metric = gradient_metric(data.x, slopes)
-        else:
-            kernel = self.rotated.model.kernel
-            metric = (kernel.feature_map.matrix / kernel.base_kernel.lengthscale.mT).detach()
-        if self.settings is None:
-            return LocalExperts(data, slopes, metric).tuned()
-        return LocalExperts(data, slopes, metric, self.settings)
-
-    @cached_property
-    def network(self) -> Corrected:
-        data, network = self.data, Network.fit(self.data)
-        given = data.table[:, 1:]
-        slopes = torch.where(given.isnan(), network(data.x, gradient=True)[:, 1:], given)
-        return Corrected.of(network, data, gradient_metric(data.x, slopes), Settings())
-
-    @torch.no_grad()
-    def _slopes(self, runs: Observations) -> Tensor:
-        """The gradients, with the plain model's in place of any that were not observed."""
-        slopes = runs.table[:, 1:]
-        if not slopes.isnan().any():
-            return slopes
-        predicted = self.axes.model.predict(runs.x, gradient=True, variance=False).gradient
-        assert predicted is not None
-        return torch.where(slopes.isnan(), predicted, slopes)
+def section(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The reverse of :func:`prefixed`."""
+    start = f"{prefix}."
+    return {name.removeprefix(start): tensors[name] for name in tensors if name.startswith(start)}
