@@ -86,7 +86,7 @@ def test_each_fantasy_equals_a_rebuilt_model(dims, options, monkeypatch):
         fantasy = model.fantasising(dims).fantasize(candidates, sampler(4))
         found = moments(fantasy, points)
     assert fantasy.batch_shape == (4, 3)
-    observed = fantasy._belief.added[0].y.view(4, 3, 2, -1)
+    observed = fantasy._gp.added[0].y.view(4, 3, 2, -1)
     known = {k: v for k, v in options.items() if k != "trend"}
     for f, b in ((0, 0), (3, 1), (2, 2)):
         dy = torch.full((2, 2), torch.nan)

@@ -11,13 +11,16 @@ from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from gpytorch.models import GP
 from torch import Tensor, nn
 
-from torchgpd.bo import outcome_transforms
-from torchgpd.bo.distribution import normal
-from torchgpd.bo.likelihood import Mirror
+from torchgpd.bo.distributions import normal
+from torchgpd.bo.training import PlaceholderLikelihood
+from torchgpd.bo.transforms import is_affine
 
 
-class Batchable:
-    """Makes a model's constructor return a :class:`KrigingBatch` if the points have a batch."""
+class BatchedDataMixin:
+    """Makes a model's constructor return a :class:`KrigingBatch` if the points have a batch.
+
+    On the model itself, this ``__new__`` would hide the signature of its ``__init__``.
+    """
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         X: Any = args[0] if args else kwargs.get("train_X")
@@ -26,7 +29,7 @@ class Batchable:
         return super().__new__(cls)
 
 
-def _share(value: Any, shape: torch.Size, index: tuple[int, ...]) -> Any:
+def _argument_at(value: Any, shape: torch.Size, index: tuple[int, ...]) -> Any:
     """One model's part of an argument. What has no batch dimensions serves all."""
     if getattr(value, "ndim", 0) <= 2:
         return value
@@ -37,18 +40,22 @@ def _share(value: Any, shape: torch.Size, index: tuple[int, ...]) -> Any:
 
 
 class KrigingBatch(GP, GPyTorchModel):
-    """It fits and predicts. For anything else, take one of its ``models``."""
+    """A batch that fits and predicts. For anything else, take one of its ``models``."""
 
-    def __init__(self, kind: Any, shape: torch.Size, args: tuple, kwargs: dict[str, Any]) -> None:
+    def __init__(
+        self, model_class: type, shape: torch.Size, args: tuple, kwargs: dict[str, Any]
+    ) -> None:
         super().__init__()
-        if not outcome_transforms.is_affine(kwargs.get("outcome_transform")):
+        if not is_affine(kwargs.get("outcome_transform")):
             raise ValueError("A batch of models takes no outcome transform but Standardize.")
         self.models: Any = nn.ModuleList()
         for index in itertools.product(*map(range, shape)):
-            named = {name: _share(value, shape, index) for name, value in kwargs.items()}
-            self.models.append(kind(*(_share(value, shape, index) for value in args), **named))
-        self.likelihood = Mirror()
-        self._shape, self._num_outputs = shape, 1
+            own_kwargs = {name: _argument_at(value, shape, index) for name, value in kwargs.items()}
+            own_args = [_argument_at(value, shape, index) for value in args]
+            self.models.append(model_class(*own_args, **own_kwargs))
+        self.likelihood = PlaceholderLikelihood()
+        self._shape = shape
+        self._num_outputs = 1
         self._is_ensemble = bool(self.models[0].batch_shape)
 
     @property
@@ -66,15 +73,16 @@ class KrigingBatch(GP, GPyTorchModel):
         return mll.eval()
 
     def load_state_dict(self, state_dict: Any, strict: bool = True, *_: Any, **__: Any) -> Any:
-        found = nn.Module.load_state_dict(self, state_dict, strict)
+        incompatible_keys = nn.Module.load_state_dict(self, state_dict, strict)
         for model in self.models:
             model.load_state_dict(model.state_dict())  # Its data must follow its transforms.
-        return found
+        return incompatible_keys
 
     def condition_on_observations(self, *_: Any, **__: Any) -> Any:
         raise NotImplementedError("A batch of models cannot be conditioned; use its .models.")
 
     def _split(self, values: Tensor) -> tuple[Tensor, ...]:
+        """Each model's part of ``(..., *batch, q, k)`` values."""
         batch = torch.broadcast_shapes(values.shape[:-2], self._shape)
         if batch[-len(self._shape) :] != self._shape:
             raise ValueError(f"X's batch must end in {tuple(self._shape)}; got {tuple(batch)}.")
@@ -91,13 +99,16 @@ class KrigingBatch(GP, GPyTorchModel):
         noises: Any = [observation_noise] * len(self.models)
         if isinstance(observation_noise, Tensor):
             noises = self._split(torch.atleast_2d(observation_noise))
-        each = [
+        normals = [
             model.posterior(x, output_indices, noise).distribution
             for model, x, noise in zip(self.models, self._split(X), noises)
         ]
-        axis = each[0].mean.ndim - 1 - self._is_ensemble
-        mean = torch.stack([part.mean for part in each], axis).unflatten(axis, self._shape)
-        covariance = torch.stack([part.covariance_matrix for part in each], axis)
-        kind = GaussianMixturePosterior if self._is_ensemble else GPyTorchPosterior
-        posterior = kind(normal(mean, covariance.unflatten(axis, self._shape)))
+        axis = normals[0].mean.ndim - 1
+        if self._is_ensemble:
+            axis -= 1  # The members stay the last batch dimension.
+        mean = torch.stack([part.mean for part in normals], axis)
+        covariance = torch.stack([part.covariance_matrix for part in normals], axis)
+        batch = normal(mean.unflatten(axis, self._shape), covariance.unflatten(axis, self._shape))
+        posterior_class = GaussianMixturePosterior if self._is_ensemble else GPyTorchPosterior
+        posterior = posterior_class(batch)
         return posterior_transform(posterior=posterior, X=X) if posterior_transform else posterior

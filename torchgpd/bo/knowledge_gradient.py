@@ -41,10 +41,20 @@ class qDerivativeKnowledgeGradient(qKnowledgeGradient):
         if not isinstance(model, KrigingModel):
             given = type(model).__name__
             raise TypeError(f"Only a KrigingModel can fantasise gradients, not {given}.")
-        every = tuple(range(model.train_inputs[0].shape[1]))
-        dims = sorted((model.gradient_dims or every) if gradient_dims is None else gradient_dims)
-        tree.select(every, dims, "gradient_dims")
+        all_dims = tuple(range(model.train_inputs[0].shape[1]))
+        if gradient_dims is None:
+            gradient_dims = model.gradient_dims or all_dims
+        dims = sorted(gradient_dims)
+        tree.select(all_dims, dims, "gradient_dims")  # Raises unless they are valid.
         if isinstance(current_value, Tensor):
             current_value = current_value.clone()
-        in_order = sampler, objective, posterior_transform, inner_sampler, X_pending, current_value
-        super().__init__(model.fantasising(dims), num_fantasies, *in_order)
+        super().__init__(
+            model.fantasising(dims),
+            num_fantasies,
+            sampler,
+            objective,
+            posterior_transform,
+            inner_sampler,
+            X_pending,
+            current_value,
+        )

@@ -16,29 +16,28 @@ from botorch.sampling.pathwise import SamplePath, draw_kernel_feature_paths, gau
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from torchgpd.bo import input_transforms, outcome_transforms
-from torchgpd.bo.batch import Batchable
-from torchgpd.bo.distribution import normal
-from torchgpd.bo.likelihood import Mirror, left_out
+from torchgpd.bo.batch import BatchedDataMixin
+from torchgpd.bo.distributions import PooledPosterior, enable_pooling, normal, pooled_moments
+from torchgpd.bo.incremental import BatchedRuns
 from torchgpd.bo.paths import KrigingPaths
-from torchgpd.bo.pooling import PooledPosterior, pool_for_botorch, pooled_moments
-from torchgpd.bo.runs import Runs, owned
-from torchgpd.bo.trained import Trained
+from torchgpd.bo.training import PlaceholderLikelihood, TrainableGP
+from torchgpd.bo.transforms import is_affine, on_fantasies, on_new_runs, untransformed_moments
 from torchgpd.data.conversion import as_points
 from torchgpd.gp import Observations
 from torchgpd.kernels.formulas import Columns
-from torchgpd.runtime import torch_private
+from torchgpd.runtime import as_tensor, refuse, torch_private
 
 _NO_PRIOR = "Use posterior(X); fit with fit() or fit_gpytorch_mll."
 
 
-class KrigingModel(Batchable, Trained, FantasizeMixin):
+class KrigingModel(BatchedDataMixin, TrainableGP, FantasizeMixin):
     """A BoTorch model of one output, trained on values and any gradients, in the user's units.
 
     It computes in float64 on the training data's device, whatever ``.to()`` is given, and answers
-    in the dtype and on the device of each question.
+    in the dtype and on the device of the points that it is given.
 
     Args:
         train_X, train_Y, train_dY: ``(n, d)``, ``(n, 1)`` and ``(n, d)``; NaN is "not observed".
@@ -74,43 +73,62 @@ class KrigingModel(Batchable, Trained, FantasizeMixin):
             raise ValueError('Acquisitions need joint covariances, and so solver="exact".')
         if draws < 0:
             raise ValueError(f"draws must not be negative, but is {draws}.")
-        known = options.pop("y_var", train_Yvar), options.pop("dy_var", train_dYvar)
+        y_var = options.pop("y_var", train_Yvar)
+        dy_var = options.pop("dy_var", train_dYvar)
         x = as_points("X", train_X).to(options.get("dtype", torch.float64))
-        runs = Runs.of(Observations.of(x, train_Y, train_dY, *known))
-        super().__init__(runs, draws, input_transform, outcome_transform, options)
-        self._is_ensemble, self._is_pooled, self._num_outputs = draws > 0, False, 1
+        data = Observations.of(x, train_Y, train_dY, y_var, dy_var)
+        super().__init__(data, draws, input_transform, outcome_transform, options)
+        self._num_outputs = 1
+        self._is_ensemble = draws > 0
+        self._is_pooled = False
         self._fantasy_dims: Columns = ()
+        if draws:
+            enable_pooling(KrigingModel)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if state["_draws"]:  # An unpickled ensemble may be the first in its process.
+            enable_pooling(KrigingModel)
 
     @classmethod
     def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
         """The constructor's arguments, for Ax. ``options`` are its ``model_options``."""
-        special = {"categorical_features", "fidelity_features", "hierarchical_dependencies"}
-        if given := sorted(special & set(options)):
+        unsupported = {"categorical_features", "fidelity_features", "hierarchical_dependencies"}
+        given = sorted(unsupported & set(options))
+        if given:
             raise ValueError(f"KrigingModel has numeric inputs only, so it cannot take {given[0]}.")
         return super().construct_inputs(training_data) | options
 
     @property
     def batch_shape(self) -> torch.Size:
-        shape = self._belief.batch_shape
+        shape = self._gp.batch_shape
         return shape[:-1] if self._is_pooled else shape
 
     # Predictions.
 
     def __call__(self, x: Tensor) -> MultivariateNormal:
         """The distribution of :meth:`posterior`."""
-        if self.training or not outcome_transforms.is_affine(self._held().outcomes):
+        if self.training or not is_affine(self._stored_transforms().outcomes):
             raise NotImplementedError(_NO_PRIOR)
         return self.posterior(x).distribution
 
     def forward(self, x: Tensor) -> Any:
-        """For ``loo_cv`` alone: each training value, as predicted from the other runs."""
-        if not torch.equal(x.to(self._runs[0].X), self.train_inputs[0]):
+        """For ``loo_cv`` alone: each training value, as predicted from the other runs.
+
+        ``loo_cv`` takes this for the prior, and applies the formula for values alone. On the prior
+        that would lose the gradients and the trend; independent predictions it leaves as they are.
+        """
+        if not torch.equal(x.to(self._train_data.x), self.train_inputs[0]):
             raise NotImplementedError(_NO_PRIOR)
         if self._draws:
             raise NotImplementedError("With draws, use model.kriging.leave_one_out().")
-        distribution, noise = left_out(self.kriging)
-        self.likelihood = Mirror(float(noise.mean()), noise)
-        return distribution
+        kriging = self.kriging
+        refuse("Y", kriging.data.y.isnan(), "missing, so use model.kriging.leave_one_out()")
+        left_out = kriging.leave_one_out()
+        noise = kriging.noise_variance[0] + kriging.data.known_table[:, 0]
+        variance = (left_out.variance - noise).clamp_min(0)
+        self.likelihood = PlaceholderLikelihood(float(noise.mean()), noise)
+        return MultivariateNormal(left_out.mean, DiagLinearOperator(variance))
 
     def posterior(  # type: ignore[override]
         self,
@@ -124,26 +142,27 @@ class KrigingModel(Batchable, Trained, FantasizeMixin):
             raise ValueError(f"The model has one output, but output_indices is {output_indices}.")
         if self.training:
             self.eval()
-        belief, transforms = self._belief, self._transforms()
-        points = transforms.points(X.to(self.objective.data.x))
-        given = observation_noise if isinstance(observation_noise, Tensor) else None
-        noisy = given is not None or bool(observation_noise)
-        moments = belief.joint(belief.sites(points), noisy, belief.table(points, given, None, ()))
-        affine = outcome_transforms.is_affine(transforms.outcomes)
+        transforms = self._checked_transforms()
+        points = transforms.prediction_points(X.to(self.objective.data.x))
+        y_var = observation_noise if isinstance(observation_noise, Tensor) else None
+        noisy = y_var is not None or bool(observation_noise)
+        rows = self._gp.rows(points)
+        mean, covariance = self._gp.joint(rows, noisy, self._gp.table(points, y_var, None, ()))
+        affine = is_affine(transforms.outcomes)
         if affine and transforms.outcomes is not None:
-            moments = outcome_transforms.restored(transforms.outcomes, *moments)
-        posterior = self._distributed(*(part.to(X) for part in moments))
+            mean, covariance = untransformed_moments(transforms.outcomes, mean, covariance)
+        posterior = self._as_posterior(mean.to(X), covariance.to(X))
         if not affine:
             posterior = transforms.outcomes.untransform_posterior(posterior)
         if posterior_transform is None:
             return posterior
         return posterior_transform(posterior=posterior, X=points.to(X))
 
-    def _distributed(self, mean: Tensor, covariance: Tensor) -> GPyTorchPosterior:
+    def _as_posterior(self, mean: Tensor, covariance: Tensor) -> GPyTorchPosterior:
         if self._is_pooled:
             return PooledPosterior(mean, covariance)
-        kind = GaussianMixturePosterior if self._draws else GPyTorchPosterior
-        return kind(normal(mean, covariance))
+        posterior_class = GaussianMixturePosterior if self._draws else GPyTorchPosterior
+        return posterior_class(normal(mean, covariance))
 
     def pooled(self) -> "KrigingModel":
         """This model, with the members of any ensemble merged into one posterior."""
@@ -153,7 +172,7 @@ class KrigingModel(Batchable, Trained, FantasizeMixin):
         """Differentiable functions from the posterior; what ``draw_matheron_paths`` returns."""
         if self._is_pooled:
             raise NotImplementedError("Draw paths from the ensemble, not from its pooled() form.")
-        return KrigingPaths(self._belief, self._transforms(), torch.Size(sample_shape))
+        return KrigingPaths(self._gp, self._checked_transforms(), torch.Size(sample_shape))
 
     # New observations.
 
@@ -174,24 +193,33 @@ class KrigingModel(Batchable, Trained, FantasizeMixin):
         **_: Any,
     ) -> "KrigingModel":
         """Models conditioned on sampled values at ``X``, and on any :meth:`fantasising` adds."""
-        belief, transforms = self._belief, self._transforms()
-        X = owned("X", X, self.objective.data.x)
-        chart = transforms.chart(input_transforms.on_fantasies, X, self._fantasy_dims)
-        sites = belief.sites(chart.points, tuple(sorted(chart.columns)))
-        dy_var = chart.carry(transforms.usual_dy_var(self._runs[0]), 2) if chart.dims else None
-        known = belief.table(chart.points, observation_noise, dy_var, sites.dims)
-        mean, covariance = belief.joint(sites, noisy=X.shape[-2] > 0, known=known)
+        gp = self._gp
+        transforms = self._checked_transforms()
+        X = _own_copy("X", X, self.objective.data.x)
+        transformed = transforms.observation_points(on_fantasies, X, self._fantasy_dims)
+        rows = gp.rows(transformed.points, tuple(sorted(transformed.columns)))
+        dy_var = None
+        if self._fantasy_dims:
+            dy_var = transformed.chain_rule(transforms.mean_dy_var(self._train_data), power=2)
+        known_noise = gp.table(transformed.points, observation_noise, dy_var, rows.dims)
+
+        has_points = X.shape[-2] > 0
+        mean, covariance = gp.joint(rows, noisy=has_points, known_noise=known_noise)
         if self._is_pooled:
             mean, covariance = pooled_moments(mean, covariance)
-        if X.shape[-2]:
+        if has_points:
             targets = sampler(GPyTorchPosterior(normal(mean, covariance)))[..., 0]
         else:
             targets = mean.new_empty(*sampler.sample_shape, *mean.shape)
-        targets = targets.unsqueeze(-2) if self._is_pooled else targets
-        record = Runs(X[None], targets.unsqueeze(-1))  # It only marks the model as a batch.
-        belief = belief.extended(sites, targets, known, record)
-        # A look-ahead acquisition averages over the members itself, so here they are a plain batch.
-        return self._copy(_belief=belief, _runs=(*self._runs, record), _is_ensemble=False)
+        if self._is_pooled:
+            targets = targets.unsqueeze(-2)  # Every member sees the same fantasy.
+
+        runs = BatchedRuns(X[None], targets.unsqueeze(-1))  # It only marks the model as a batch.
+        return self._copy(
+            _gp=gp.with_rows(rows, targets, known_noise, runs),
+            _added_runs=(*self._added_runs, runs),
+            _is_ensemble=False,  # A look-ahead acquisition averages over the members itself.
+        )
 
     def condition_on_observations(  # type: ignore[override]
         self,
@@ -206,23 +234,24 @@ class KrigingModel(Batchable, Trained, FantasizeMixin):
         It extends the Cholesky factor. ``noise`` and ``dY_noise`` are their known variances; as in
         BoTorch, those of the transformed outcome if there is an outcome transform.
         """
-        data, transforms = self.objective.data, self._transforms()
+        data = self.objective.data
+        transforms = self._checked_transforms()
         if dY is not None and dY_noise is None:
-            dY_noise = transforms.usual_dy_var(self._runs[0])
-        given = Runs.copied(X, Y, dY, noise, dY_noise, like=data.x)
+            dY_noise = transforms.mean_dy_var(self._train_data)
+        given = _own_runs(X, Y, dY, noise, dY_noise, like=data.x)
         if noise is None and data.y_var is not None:
             raise ValueError("The model has known noise, so the new values need noise= too.")
-        runs = outcome_transforms.carried(transforms.outcomes, Runs(given.X, given.y, given.dy))
+        runs = transforms.transform_outcomes(BatchedRuns(given.X, given.y, given.dy))
         runs = replace(runs, y_var=given.y_var, dy_var=given.dy_var)
-        stage = input_transforms.on_new_runs
-        belief = self._belief.after(transforms.in_new_inputs(stage, runs, self._belief.has_members))
-        if not given.is_batch:  # A batch is never rebuilt.
-            given = outcome_transforms.with_own_variances(transforms.outcomes, given)
-        return self._copy(_belief=belief, _runs=(*self._runs, given))
+        gp = self._gp.with_runs(transforms.transform_inputs(on_new_runs, runs, self._draws))
+        if not given.is_batch:  # A batch is never transformed again.
+            given = transforms.untransform_variances(given)
+        return self._copy(_gp=gp, _added_runs=(*self._added_runs, given))
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, **kwargs: Any) -> "KrigingModel":
         """What ``ModelListGP`` calls, with the outcomes transformed but not the inputs."""
-        Y, outcomes = targets.unsqueeze(-1), self._transforms().outcomes
+        Y = targets.unsqueeze(-1)
+        outcomes = self._checked_transforms().outcomes
         if outcomes is not None:
             Y = outcomes.untransform(Y)[0]
             if inputs.ndim == 2 and Y.shape[:-2] == (1,):
@@ -236,6 +265,29 @@ class KrigingModel(Batchable, Trained, FantasizeMixin):
         return self
 
 
+def _own_copy(name: str, values: Any, like: Tensor) -> Any:
+    """A copy that the caller cannot change, and that keeps the graph. None stays None."""
+    return None if values is None else as_tensor(name, values, like).clone()
+
+
+def _own_runs(X: Any, Y: Any, dY: Any, noise: Any, dY_noise: Any, like: Tensor) -> BatchedRuns:
+    """Checked copies of the arguments of ``condition_on_observations``."""
+    X = _own_copy("X", X, like)
+    Y = _own_copy("Y", Y, like)
+    dY = _own_copy("dY", dY, like)
+    values_match = X.ndim >= 2 and Y.shape[-2:] == (X.shape[-2], 1)
+    gradients_match = dY is None or dY.shape[-2:] == X.shape[-2:]
+    if not (values_match and gradients_match):
+        shapes = [tuple(part.shape) for part in (X, Y, dY) if part is not None]
+        raise ValueError(f"X, Y and dY must be (..., q, d), (..., q, 1), (..., q, d): {shapes}")
+    noise = _own_copy("noise", noise, like)
+    dY_noise = _own_copy("dY_noise", dY_noise, like)
+    for name, variances in (("noise", noise), ("dY_noise", dY_noise)):
+        if variances is not None:
+            refuse(name, variances < 0, "negative, but is a variance")
+    return BatchedRuns(X, Y, dY, noise, dY_noise)
+
+
 @DrawMatheronPaths.register(KrigingModel)
 def _draw_paths(
     model: KrigingModel, *, sample_shape: torch.Size, prior_sampler: Any, update_strategy: Any
@@ -243,6 +295,3 @@ def _draw_paths(
     if prior_sampler is not draw_kernel_feature_paths or update_strategy is not gaussian_update:
         raise ValueError("A KrigingModel's paths take no prior_sampler or update_strategy.")
     return model.sample_paths(sample_shape)
-
-
-pool_for_botorch(KrigingModel)
