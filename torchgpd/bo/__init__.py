@@ -1,4 +1,4 @@
-"""Bayesian optimisation with gradient observations, on BoTorch."""
+"""The BoTorch adapter. The optimiser is re-exported from ``torchgpd.optimize``."""
 
 try:
     import botorch  # noqa: F401
