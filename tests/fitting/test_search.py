@@ -8,6 +8,7 @@ from pytest import approx
 from tests.marks import slow
 from torchgpd import Kriging
 from torchgpd import kernels as K
+from torchgpd.fitting import quick_search
 from torchgpd.runtime.lapack import is_bundled_with_scipy
 
 pytestmark = pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
@@ -58,6 +59,15 @@ def test_a_period_is_found_in_any_units(period, regular):
     assert ours.period_length.item() == approx(period, rel=0.01)
     mixture = Kriging(x, y, kernel=gpytorch.kernels.SpectralMixtureKernel(2)).fit().kernel
     assert sorted((period * mixture.mixture_means).flatten().tolist()) == approx([1, 2], rel=0.02)
+
+
+def test_without_a_climb_the_quick_search_needs_only_values():
+    class Parabola:
+        def values(self, taus):
+            return -taus.square().sum(1)
+
+    best = quick_search(Parabola(), torch.tensor([[3.0], [-1.0], [1.0], [2.0]]))
+    assert (best.tau.tolist(), best.value, best.evaluations) == ([-1.0], -1.0, 4)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,9 @@ from torchgpd.kernels import tree
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.kernels.parameters import Natural
 
+# A parameter that was frozen, and all those whose common factor only trades against σ².
+FrozenAmplitudes = dict[tuple[Kernel, str], list[tuple[Kernel, str]]]
+
 
 def is_meant_in_units(kernel: Kernel) -> bool:
     """Whether a prior or a bound ties the kernel's scale to the units of the data."""
@@ -17,12 +20,10 @@ def is_meant_in_units(kernel: Kernel) -> bool:
     if not amplitudes:
         return False
     free = Hyperparameters(kernel, getattr(*amplitudes[0]))
-    tied = Priors(free).reach()[0] | torch.stack(free.bounds()).isfinite().any(0)
+    has_prior, _, _ = Priors(free).coverage()
+    lower, upper = free.bounds()
+    tied = has_prior | lower.isfinite() | upper.isfinite()
     return any(tied[entry.place].any() for entry in free.entries if entry.owners[0] in amplitudes)
-
-
-# A parameter that was frozen, and all those whose common factor only trades against σ².
-FrozenAmplitudes = dict[tuple[Kernel, str], list[tuple[Kernel, str]]]
 
 
 def freeze_redundant(kernel: Kernel) -> FrozenAmplitudes:

@@ -1,4 +1,8 @@
-"""The log-likelihood's Hessian, for one matrix product per hyperparameter."""
+"""The log-likelihood's Hessian, for one matrix product per hyperparameter.
+
+The letters are those of docs/likelihoods.md: ``R`` is the covariance, a subscript a derivative in
+``τ``, and ``a = P y``. ``W``, the ``weight``, is ``R⁻¹``, or under REML ``P = R⁻¹ - G Gᵀ``.
+"""
 
 import itertools
 
@@ -9,12 +13,11 @@ from torchgpd.gp import Criterion, Factor, System
 from torchgpd.kernels.formulas import Tangents
 from torchgpd.runtime import free_memory, full_precision, inverse, large_empty, square_tiles
 
-# The share of the device's memory that the products W Rᵢ may fill.
-MEMORY_SHARE = 0.25
+MEMORY_SHARE = 0.25  # Of the device's, for the products W Rᵢ; the rest is for making each.
 
 
 @full_precision
-def likelihood_hessian(system: System, criterion: Criterion, tau: Tensor) -> Tensor:
+def general_hessian(system: System, criterion: Criterion, tau: Tensor) -> Tensor:
     """The Hessian in ``tau``, from which ``system`` was computed with a graph.
 
     With ``bᵢ = Rᵢ a - yᵢ`` and ``qᵢ = aᵀ(bᵢ - yᵢ)``, its entries are
@@ -22,43 +25,47 @@ def likelihood_hessian(system: System, criterion: Criterion, tau: Tensor) -> Ten
     """
     with torch.no_grad():
         factor = Factor(system, criterion)
-        weight, one = inverse(factor.root), torch.ones_like(factor.sigma2)
+        weight = inverse(factor.root)
+        one = torch.ones_like(factor.sigma2)
         cotangents = factor.pullback(one, overwrite=True, precision=weight.clone())
     tangents = Tangents(system, tau, cotangents)
     with torch.no_grad():
         a, g = factor.solved()
-        a, p = a.squeeze(-1), len(tau)
+        a = a.squeeze(-1)
         if criterion.restricted:
             weight.addmm_(g, g.mT, alpha=-1)
-        second, traces = tau.new_zeros(p, p), tau.new_zeros(p, p)
-        b, q = tau.new_zeros(p, len(a)), tau.new_zeros(p)
+        p = len(tau)
+        second = tau.new_zeros(p, p)
+        traces = tau.new_zeros(p, p)
+        b = tau.new_zeros(p, len(a))
+        q = tau.new_zeros(p)
 
         held = int(min(p, max(1, MEMORY_SHARE * free_memory(a.device) / weight.nbytes)))
         products = large_empty(a, held, *weight.shape)
         # When not all products fit, each block of them meets the later ones as those are remade.
         for start in range(0, p, held):
+            block = slice(start, min(start + held, p))
             for i in range(start, p):
                 (matrix, noise, targets), second[i] = tangents[i]
                 matrix = matrix.contiguous()
                 matrix.diagonal().add_(noise).mul_(1 + criterion.nugget)
                 b[i] = matrix @ a - targets
                 q[i] = a @ (b[i] - targets)
-                if i < start + held:
+                if i < block.stop:
                     torch.mm(weight, matrix, out=products[i - start])
                 else:
-                    traces[i, start : start + held] = _traces((weight @ matrix)[None], products)[0]
-            block = slice(start, min(start + held, p))
+                    traces[i, block] = _traces((weight @ matrix)[None], products)[0]
             filled = products[: block.stop - start]
             traces[block, block] = _traces(filled, filled)
 
-        return assembled(factor, second, traces.tril() + traces.tril(-1).mT, b, q)
+        return assemble(factor, second, traces.tril() + traces.tril(-1).mT, b, q)
 
 
-def assembled(factor: Factor, second: Tensor, traces: Tensor, b: Tensor, q: Tensor) -> Tensor:
+def assemble(factor: Factor, second: Tensor, traces: Tensor, b: Tensor, q: Tensor) -> Tensor:
     """The Hessian from the parts above; ``second`` holds its first two terms."""
-    white = torch.linalg.solve_triangular(factor.root, b.mT, upper=False)
-    white -= factor.q @ (factor.q.mT @ white)
-    hessian = second + traces / 2 - white.mT @ white / factor.sigma2
+    whitened = torch.linalg.solve_triangular(factor.root, b.mT, upper=False)
+    whitened -= factor.q @ (factor.q.mT @ whitened)
+    hessian = second + traces / 2 - whitened.mT @ whitened / factor.sigma2
     if factor.criterion.profiled:
         hessian += torch.outer(q / factor.sigma2, q / factor.sigma2) / (2 * factor.criterion.count)
     return (hessian + hessian.mT) / 2

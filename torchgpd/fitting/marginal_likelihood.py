@@ -14,14 +14,16 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from torchgpd.fitting.laplace import Laplace
+from torchgpd.fitting.local_maximum import climb
 from torchgpd.fitting.objective import Objective
-from torchgpd.fitting.optimise import climb
 from torchgpd.fitting.profile_likelihood import ProfileLikelihood
 from torchgpd.gp import Criterion, Factor, System, ValuesAndPartials, log_likelihood, trends
 from torchgpd.kernels import tree
 from torchgpd.kernels.formulas import Columns
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.runtime import InfeasibleError, has_values, refuse, safe_nugget
+
+LAPLACE_NUGGET_DIVISOR = 100  # The user's model has no nugget, so Laplace adds next to none.
 
 
 class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
@@ -49,7 +51,8 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         if not isinstance(prior, MultivariateNormal):
             given = type(prior).__name__
             raise TypeError(f"The model must give a MultivariateNormal, not {given}.")
-        shape, event = tuple(target.shape), tuple(prior.event_shape)
+        shape = tuple(target.shape)
+        event = tuple(prior.event_shape)
         if shape[-len(event) :] != event:
             raise ValueError(f"The targets have shape {shape}, but the model gives {event}.")
         refuse("target", target.isinf(), "infinite; use NaN for what was not observed")
@@ -72,11 +75,12 @@ class ExactMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 
     def objective(self) -> Objective:
         """The log posterior as a function of the coordinates that :func:`laplace` uses."""
-        criterion = self._twice_differentiable()[1]
+        _, criterion = self._twice_differentiable()
         if list(self.model.added_loss_terms()):
             raise ValueError("laplace does not support a model with added loss terms.")
         basis = criterion.basis
-        criterion = replace(criterion, nugget=safe_nugget(len(basis), basis.dtype) / 100)
+        nugget = safe_nugget(len(basis), basis.dtype) / LAPLACE_NUGGET_DIVISOR
+        criterion = replace(criterion, nugget=nugget)
         return Objective(Hyperparameters(self.model, basis), self._objective_system, criterion)
 
     def _twice_differentiable(self) -> tuple[System, Criterion]:
@@ -113,25 +117,26 @@ class ProfileMarginalLogLikelihood(ExactMarginalLogLikelihood):
         if isinstance(likelihood, gpytorch.likelihoods.FixedNoiseGaussianLikelihood):
             raise ValueError("Known noise rules out profiling σ²; use ExactMarginalLogLikelihood.")
         super().__init__(likelihood, model)
-        self.trend, self.restricted = trend, restricted
-        self._trend()
+        self.trend = trend
+        self.restricted = restricted
+        self._trend()  # It refuses a bad trend at once.
 
     def _trend(self) -> trends.Trend:
         return trends.make_trend(self.trend, self.model.train_inputs[0].flatten(0, -2))
 
     def _criterion(self, prior: MultivariateNormal, system: System) -> Criterion:
-        basis, trend = super()._criterion(prior, system).basis, self._trend()
+        basis = super()._criterion(prior, system).basis
+        trend = self._trend()
         if self.trend != "zero":
             basis = trend.rows(ValuesAndPartials(self.model.train_inputs[0], self._partials(prior)))
             if basis.ndim == 2 and system.targets.ndim == 1:
-                seen = _observed(system, Criterion(basis))[1].basis if has_values(basis) else basis
-                ones = seen.new_ones(len(seen))
-                trends.least_squares(seen, targets=0 * ones, weights=ones, spare=1)
-        floor = torch.finfo(basis.dtype).tiny ** 0.5
+                _require_settled_trend(system, basis)
+        floor = torch.finfo(basis.dtype).tiny ** 0.5  # It keeps σ² positive.
         volume = trend.log_volume
         return Criterion(basis, self.restricted, profiled=True, floor=floor, log_volume=volume)
 
     def _partials(self, prior: MultivariateNormal) -> Columns:
+        """The inputs in which the model's outputs are partials."""
         if not isinstance(prior, MultitaskMultivariateNormal):
             return ()
         every = tuple(range(self.model.train_inputs[0].shape[-1]))
@@ -139,7 +144,8 @@ class ProfileMarginalLogLikelihood(ExactMarginalLogLikelihood):
             if isinstance(kernel, gpytorch.kernels.Kernel):
                 columns = tree.active_columns(kernel, every)
                 stock = tree.is_foreign(kernel) and type(kernel).__name__.endswith("KernelGrad")
-                if dims := columns if stock else tree.partial_columns(kernel, columns):
+                dims = columns if stock else tree.partial_columns(kernel, columns)
+                if dims:
                     return dims
         raise ValueError('A trend needs one output, or a gradient kernel; use trend="zero".')
 
@@ -161,7 +167,8 @@ class ProfileMarginalLogLikelihood(ExactMarginalLogLikelihood):
     @torch.no_grad()
     def absorb(self) -> None:
         """Move σ² into the model's scale and noise, and a constant trend into its mean."""
-        kernel, mean = (getattr(self.model, key, None) for key in ("covar_module", "mean_module"))
+        kernel = getattr(self.model, "covar_module", None)
+        mean = getattr(self.model, "mean_module", None)
         holdable = ("zero", "constant") if hasattr(mean, "constant") else ("zero",)
         noises = Hyperparameters(self.likelihood, self.model.train_targets, frozen=True)
         if not (isinstance(kernel, gpytorch.kernels.ScaleKernel) and self.trend in holdable):
@@ -169,7 +176,8 @@ class ProfileMarginalLogLikelihood(ExactMarginalLogLikelihood):
                 "absorb needs a ScaleKernel as covar_module, and the zero trend or the constant "
                 "one with a constant mean_module. Kriging predicts with any trend."
             )
-        beta, sigma2 = self.beta, self.sigma2
+        beta = self.beta
+        sigma2 = self.sigma2
         scaled = noises.get() + sigma2.log()
         if not noises.positive.all() or (scaled < noises.bounds()[0]).any():
             raise ValueError("The likelihood cannot hold the scaled noise; loosen its constraint.")
@@ -212,32 +220,42 @@ def _split_diagonal(covariance: LinearOperator) -> tuple[Tensor, Tensor]:
     """A dense matrix and a diagonal to add to it, which spares forming their sum."""
     terms = covariance.linear_ops if isinstance(covariance, SumLinearOperator) else ()
     others = [term for term in terms if not isinstance(term, DiagLinearOperator)]
-    matrix = (others[0] if len(others) == 1 else covariance).to_dense()
-    noise = matrix.new_zeros(matrix.shape[-1])
-    if len(others) == 1:
-        noise = sum((term.diagonal() for term in terms if term is not others[0]), noise)
-    return matrix, noise
+    if len(others) != 1:
+        matrix = covariance.to_dense()
+        return matrix, matrix.new_zeros(matrix.shape[-1])
+    matrix = others[0].to_dense()
+    diagonals = (term.diagonal() for term in terms if term is not others[0])
+    return matrix, sum(diagonals, matrix.new_zeros(matrix.shape[-1]))
+
+
+def _require_settled_trend(system: System, basis: Tensor) -> None:
+    """Least squares raises if the observed rows do not settle the coefficients and σ²."""
+    if has_values(basis):
+        basis = _observed(system, Criterion(basis))[1].basis
+    ones = basis.new_ones(len(basis))
+    trends.least_squares(basis, targets=torch.zeros_like(ones), weights=ones, spare=1)
 
 
 def _observed(system: System, criterion: Criterion) -> tuple[System, Criterion]:
+    """Both without the rows whose targets are NaN."""
     matrix, noise, targets = system
     if not has_values(targets) or not targets.isnan().any():
         return system, criterion
-    kept = (~targets.isnan()).nonzero()[:, 0]
-    system = System(matrix[kept][:, kept], noise[kept], targets[kept])
-    return system, replace(criterion, basis=criterion.basis[kept])
+    seen = (~targets.isnan()).nonzero()[:, 0]
+    system = System(matrix[seen][:, seen], noise[seen], targets[seen])
+    return system, replace(criterion, basis=criterion.basis[seen])
 
 
 def _total(system: System, criterion: Criterion) -> Tensor:
+    """The log-likelihood of what was observed, with a nugget only if it needs one."""
     matrix, noise, targets = system
     if targets.ndim == 1:
         system, criterion = _observed(system, criterion)
     elif has_values(targets) and targets.isnan().any():  # Each member has its own missing rows.
         batch = targets.shape[:-1]
-        matrix, basis = (part.expand(*batch, -1, -1) for part in (matrix, criterion.basis))
-        members = zip(matrix, noise.expand_as(targets), targets, basis)
-        each = [_total(System(*m[:3]), replace(criterion, basis=m[3])) for m in members]
-        return torch.stack(each)
+        systems = map(System, matrix.expand(*batch, -1, -1), noise.expand_as(targets), targets)
+        criteria = [replace(criterion, basis=b) for b in criterion.basis.expand(*batch, -1, -1)]
+        return torch.stack(list(map(_total, systems, criteria)))
     try:
         return log_likelihood(system, criterion)
     except InfeasibleError:

@@ -7,50 +7,63 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy import ndarray as Array
 from torch import Tensor
 
-from torchgpd.fitting import radial_hessian
-from torchgpd.fitting.hessian import likelihood_hessian
-from torchgpd.fitting.lean import LeanLikelihood
+from torchgpd.fitting.compiled_likelihood import CompiledLikelihood
+from torchgpd.fitting.hessian import general_hessian
 from torchgpd.fitting.priors import Priors
-from torchgpd.fitting.ranges import SearchRanges, problem_ranges
-from torchgpd.fitting.space import SearchSpace
+from torchgpd.fitting.radial_hessian import radial_hessian, suits_radial_hessian
+from torchgpd.fitting.ranges import SearchRanges, SearchSpace, problem_ranges
 from torchgpd.gp import Criterion, Factor, Problem, System, log_likelihood
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.runtime import InfeasibleError, as_array, differentiating, full_precision
 
-# The entries of all the covariance matrices that are factorised in one batch.
-BATCH_ENTRIES = 2**21
-_DIFFERENCE = 0.03
+BATCH_ENTRIES = 2**21  # Of all the matrices that are factorised in one batch: it caps the memory.
+DIFFERENCE_STEP = 0.03  # In τ. It is coarse, as a rough Hessian only starts a climb.
 
 
 @dataclass
 class Objective:
-    """``system`` reads the module's hyperparameters; ``systems`` does so for a batch of ``τ``."""
+    """The log-likelihood plus the log priors, in the ``free`` hyperparameters of a module.
+
+    Attributes:
+        system: The covariance and targets at the module's hyperparameters.
+        ranges: Where each hyperparameter is likely to lie. It is called when first needed.
+        systems: The ``system`` at a batch of ``τ``, if they can be factorised together.
+        problem: The module, if it is a problem.
+        solver_objective: A function of the problem that replaces the exact log-likelihood. It is
+            differentiated by autograd, and raises ``InfeasibleError`` where it is undefined.
+    """
 
     free: Hyperparameters
     system: Callable[[], System]
     criterion: Criterion
     ranges: Callable[[], SearchRanges] = dict
-    weak: bool = False
+    has_weak_prior: bool = False
     systems: Callable[[Tensor], System] | None = None
     problem: Problem | None = None
+    solver_objective: Callable[[Problem], Tensor] | None = None
 
     @classmethod
-    def of(cls, problem: Problem) -> "Objective":
+    def of(
+        cls, problem: Problem, solver_objective: Callable[[Problem], Tensor] | None = None
+    ) -> "Objective":
+        batched = solver_objective is None and problem.takes_batches
         return cls(
             problem.hyperparameters(),
             problem.system,
             problem.criterion,
             ranges=partial(problem_ranges, problem),
-            weak=problem.options.prior == "weak",
-            systems=partial(_systems, problem) if problem.takes_batches else None,
+            has_weak_prior=problem.options.prior == "weak",
+            systems=partial(_systems, problem) if batched else None,
             problem=problem,
+            solver_objective=solver_objective,
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """The lean step's buffers are not worth a copy."""
-        return {name: value for name, value in vars(self).items() if name != "_lean"}
+        """The compiled likelihood's buffers are not worth a copy."""
+        return {name: value for name, value in vars(self).items() if name != "_compiled"}
 
     def current(self) -> Tensor:
         """The module's hyperparameters as they are, within their constraints and priors."""
@@ -65,60 +78,76 @@ class Objective:
     def space(self) -> SearchSpace:
         return SearchSpace(self.free, self.ranges())
 
+    @cached_property
+    @differentiating
+    def _compiled(self) -> CompiledLikelihood | None:
+        if self.problem is None or self.solver_objective is not None:
+            return None
+        return CompiledLikelihood.of(self.problem, self.free)
+
     @property
     def rows(self) -> int:
+        """The number of observations."""
         return self.criterion.basis.shape[-2]
+
+    def __call__(self, tau: Tensor) -> Tensor:
+        if self.solver_objective is not None:
+            return self.log_prior(tau) + self._solver_objective_at(tau)
+        return self.log_prior(tau) + log_likelihood(self._system_at(tau), self.criterion)
 
     def log_prior(self, tau: Tensor) -> Tensor:
         own = self.priors.log_density(tau)
-        return own + self.space.weak_log_density(tau) if self.weak else own
+        return own + self.space.weak_log_density(tau) if self.has_weak_prior else own
+
+    @full_precision
+    def _solver_objective_at(self, tau: Tensor) -> Tensor:
+        assert self.problem is not None and self.solver_objective is not None
+        with self.free.at(tau):
+            return self.solver_objective(self.problem)
 
     @full_precision
     def _system_at(self, tau: Tensor) -> System:
         with self.free.at(tau):
             return self.system()
 
-    def __call__(self, tau: Tensor) -> Tensor:
-        return self.log_prior(tau) + log_likelihood(self._system_at(tau), self.criterion)
-
-    @cached_property
-    @differentiating
-    def _lean(self) -> LeanLikelihood | None:
-        return self.problem and LeanLikelihood.of(self.problem, self.free)
-
     def value_and_gradient(self, tau: Tensor) -> tuple[Tensor, Tensor]:
-        if self._lean is None:
+        if self._compiled is None:
             return _with_gradient(self, tau)
-        value, gradient = self.on_host((tau.detach() if tau.requires_grad else tau).numpy().copy())
+        if tau.requires_grad:
+            tau = tau.detach()
+        value, gradient = self.on_host(tau.numpy().copy())
         return torch.from_numpy(np.array(value)), torch.from_numpy(gradient)
 
-    def on_host(self, tau: np.ndarray) -> tuple[float, np.ndarray]:
+    def on_host(self, tau: Array) -> tuple[float, Array]:
         """:meth:`value_and_gradient` for SciPy."""
-        if self._lean is None:
+        if self._compiled is None:
             total, slopes = _with_gradient(self, self.free.like.new_tensor(tau))
             return float(total), as_array(slopes)
-        value, gradient = self._lean.value_and_gradient(tau)
+        value, gradient = self._compiled.value_and_gradient(tau)
         if self.priors:
             own, slopes = _with_gradient(self.priors.log_density, torch.from_numpy(tau))
-            value, gradient = value + float(own), gradient + as_array(slopes)
-        if self.weak:
-            weak, pull = self.space.weak_on_host(tau)
-            value, gradient = value + weak, gradient + pull
+            value = value + float(own)
+            gradient = gradient + as_array(slopes)
+        if self.has_weak_prior:
+            weak, weak_gradient = self.space.weak_on_host(tau)
+            value = value + weak
+            gradient = gradient + weak_gradient
         return value, gradient
 
-    def lazily(self, tau: np.ndarray) -> tuple[float, Callable[[], np.ndarray]]:
+    def value_and_lazy_gradient(self, tau: Array) -> tuple[float, Callable[[], Array]]:
         """The value, and a function for the gradient, which may never be needed."""
-        if self._lean is None:
+        if self._compiled is None:
             value, gradient = self.on_host(tau)
             return value, lambda: gradient
         return float(self._batch(torch.from_numpy(tau)[None])), lambda: self.on_host(tau)[1]
 
     def rough_hessian(self, tau: Tensor) -> Tensor:
-        """Good enough to guide a climb. Lean steps are so cheap that their differences win."""
-        if self._lean is None:
+        """Good enough to start a climb. Compiled gradients are so cheap that differences win."""
+        if self._compiled is None:
             return self.hessian(tau)
         at = as_array(tau)
-        steps = np.where(at + _DIFFERENCE < as_array(self.space.ceiling), _DIFFERENCE, -_DIFFERENCE)
+        has_room = at + DIFFERENCE_STEP < as_array(self.space.ceiling)
+        steps = np.where(has_room, DIFFERENCE_STEP, -DIFFERENCE_STEP)
         slopes = np.array([self.on_host(at + step)[1] for step in np.diag(steps)])
         rows = (slopes - self.on_host(at)[1]) / steps[:, None]
         return torch.from_numpy(rows + rows.T) / 2
@@ -129,14 +158,16 @@ class Objective:
         if not len(tau):
             return tau.new_zeros(0, 0)
         tau = tau.detach().clone().requires_grad_()
-        if self.problem and radial_hessian.suits(self.problem):
-            hessian = radial_hessian.radial_hessian(self.problem, self.free, tau)
+        if self.solver_objective is not None:
+            hessian = torch.autograd.functional.hessian(self._solver_objective_at, tau)
+        elif self.problem and suits_radial_hessian(self.problem):
+            hessian = radial_hessian(self.problem, self.free, tau)
         else:
-            hessian = likelihood_hessian(self._system_at(tau), self.criterion, tau)
+            hessian = general_hessian(self._system_at(tau), self.criterion, tau)
         if self.priors:
             hessian += torch.autograd.functional.hessian(self.priors.log_density, tau)
-        if self.weak:
-            hessian.diagonal().sub_(~self.space.has_prior / self.space.width.square())
+        if self.has_weak_prior:
+            hessian.diagonal().sub_(self.space.weak_precision)
         return hessian
 
     @differentiating
@@ -144,22 +175,26 @@ class Objective:
     @full_precision
     def values(self, taus: Tensor) -> Tensor:
         """The objective at each row of ``taus``; -inf where the model is undefined."""
-        size = max(1, BATCH_ENTRIES // self.rows**2) if self.systems else 1
-        size = max(1, len(taus)) if self._lean else size
-        values = torch.cat([taus.new_zeros(0), *map(self._batch, taus.split(size))])
+        size = 1
+        if self._compiled:
+            size = len(taus)
+        elif self.systems:
+            size = BATCH_ENTRIES // self.rows**2
+        values = torch.cat([taus.new_zeros(0), *map(self._batch, taus.split(max(1, size)))])
         return values.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
     def _batch(self, taus: Tensor) -> Tensor:
+        """A batch with an infeasible row is halved until that row is alone."""
         try:
-            if self._lean and len(taus):
-                values = taus.new_tensor(self._lean.values(as_array(taus)))
+            if self._compiled and len(taus):
+                values = taus.new_tensor(self._compiled.values(as_array(taus)))
             elif len(taus) <= 1 or self.systems is None:
                 return torch.cat([taus.new_zeros(0), *(self(tau).view(1) for tau in taus)])
             else:
                 values = Factor(self.systems(taus), self.criterion).log_likelihood()
             if self.priors:
                 values = values + torch.stack([self.priors.log_density(tau) for tau in taus])
-            return values + self.space.weak_log_density(taus) if self.weak else values
+            return values + self.space.weak_log_density(taus) if self.has_weak_prior else values
         except InfeasibleError:
             if len(taus) == 1:
                 return taus.new_full((1,), -torch.inf)

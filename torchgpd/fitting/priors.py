@@ -15,14 +15,17 @@ from torch.distributions.constraints import Constraint
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.runtime import InfeasibleError, has_values
 
+SUPPORT_MARGIN = 1e-6  # In τ, so that rounding cannot take a bound outside a prior's support.
+
 
 class Priors:
     """All the priors that a module holds."""
 
     def __init__(self, free: Hyperparameters) -> None:
         self.free = free
-        found = gpytorch.Module.named_priors(free.module)  # It lists a reused kernel's twice.
-        distinct = {(id(item[1]), id(item[2]), item[0].rpartition(".")[2]): item for item in found}
+        distinct = {}  # GPyTorch lists a reused kernel's priors twice.
+        for name, module, prior, closure, _ in gpytorch.Module.named_priors(free.module):
+            distinct[id(module), id(prior), name.rpartition(".")[2]] = name, module, prior, closure
         self._named = list(distinct.values())
 
     def __bool__(self) -> bool:
@@ -31,19 +34,21 @@ class Priors:
     def _read(self, tau: Tensor) -> Iterator[tuple[str, Prior, Tensor, Tensor]]:
         """Each prior, its argument, and the slope in ``tau`` of the variable that it is on."""
         with self.free.at(tau, stored=True):
-            values = [closure(module) for _, module, _, closure, _ in self._named]
-        for (name, _, prior, *_), value in zip(self._named, values):
-            _bring_along(prior, value.device)
-            slope, variable = torch.zeros_like(tau), prior.transform(value)
+            values = [closure(module) for _, module, _, closure in self._named]
+        for (name, _, prior, _), value in zip(self._named, values):
+            _synchronise(prior, value.device)
+            variable = prior.transform(value)
+            slope = torch.zeros_like(tau)
             if variable.requires_grad:
                 (slope,) = grad(variable.sum(), tau, create_graph=True, materialize_grads=True)
             yield name, prior, value, slope
 
     def log_density(self, tau: Tensor) -> Tensor:
         """The log priors, with the Jacobian of each parameter that one of them is stated on."""
-        total, tracked = tau.new_zeros(()), tau.requires_grad and torch.is_grad_enabled()
+        total = tau.new_zeros(())
         if not self:
             return total
+        tracked = tau.requires_grad and torch.is_grad_enabled()
         with torch.enable_grad():
             tau = tau if tracked else tau.detach().clone().requires_grad_()
             slopes = torch.zeros_like(tau)
@@ -57,11 +62,12 @@ class Priors:
             total = total + torch.where(slopes == 0, 1, slopes).abs().log().sum()
         return total if tracked else total.detach()
 
-    def reach(self) -> tuple[Tensor, Tensor, Tensor]:
+    def coverage(self) -> tuple[Tensor, Tensor, Tensor]:
         """Which coordinates have a prior, and the bounds that the priors' supports put on them."""
         tau = self.free.get()
         covered = torch.zeros_like(tau, dtype=torch.bool)
-        lower, upper = torch.full_like(tau, -torch.inf), torch.full_like(tau, torch.inf)
+        lower = torch.full_like(tau, -torch.inf)
+        upper = torch.full_like(tau, torch.inf)
         if not self or not has_values(tau):
             return covered, lower, upper
         with torch.enable_grad():
@@ -74,20 +80,21 @@ class Priors:
                 continue
             # Exact for a power of a positive parameter, and for a linear map of any other.
             variable = prior.transform(value).detach().to(tau)
-            gain, ends = slope.detach()[touched].view_as(variable), []
+            gain = slope.detach()[touched].view_as(variable)
+            power_law = self.free.positive[touched].view_as(variable) & (variable > 0)
+            ends = []
             for key, unbounded in (("lower_bound", -torch.inf), ("upper_bound", torch.inf)):
                 end = torch.as_tensor(getattr(support, key, unbounded), device=tau.device).to(tau)
                 by_power = variable / gain * (end / variable).clamp_min(0).log()
-                power_law = self.free.positive[touched].view_as(variable) & (variable > 0)
                 step = torch.where(power_law, by_power, (end - variable) / gain)
                 ends.append(tau[touched] + step.flatten())
-            lower[touched] = lower[touched].maximum(torch.minimum(*ends) + 1e-6)
-            upper[touched] = upper[touched].minimum(torch.maximum(*ends) - 1e-6)
+            lower[touched] = lower[touched].maximum(torch.minimum(*ends) + SUPPORT_MARGIN)
+            upper[touched] = upper[touched].minimum(torch.maximum(*ends) - SUPPORT_MARGIN)
         return covered, lower, upper
 
 
 @torch.inference_mode(False)
-def _bring_along(prior: Prior, device: torch.device) -> None:
+def _synchronise(prior: Prior, device: torch.device) -> None:
     """Finish what ``Module.to`` and ``load_state_dict`` began: they see only a prior's buffers."""
     for name, buffer in prior.named_buffers(recurse=False):
         if name.startswith(BUFFERED_PREFIX):
@@ -99,15 +106,16 @@ def _move_attributes(thing: Any, device: torch.device, seen: set[int]) -> None:
     if id(thing) in seen:
         return
     seen.add(id(thing))
-    parts: Any = ()
     if isinstance(thing, Distribution | Transform | Constraint):
-        parts = vars(thing)
-        parts |= {key: v.to(device) for key, v in parts.items() if isinstance(v, Tensor)}
-        parts = parts.values()
+        attributes = vars(thing)
+        for name, value in attributes.items():
+            if isinstance(value, Tensor):
+                attributes[name] = value.to(device)
+            else:
+                _move_attributes(value, device, seen)
     elif isinstance(thing, dict | list | tuple):
-        parts = thing.values() if isinstance(thing, dict) else thing
-    for part in parts:
-        _move_attributes(part, device, seen)
+        for part in thing.values() if isinstance(thing, dict) else thing:
+            _move_attributes(part, device, seen)
 
 
 def _support(prior: Prior) -> Constraint | None:

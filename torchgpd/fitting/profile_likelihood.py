@@ -2,24 +2,19 @@
 
 import threading
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 import gpytorch
 import torch
-from torch import Tensor
+from gpytorch.priors import Prior
+from torch import Tensor, nn
 
-from torchgpd.fitting.kept import KeptObjective
 from torchgpd.fitting.objective import Objective
-from torchgpd.gp import (
-    Basis,
-    Criterion,
-    Observations,
-    Options,
-    Problem,
-    log_likelihood,
-)
+from torchgpd.gp import Basis, Criterion, Observations, Options, Problem, log_likelihood
+from torchgpd.kernels import MappedKernel
+from torchgpd.kernels.backends import compiled
 from torchgpd.runtime import as_tensor, differentiating, torch_private
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -87,13 +82,13 @@ class ProfileLikelihood(Problem):
         options = Options(trend, bool(restricted), nugget, noise, variance, prior)
         data = Observations.of(X, y, dy, y_var, dy_var)
         super().__init__(kernel, data, options)
-        self._kept = KeptObjective()
+        self._objective = CachedObjective()
 
     @_one_thread_at_a_time
     def forward(self) -> Tensor:
         objective = Objective.of(self)
         total = log_likelihood(self.system(), self.criterion)
-        if objective.weak or objective.priors:
+        if objective.has_weak_prior or objective.priors:
             total = total + objective.log_prior(objective.free.get(differentiable=True))
         return total
 
@@ -107,8 +102,9 @@ class ProfileLikelihood(Problem):
         if not (isinstance(tau, Tensor) and tau.dtype is x.dtype and tau.is_cpu and x.is_cpu):
             tau = as_tensor("tau", tau, like=x)
         with _lock_of(self):
-            objective = self._kept.current(self)
-            if tau.shape != (len(names := objective.free.names),):
+            objective = self._objective.current(self)
+            names = objective.free.names
+            if tau.shape != (len(names),):
                 need = f"({len(names)},), an entry for each of {names}"
                 raise ValueError(f"tau must have shape {need}; got {tuple(tau.shape)}.")
             return objective.value_and_gradient(tau)
@@ -150,3 +146,46 @@ class ProfileLikelihood(Problem):
     def sigma2(self) -> Tensor:
         """The process variance, which multiplies the kernel."""
         return self.factorise().sigma2 if self.criterion.profiled else self.levels.process_variance
+
+
+class CachedObjective:
+    """An objective that is set up once, while its problem stays the same. A copy starts empty."""
+
+    def __init__(self) -> None:
+        self._cached: tuple[list[Any], Objective] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CachedObjective, ()
+
+    def current(self, problem: Problem) -> Objective:
+        state = _add_state(problem, [id(problem.data), compiled.is_switched_off()])
+        if self._cached is None or self._cached[0] != state:
+            self._cached = state, Objective.of(problem)
+        return self._cached[1]
+
+
+@cache  # Asking an abstract class takes a fair part of a small step.
+def _is_prior(kind: type) -> bool:
+    return issubclass(kind, Prior)
+
+
+def _add_state(module: nn.Module, state: list[Any]) -> list[Any]:
+    """Adds all that the objective depends on. Most free parameters' values are not among it."""
+    parameters, buffers, children = torch_private.registries(module)
+    state += module, vars(module).get("nu"), vars(module).get("classes")
+    for raw in parameters.values():
+        state.append(id(raw) if raw is None or raw.requires_grad else raw.tolist())
+    if isinstance(module, MappedKernel):  # The weak prior is centred on the features' extent.
+        feature_map = module.feature_map
+        state.append(feature_map)
+        if isinstance(feature_map, nn.Module):
+            state += (raw.tolist() for raw in feature_map.parameters())
+    for buffer in buffers.values():
+        state.append(buffer if buffer is None else buffer.tolist())
+    for child in children.values():
+        if child is not None:
+            _add_state(child, state)
+            kind: type = type(child)
+            if _is_prior(kind):  # What it is a prior on can change without it.
+                state += (closure for _, _, _, closure, _ in gpytorch.Module.named_priors(module))
+    return state

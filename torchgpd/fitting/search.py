@@ -1,36 +1,51 @@
-"""A deterministic multi-start search for the hyperparameters."""
+"""The search for the hyperparameters: screen candidates, then climb from the best.
+
+:func:`quick_search` does each once. :func:`thorough_search` does both at each of its stages, mostly
+on a subset of the data. Both are deterministic.
+"""
 
 import contextlib
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Protocol
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from torchgpd.fitting.local_maximum import Maximum, climb
 from torchgpd.fitting.objective import Objective
-from torchgpd.fitting.optimise import Maximum, climb
 from torchgpd.fitting.starts import (
+    alternative_starts,
     graded_starts,
     likely_periods,
     noisier_starts,
-    rival_starts,
     scattered_starts,
+    with_each,
 )
 from torchgpd.gp import Problem, spread_out
 from torchgpd.runtime import InfeasibleError, progress_bar, warn
 
-# The starts are explored on about this many observations, or on this many points if that is more.
-SUBSET_ROWS, SUBSET_POINTS = 200, 16
-_ROWS_AN_INPUT = 8  # A search from one start makes do with this many.
-# From this many observations, a climb on half of them comes before the last one.
-_HALVING_ROWS, _FINALISTS = 600, 1
-_SCATTERED, _ROUGH, _MOST_GUIDED = 40, 0.05, 128
-# A rival start is climbed if its log posterior is within this much an observation of the best.
-_PROMISING, _ROUNDS = 0.25, 3
-_UNDECIDED = 0.03  # Within this much an observation, a subset cannot tell two explanations apart.
-_QUIET = 1.0  # A noise level less than this above its prior's centre, in τ, has not been detected.
+SUBSET_ROWS = 200  # The early stages use about this many observations, which factorise quickly.
+MIN_SUBSET_POINTS = 16  # Or this many points, as with many partials those would be too few.
+ROWS_PER_INPUT = 8  # A search from one start makes do with this many for each input,
+MIN_ROWS_FOR_ONE_START = 64  # and with at least this many in all.
+ROWS_PER_TREND_TERM = 4  # A subset must have observations to spare beyond the trend's.
+MIN_ROWS_TO_HALVE = 600  # From here it pays to climb on half the data first, at an eighth the cost,
+MIN_SUBSETS_TO_HALVE = 3  # if the data are this many subsets, so that half is more than one.
+MAX_HESSIAN_SIZE = 128  # With more hyperparameters, a Hessian is too dear to start a climb with.
+
+MIN_SEPARATION = 0.4  # In prior widths: closer starts would climb to the same maximum.
+QUIET_NOISE = 1.0  # A noise level less than this above its prior's centre, in τ, is not detected.
+MAX_ALTERNATIVE_ROUNDS = 3  # Each new best maximum has alternatives of its own to try.
+
+# These are differences in the log posterior.
+ROUGH_TOLERANCE = 0.05  # Enough to rank maxima.
+HALF_DATA_TOLERANCE = 6 * ROUGH_TOLERANCE  # That climb only leads to the start of the final one.
+PROMISING_GAP = 3  # An alternative is climbed if it is this close to the best maximum,
+PROMISING_GAP_PER_ROW = 0.25  # give or take this much for each observation.
+MIN_ROUND_GAIN = 1  # A round of alternatives that gains less has found nothing new.
+TIE_PER_ROW = 0.03  # Within this for each observation, a subset cannot tell explanations apart.
 
 
 @dataclass(frozen=True)
@@ -59,79 +74,61 @@ class FitReport:
         )
 
 
-def _on_subset(problem: Problem, objective: Objective, starts: int) -> Objective:
-    """The objective on a subset, where the whole is much dearer."""
-    data = problem.data
-    rows = SUBSET_ROWS if starts > 1 else min(SUBSET_ROWS, _ROWS_AN_INPUT * max(8, data.x.shape[1]))
-    rows = max(rows, 4 * problem.criterion.basis.shape[1])
-    count = max(SUBSET_POINTS, rows * len(data.x) // len(data))
-    return objective if 2 * count > len(data.x) else _on_points(problem, objective, count)
+class Scorer(Protocol):
+    """All that screening needs of an objective."""
+
+    def values(self, taus: Tensor, /) -> Tensor:
+        """A score for each row of ``taus``. Higher is better, and -inf is infeasible."""
 
 
-def _on_points(problem: Problem, objective: Objective, count: int) -> Objective:
-    try:
-        cheap = Objective.of(problem.on_subset(spread_out(problem.data, count)))
-    except ValueError:  # The subset does not settle the trend.
-        return objective
-    cheap.space = objective.space
-    return cheap
-
-
-def _estimated_hessian(objective: Objective, cheap: Objective, tau: Tensor) -> Tensor | None:
-    """The subset's, scaled up to all the data; None if it is dear or cannot be had."""
-    if not 0 < len(tau) <= _MOST_GUIDED:
-        return None
-    try:
-        hessian = cheap.rough_hessian(tau) * (objective.rows / cheap.rows)
-    except (InfeasibleError, RuntimeError):  # A user's kernel may have no second derivative.
-        return None
-    return hessian if hessian.isfinite().all() else None
-
-
-def _best_apart(objective: Objective, candidates: Tensor, count: int) -> list[Tensor]:
-    """The best candidates, passing over any that is near a better one."""
+def screen(objective: Scorer, candidates: Tensor) -> tuple[Tensor, Tensor]:
+    """The ``(k, p)`` candidates and their ``(k,)`` values, best first. Ties keep their order."""
     values, order = objective.values(candidates).sort(descending=True, stable=True)
-    space, chosen = objective.space, list[Tensor]()
-    for tau in candidates[order[values.isfinite()]]:
-        if len(chosen) < count and all(((tau - c) / space.width).abs().max() > 0.4 for c in chosen):
-            chosen.append(tau)
-    return chosen
+    return candidates[order], values
 
 
-def quick_search(objective: Any, candidates: Tensor, tolerance: float | None = None) -> Maximum:
-    """The search at its quick setting: the best of the candidates, and a rough climb from there.
-
-    Without a ``tolerance`` there is no climb, and the objective needs only ``values``.
-    """
-    value, best = objective.values(candidates).max(0)
+def quick_search(objective: Scorer, candidates: Tensor, tolerance: float | None = None) -> Maximum:
+    """The best of the candidates or, given a ``tolerance``, the maximum above it."""
+    ranked, values = screen(objective, candidates)
     if tolerance is None:
-        return Maximum(candidates[best], float(value), 0.0, True, evaluations=len(candidates))
-    return climb(objective, candidates[best], tolerance)
+        return Maximum(ranked[0], float(values[0]), 0.0, True, evaluations=len(candidates))
+    assert isinstance(objective, Objective), "A climb needs gradients and a search space."
+    return climb(objective, ranked[0], tolerance)
 
 
 def maximise_posterior(
     problem: Problem, starts: int, warm: bool, progress: bool | None
 ) -> FitReport:
-    """Set the hyperparameters to the best maximum found.
+    """:func:`thorough_search` with the problem's exact likelihood."""
+    return thorough_search(Objective.of(problem), starts, warm, progress)
 
-    Their current values are one more start if they are ``warm``, or as far as the user set them.
+
+def thorough_search(
+    objective: Objective, starts: int, warm: bool, progress: bool | None
+) -> FitReport:
+    """Set the hyperparameters of the objective's problem to the best maximum found.
+
+    Their current values are one more start if ``warm``, which says that they come from a fit, and
+    otherwise as far as the user set them.
     """
     began = time.perf_counter()
-    objective = Objective.of(problem)
-    space, current = objective.space, objective.free.get()
-    guessed = torch.full_like(current, warm, dtype=torch.bool)
+    problem = objective.problem
+    assert problem is not None
+    current = objective.free.get()
+    is_given = torch.full_like(current, warm, dtype=torch.bool)
     for entry in objective.free.entries:
         if entry.owners[0][0] is not problem.levels:
-            guessed[entry.place] |= bool(entry.raw.any())  # A kernel's raw parameters start at 0.
+            is_given[entry.place] |= bool(entry.raw.any())  # A kernel's raw parameters start at 0.
+
     if problem.criterion.profiled and problem.spread <= problem.criterion.floor:
         warn("The trend fits the data exactly (is y constant?), so nothing sizes the error bars.")
-        tau = torch.where(guessed | ~space.described, current, space.centre)
-        value = float(objective.values(tau[None]))
-        maxima = [Maximum(tau, value, slope=0.0, converged=True, evaluations=1)]
+        space = objective.space
+        typical = torch.where(is_given | ~space.has_centre, current, space.centre)
+        best = quick_search(objective, typical[None])
     else:
         with progress_bar("Fitting", progress) as bar:
-            maxima, starts = _search(problem, objective, starts, guessed, bar)
-    best = maxima[-1]
+            best, starts = _Stages(problem, objective, starts, bar.update).run(is_given)
+
     objective.free.set(best.tau)
     if not best.converged:
         warn(f"The fit did not converge: the log posterior still has a slope of {best.slope:.2g}.")
@@ -142,142 +139,222 @@ def maximise_posterior(
         nugget=problem.criterion.nugget,
         points=len(problem.data.x),
         starts=starts,
-        evaluations=sum(maximum.evaluations for maximum in maxima),
+        evaluations=best.evaluations,
         seconds=time.perf_counter() - began,
     )
 
 
-def _search(
-    problem: Problem, objective: Objective, starts: int, guessed: Tensor, bar: tqdm
-) -> tuple[list[Maximum], int]:
-    """The end of every climb, with the final one last, and how many starts there were."""
-    space, current = objective.space, objective.free.get()
-    cheap = _on_subset(problem, objective, starts) if starts else objective
-    n, d = problem.data.x.shape
-    graded = graded_starts(space, current, spacing=n ** (-1 / d))
-    candidates = torch.cat([graded, scattered_starts(space, current, _SCATTERED)])
-    periods = likely_periods(space, problem.data)
-    if periods:
-        candidates[:, list(periods)] = _best_periods(cheap, graded[-1], periods)[list(periods)]
-        graded = candidates[: len(graded)]
-    chosen = _best_apart(cheap, candidates, starts) if starts and len(current) else []
-    if guessed.any() or not chosen:
-        guess = torch.where(guessed, current, chosen[0] if chosen else candidates[0])
-        chosen.append(guess.clamp(space.floor, space.ceiling))
-    rivals, maxima = chosen[:1], []
-    if cheap is not objective or len(chosen) > 1:
-        maxima = _explore(cheap, chosen, bar)
-        if starts > 1:
-            _challenge(cheap, maxima, periods, bar)
-        rivals = [maximum.tau for maximum in sorted(maxima, key=lambda m: -m.value)]
-        if cheap is not objective:  # A subset can mislead, as by taking fine structure for noise.
-            rivals += [chosen[-1], *graded.flip(0)]
-    maxima += _last_climbs(problem, objective, cheap, rivals, bar)
-    if cheap is not objective and starts > 1:
-        maxima += _with_overlooked_noise(objective, cheap, maxima[-1], bar)
-    if not maxima[-1].converged:
-        maxima.append(_polished(objective, cheap, maxima[-1], bar))
-    return maxima, len(chosen)
+class _Stages:
+    """The thorough search. :meth:`run` lists the stages, and they follow it in order.
 
-
-def _last_climbs(
-    problem: Problem, objective: Objective, cheap: Objective, rivals: list[Tensor], bar: tqdm
-) -> list[Maximum]:
-    """From the best of the rivals. Half the data lead most of the way, at an eighth the cost.
-
-    The last rival has the finest structure, which only all the data may show.
+    Attributes:
+        full: The objective on all the data.
+        subset: The objective on a spread-out subset; ``full`` itself if that is about as cheap.
     """
-    maxima, half = list[Maximum](), objective
-    if cheap is not objective and objective.rows >= max(_HALVING_ROWS, 3 * cheap.rows):
-        half = _on_points(problem, objective, len(problem.data.x) // 2)
-    if half is not objective and (
-        finalists := _best_apart(half, torch.stack(rivals), 1 + _FINALISTS)
-    ):
-        guide = _estimated_hessian(half, cheap, finalists[0])
-        maxima.append(climb(half, finalists[0], 6 * _ROUGH, tick=bar.update, hessian=guide))
-        rivals = [rivals[-1], *finalists[1:], maxima[0].tau]
-    best = rivals[0]
-    if len(rivals) > 1:
-        (best,) = _best_apart(objective, torch.stack(rivals), count=1) or [best]
-    if maxima and maxima[0].hessian is not None and torch.equal(best, maxima[0].tau):
-        hessian: Tensor | None = maxima[0].hessian * (objective.rows / half.rows)
-    else:
-        hessian = None if cheap is objective else _estimated_hessian(objective, cheap, best)
-    return [*maxima, climb(objective, best, tick=bar.update, hessian=hessian)]
 
+    def __init__(
+        self, problem: Problem, objective: Objective, start_count: int, tick: Callable[[], object]
+    ) -> None:
+        self.problem = problem
+        self.start_count = start_count
+        self.tick = tick
+        self.evaluations = 0
+        self.space = objective.space
+        self.current = objective.free.get()
+        self.periods = likely_periods(self.space, problem.data)
+        self.full = objective
+        self.subset = objective
+        points = _subset_size(problem, start_count)
+        if start_count and 2 * points <= len(problem.data.x):
+            self.subset = self._on_points(points)
+        self.has_subset = self.subset is not self.full
 
-def _with_overlooked_noise(
-    objective: Objective, cheap: Objective, best: Maximum, bar: tqdm
-) -> list[Maximum]:
-    """A higher maximum, if all the data show a noise that the subset took for fine structure."""
-    space = objective.space
-    families = noisier_starts(space, best.tau, space.is_noise & (best.tau < space.centre + _QUIET))
-    if not families:
-        return []
-    tied = cheap.values(best.tau[None]) - _UNDECIDED * cheap.rows
-    candidates = torch.cat(families)
-    candidates = candidates[cheap.values(candidates) > tied]
-    if not len(candidates):
-        return []
-    value, index = objective.values(candidates).max(0)
-    return [climb(objective, candidates[index], tick=bar.update)] if value > best.value else []
+    def run(self, is_given: Tensor) -> tuple[Maximum, int]:
+        """The best maximum, with the evaluations of every climb, and the number of starts."""
+        graded, scattered = self._candidates()
+        starts = self._screen_on_subset(torch.cat([graded, scattered]), is_given)
 
+        finalists = starts
+        if self.has_subset or len(starts) > 1:
+            maxima = self._rough_climbs(starts)
+            if self.start_count > 1:
+                self._add_alternative_explanations(maxima)
+            finalists = [maximum.tau for maximum in sorted(maxima, key=lambda m: -m.value)]
+        if self.has_subset:  # It can mislead, as by taking fine structure for noise.
+            finalists += [starts[-1], *graded.flip(0)]
 
-def _polished(objective: Objective, cheap: Objective, stalled: Maximum, bar: tqdm) -> Maximum:
-    """A peak as narrow as a period's is steep even at its top, so its curvature has to judge."""
-    hessian = _estimated_hessian(objective, cheap, stalled.tau)
-    if hessian is None:
-        return replace(stalled, evaluations=0)
-    found = climb(objective, stalled.tau, tick=bar.update, hessian=hessian)
-    slopes = objective.value_and_gradient(found.tau)[1]
-    space = objective.space
-    room = torch.where(slopes > 0, space.upper - found.tau, found.tau - space.lower)
-    gains = (slopes.square() / (2 * hessian.diagonal().abs())).minimum(slopes.abs() * room)
-    return replace(found, converged=found.converged or bool(gains.nansum() < _ROUGH))
+        best = self._final_climb(finalists)
+        if self.has_subset and self.start_count > 1:
+            best = self._try_more_noise(best)
+        if not best.converged:
+            best = self._polish(best)
+        return replace(best, evaluations=self.evaluations), len(starts)
 
+    def _candidates(self) -> tuple[Tensor, Tensor]:
+        """The graded and the scattered starts, with any periods at their likeliest."""
+        n, d = self.problem.data.x.shape
+        graded = graded_starts(self.space, self.current, spacing=n ** (-1 / d))
+        scattered = scattered_starts(self.space, self.current)
+        if self.periods:
+            places = list(self.periods)
+            likeliest = self._with_likeliest_periods(graded[-1])[places]
+            graded[:, places] = likeliest
+            scattered[:, places] = likeliest
+        return graded, scattered
 
-def _explore(objective: Objective, starts: list[Tensor], bar: tqdm) -> list[Maximum]:
-    maxima, failure = list[Maximum](), InfeasibleError()
-    for start in starts:
+    def _with_likeliest_periods(self, tau: Tensor) -> Tensor:
+        space = self.space
+        # With much noise, a period need not be exact to score well.
+        tau = torch.where(space.is_noise, space.centre + 2 * space.width, tau)
+        tau = torch.where(space.length_power != 0, space.centre, tau)
+        sweeps = 1 if len(self.periods) == 1 else 2  # Each period's best depends on the others.
+        for _ in range(sweeps):
+            for index, periods in self.periods.items():
+                ranked, _ = screen(self.subset, with_each(tau, index, periods))
+                tau = ranked[0]
+        return tau
+
+    def _screen_on_subset(self, candidates: Tensor, is_given: Tensor) -> list[Tensor]:
+        """The best candidates, and last a start that keeps whatever values were given."""
+        starts = []
+        if self.start_count and len(self.current):
+            starts = _best_apart(self.subset, candidates, self.start_count)
+        if is_given.any() or not starts:
+            given = torch.where(is_given, self.current, starts[0] if starts else candidates[0])
+            starts.append(given.clamp(self.space.floor, self.space.ceiling))
+        return starts
+
+    def _rough_climbs(self, starts: list[Tensor]) -> list[Maximum]:
+        """The subset's maximum above each start that is feasible."""
+        maxima: list[Maximum] = []
+        failure = InfeasibleError()
+        for start in starts:
+            try:
+                maxima.append(self._climb(self.subset, start, ROUGH_TOLERANCE, maxima))
+            except InfeasibleError as error:
+                failure = error
+        if not maxima:
+            raise failure
+        return maxima
+
+    def _add_alternative_explanations(self, maxima: list[Maximum]) -> None:
+        """Add the maxima above starts that explain the data otherwise than the best so far."""
+        subset = self.subset
+        for _ in range(MAX_ALTERNATIVE_ROUNDS):
+            best = max(maxima, key=lambda maximum: maximum.value)
+            promising = best.value - PROMISING_GAP_PER_ROW * subset.rows - PROMISING_GAP
+            for family in alternative_starts(self.space, best.tau, self.periods):
+                ranked, values = screen(subset, family)
+                if values[0] > promising:
+                    with contextlib.suppress(InfeasibleError):
+                        maxima.append(self._climb(subset, ranked[0], ROUGH_TOLERANCE, maxima))
+            if max(maximum.value for maximum in maxima) < best.value + MIN_ROUND_GAIN:
+                return
+
+    def _final_climb(self, finalists: list[Tensor]) -> Maximum:
+        """On all the data, from the best finalist. If they are many, half of them lead the way."""
+        half = self._on_half()
+        on_half = None
+        if half is not self.full and (leaders := _best_apart(half, torch.stack(finalists), 2)):
+            hessian = self._estimated_hessian(half, leaders[0])
+            on_half = self._climb(half, leaders[0], HALF_DATA_TOLERANCE, hessian=hessian)
+            # The last finalist has the finest structure, which only all the data may show.
+            finalists = [finalists[-1], *leaders[1:], on_half.tau]
+
+        start = finalists[0]
+        if len(finalists) > 1:
+            ranked, _ = screen(self.full, torch.stack(finalists))
+            start = ranked[0]
+
+        hessian = None
+        if on_half and on_half.hessian is not None and torch.equal(start, on_half.tau):
+            hessian = on_half.hessian * (self.full.rows / half.rows)
+        elif self.has_subset:
+            hessian = self._estimated_hessian(self.full, start)
+        return self._climb(self.full, start, hessian=hessian)
+
+    def _try_more_noise(self, best: Maximum) -> Maximum:
+        """A higher maximum, if all the data show noise that the subset took for fine structure."""
+        undetected = self.space.is_noise & (best.tau < self.space.centre + QUIET_NOISE)
+        families = noisier_starts(self.space, best.tau, undetected)
+        if not families:
+            return best
+        tied = self.subset.values(best.tau[None]) - TIE_PER_ROW * self.subset.rows
+        candidates = torch.cat(families)
+        candidates = candidates[self.subset.values(candidates) > tied]
+        if not len(candidates):
+            return best
+        ranked, values = screen(self.full, candidates)
+        return self._climb(self.full, ranked[0]) if values[0] > best.value else best
+
+    def _polish(self, stalled: Maximum) -> Maximum:
+        """A peak as narrow as a period's is steep even at its top, so its curvature must judge."""
+        hessian = self._estimated_hessian(self.full, stalled.tau)
+        if hessian is None:
+            return stalled
+        found = self._climb(self.full, stalled.tau, hessian=hessian)
+        _, slopes = self.full.value_and_gradient(found.tau)
+        room = torch.where(slopes > 0, self.space.upper - found.tau, found.tau - self.space.lower)
+        newton_gains = slopes.square() / (2 * hessian.diagonal().abs())
+        gain_left = newton_gains.minimum(slopes.abs() * room).nansum()
+        return replace(found, converged=found.converged or bool(gain_left < ROUGH_TOLERANCE))
+
+    def _climb(
+        self,
+        objective: Objective,
+        start: Tensor,
+        tolerance: float | None = None,
+        known: Sequence[Maximum] = (),
+        hessian: Tensor | None = None,
+    ) -> Maximum:
+        maximum = climb(objective, start, tolerance, known, self.tick, hessian)
+        self.evaluations += maximum.evaluations
+        return maximum
+
+    def _on_half(self) -> Objective:
+        """The objective on half the points where that pays, and otherwise on all."""
+        least_rows = max(MIN_ROWS_TO_HALVE, MIN_SUBSETS_TO_HALVE * self.subset.rows)
+        if self.has_subset and self.full.rows >= least_rows:
+            return self._on_points(len(self.problem.data.x) // 2)
+        return self.full
+
+    def _on_points(self, count: int) -> Objective:
+        """The objective on ``count`` spread-out points; on all, if those leave the trend open."""
         try:
-            maxima.append(climb(objective, start, _ROUGH, maxima, tick=bar.update))
-        except InfeasibleError as error:
-            failure = error
-    if not maxima:
-        raise failure
-    return maxima
+            part = self.problem.on_subset(spread_out(self.problem.data, count))
+        except ValueError:
+            return self.full
+        objective = Objective.of(part, self.full.solver_objective)
+        objective.space = self.space
+        return objective
+
+    def _estimated_hessian(self, objective: Objective, tau: Tensor) -> Tensor | None:
+        """The subset's, scaled up to the objective's data; None if it is dear or cannot be had."""
+        if not 0 < len(tau) <= MAX_HESSIAN_SIZE:
+            return None
+        try:
+            hessian = self.subset.rough_hessian(tau) * (objective.rows / self.subset.rows)
+        except (InfeasibleError, RuntimeError):  # A user's kernel may have no second derivative.
+            return None
+        return hessian if hessian.isfinite().all() else None
 
 
-def _challenge(
-    objective: Objective, maxima: list[Maximum], periods: dict[int, Tensor], bar: tqdm
-) -> None:
-    """Add the maxima above other explanations of the data than the best so far."""
-    for _ in range(_ROUNDS):
-        best = max(maxima, key=lambda maximum: maximum.value)
-        families = rival_starts(objective.space, best.tau)
-        families += [_with_each(best.tau, index, values) for index, values in periods.items()]
-        for family in families:
-            value, index = objective.values(family).max(0)
-            if value > best.value - _PROMISING * objective.rows - 3:
-                with contextlib.suppress(InfeasibleError):
-                    maxima.append(climb(objective, family[index], _ROUGH, maxima, tick=bar.update))
-        if max(maximum.value for maximum in maxima) < best.value + 1:
-            return
+def _subset_size(problem: Problem, start_count: int) -> int:
+    """How many points the early stages need."""
+    n, d = problem.data.x.shape
+    rows = SUBSET_ROWS
+    if start_count <= 1:
+        rows = min(rows, max(MIN_ROWS_FOR_ONE_START, ROWS_PER_INPUT * d))
+    rows = max(rows, ROWS_PER_TREND_TERM * problem.criterion.basis.shape[1])
+    return max(MIN_SUBSET_POINTS, rows * n // len(problem.data))
 
 
-def _with_each(tau: Tensor, index: int, values: Tensor) -> Tensor:
-    family = tau.repeat(len(values), 1)
-    family[:, index] = values
-    return family
-
-
-def _best_periods(objective: Objective, tau: Tensor, periods: dict[int, Tensor]) -> Tensor:
-    """``tau`` with the likeliest of each period's values, found one period at a time."""
-    space = objective.space
-    # With much noise, a period need not be exact to score well.
-    tau = torch.where(space.is_noise, space.centre + 2 * space.width, tau)
-    tau = torch.where(space.length_power != 0, space.centre, tau)
-    for index, values in [*periods.items()] * min(2, len(periods)):
-        family = _with_each(tau, index, values)
-        tau = family[objective.values(family).argmax()]
-    return tau
+def _best_apart(objective: Objective, candidates: Tensor, count: int) -> list[Tensor]:
+    """Up to ``count`` feasible candidates, best first, passing over any near a better one."""
+    ranked, values = screen(objective, candidates)
+    chosen: list[Tensor] = []
+    for tau in ranked[values.isfinite()]:
+        gaps = (((tau - better) / objective.space.width).abs().max() for better in chosen)
+        if len(chosen) < count and all(gap > MIN_SEPARATION for gap in gaps):
+            chosen.append(tau)
+    return chosen

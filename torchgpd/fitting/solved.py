@@ -1,29 +1,43 @@
 """A problem with its solver, and what the two give at the current hyperparameters."""
 
 import copy
-from typing import Any, cast
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
 
 import numpy as np
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
-from torchgpd.fitting.cache import Cache
-from torchgpd.fitting.error_bars import given_noise, smoothed_error_bars
 from torchgpd.fitting.laplace import Laplace
+from torchgpd.fitting.local_maximum import climb
 from torchgpd.fitting.objective import Objective
-from torchgpd.fitting.optimise import climb
-from torchgpd.fitting.search import FitReport, maximise_posterior
-from torchgpd.gp import SOLVERS, Problem
+from torchgpd.fitting.search import FitReport, maximise_posterior, thorough_search
+from torchgpd.gp import SOLVERS, Observations, Options, Problem, Values, spread_out
 from torchgpd.gp.averaging import Request, WeightedPosteriors
 from torchgpd.gp.exact import ExactPosterior
 from torchgpd.gp.posterior import Ability, Posterior, Solver
-from torchgpd.kernels import jacobians
-from torchgpd.runtime import differentiating, full_precision, warn
+from torchgpd.kernels import MaternKernel, host_values, jacobians
+from torchgpd.runtime import as_tensor, differentiating, full_precision, refuse, torch_private, warn
+
+T = TypeVar("T")
+Noise = Callable[[Tensor], Tensor]  # From points to their noise variances.
+
+ENOUGH_DRAWS = 10  # An average over fewer effective draws gets a warning,
+ENOUGH_SHARE = 0.25  # unless they are this share of those asked for.
+MANY_DRAWS = 100  # If one of this many has most of the weight, more will not help.
+
+MIN_ERROR_BARS = 4  # Fewer are too few to fit a process to, and are averaged,
+EQUAL_ERROR_BARS = 1e-6  # as are those whose logarithms spread less than this.
+MAX_ERROR_BARS = 400  # A smooth fit needs no more, and stays cheap.
+POINTS_PER_CHUNK = 4096  # It caps the memory of that fit's predictions.
 
 
 class SolvedProblem:
     """Each result is computed when first asked for, and forgotten when a hyperparameter changes.
 
     Attributes:
+        choice: The solver as it was given, by name or with its settings.
         warm: Whether the hyperparameters come from a fit, and so are a good start for the next.
         first_values: The kernel's parameters before any fit, if they are known.
         alone: Whether a solve leaves the other ranks out. They can be counted on only in a fit, and
@@ -33,7 +47,9 @@ class SolvedProblem:
     alone = False
 
     def __init__(self, problem: Problem, choice: str | Solver) -> None:
-        self.problem, self.choice, self.warm = problem, choice, False
+        self.problem = problem
+        self.choice = choice
+        self.warm = False
         self.solver = _solver(choice)
         self.solver.require_room(problem.data)
         self.first_values: dict[str, Tensor] | None = None
@@ -46,7 +62,8 @@ class SolvedProblem:
         self.alone = False
         self.cache.clear()  # Or a rank that kept its posterior would leave the others waiting.
         part = self.solver.subset(self.problem)
-        report = maximise_posterior(part, starts, self.warm, progress)
+        objective = Objective.of(part, self.solver.objective())
+        report = thorough_search(objective, starts, self.warm, progress)
         self.solver.share(part)
         self.warm = True
         self.cache.get("at mode", lambda: True)
@@ -61,7 +78,8 @@ class SolvedProblem:
 
     def posterior(self, start: Tensor | None = None, progress: bool | None = None) -> Posterior:
         def solve() -> Posterior:
-            alone, self.alone = self.alone, True
+            alone = self.alone
+            self.alone = True
             return self.solver.solve(self.problem, start, progress, alone)
 
         return self.cache.get("posterior", solve)
@@ -78,9 +96,12 @@ class SolvedProblem:
     @full_precision
     def _laplace(self) -> Laplace:
         # A copy, as the result evaluates it later, when this problem may have changed.
-        objective = Objective.of(copy.deepcopy(self.solver.subset(self.problem)))
-        tau = objective.current()
-        return Laplace(objective, tau if self.cache.peek("at mode") else climb(objective, tau).tau)
+        part = copy.deepcopy(self.solver.subset(self.problem))
+        objective = Objective.of(part, self.solver.objective())
+        mode = objective.current()
+        if not self.cache.peek("at mode"):
+            mode = climb(objective, mode).tau
+        return Laplace(objective, mode)
 
     @full_precision
     def members(self, draws: int, weights: str, seed: int) -> WeightedPosteriors:
@@ -90,11 +111,11 @@ class SolvedProblem:
         self.able_to(Ability.DRAWS)
         key = draws, weights, seed
         found = self.cache.get(key, lambda: self.laplace().draws(draws, weights, seed))
-        if (size := found.effective_size) < min(10, draws / 4):
-            hopeless = size < 2 and draws >= 100
-            advice = (
-                "the posterior is too far from normal: use draws=0" if hopeless else "ask for more"
-            )
+        size = found.effective_size
+        if size < min(ENOUGH_DRAWS, ENOUGH_SHARE * draws):
+            advice = "ask for more"
+            if size < 2 and draws >= MANY_DRAWS:
+                advice = "the posterior is too far from normal: use draws=0"
             warn(f"Only {size:.1f} of the {draws} draws are effective; {advice}.")
         return WeightedPosteriors.at_draws(self.problem, found.tau, found.weights, size)
 
@@ -102,18 +123,19 @@ class SolvedProblem:
         self, x: Tensor, gradient: bool, hessian: bool, noise: Any, variance: bool = True
     ) -> Request:
         """What ``Kriging.predict``'s arguments of these names ask for."""
-        data, known = self.problem.data, None
+        data = self.problem.data
         is_flag = isinstance(noise, bool | np.bool_)
         estimated = is_flag and bool(noise)
         if not variance and (estimated or not is_flag):
             raise ValueError(
                 "noise changes the variances alone, so it cannot go with variance=False."
             )
+        known = None
         if not is_flag:
-            known = given_noise(noise(x) if callable(noise) else noise, x)
+            known = _given_noise(noise(x) if callable(noise) else noise, x)
         elif estimated and (data.y_var is not None or data.dy_var is not None):
             width = data.table.shape[1] if gradient else 1
-            known = self.cache.get(("noise", width), lambda: smoothed_error_bars(data, width))(x)
+            known = self.cache.get(("noise", width), lambda: _smoothed_error_bars(data, width))(x)
         return Request(bool(gradient), bool(hessian), estimated, known, bool(variance))
 
 
@@ -124,3 +146,113 @@ def _solver(choice: Any) -> Solver:
         names = " or ".join(f'"{name}"' for name in SOLVERS)
         raise ValueError(f"solver must be {names}, not {choice!r}.")
     return SOLVERS[choice]()
+
+
+class Cache:
+    """Results that last until a module's hyperparameters change. A copy starts empty.
+
+    It compares their values, as an edit through ``.data`` leaves no other trace.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        self._module = module
+        self._settings: list[Any] | None = None
+        self._values: list[Tensor] = []
+        self._results: dict[Hashable, Any] = {}
+        self._held = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cache, (self._module,)
+
+    @torch_private.untraced()
+    def _current(self) -> dict[Hashable, Any]:
+        """The results that still hold. The host waits once for a GPU to compare."""
+        if self._held:
+            return self._results
+        tensors = []
+        settings: list[Any] = []
+        for part in self._module.modules():
+            parameters, buffers, _ = torch_private.registries(part)
+            tensors += [t for t in (*parameters.values(), *buffers.values()) if t is not None]
+            settings.append(id(part))
+            settings += [v for v in vars(part).values() if type(v) in (int, float, str)]
+        settings += [(t.requires_grad, t.dtype, t.device, t.shape) for t in tensors]
+        values = _joined(tensors)
+        if settings != self._settings or not all(map(torch.equal, self._values, values)):
+            self.clear()
+            self._settings = settings
+            self._values = values
+        return self._results
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """For work that changes no hyperparameter, so that one comparison serves all of it."""
+        self._current()
+        self._held = True
+        try:
+            yield
+        finally:
+            self._held = False
+
+    @torch_private.untraced()
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        results = self._current()
+        if key not in results:
+            with torch.inference_mode(False):
+                results[key] = make()
+        return results[key]
+
+    def peek(self, key: Hashable) -> Any:
+        return self._current().get(key)
+
+    def clear(self) -> None:
+        self._settings = None
+        self._results = {}
+        host_values.invalidate(self._module)
+
+
+@torch.no_grad()
+def _joined(tensors: list[Tensor]) -> list[Tensor]:
+    """A copy of all the values, as one vector for each device."""
+    devices = dict.fromkeys(tensor.device for tensor in tensors)
+    return [torch.cat([t.flatten() for t in tensors if t.device == device]) for device in devices]
+
+
+def _smoothed_error_bars(data: Observations, columns: int) -> Noise:
+    """``(m, columns)`` variances from a smooth fit to the known ones, exact zeros aside."""
+    given = (data.known_table > 0) & ~data.table.isnan()
+    functions = [
+        _smoothed_column(data.subset(given[:, j].nonzero()[:, 0]), j) for j in range(columns)
+    ]
+    return lambda x: torch.stack([function(x) for function in functions], -1)
+
+
+def _smoothed_column(data: Observations, column: int) -> Noise:
+    """A Gaussian process on the logarithms of one column's variances."""
+    if len(data.x) > MAX_ERROR_BARS:
+        data = data.subset(spread_out(data, MAX_ERROR_BARS))
+    logs = data.known_table[:, column].log()
+    if len(logs) < MIN_ERROR_BARS or logs.std() < EQUAL_ERROR_BARS:
+        level = logs.exp().mean().nan_to_num()
+        return lambda x: level.expand(x.shape[0])
+    kernel = MaternKernel(ard_num_dims=data.x.shape[1]).to(logs)
+    options = Options(restricted=True, noise="estimate", prior="weak")
+    problem = Problem(kernel, Observations.of(data.x, logs), options)
+    maximise_posterior(problem, starts=2, warm=False, progress=False)
+    posterior = ExactPosterior.of(problem, problem.snapshot())
+
+    def variance(x: Tensor) -> Tensor:
+        means = [posterior.project(Values(chunk)).mean for chunk in x.split(POINTS_PER_CHUNK)]
+        return torch.cat(means).clamp(logs.min(), logs.max()).exp()
+
+    return variance
+
+
+def _given_noise(values: Any, x: Tensor) -> Tensor:
+    """``(m, 1)`` variances from one number, or from one for each point."""
+    variance = as_tensor("noise", values, x)
+    if variance.shape not in ((), (len(x),), (len(x), 1)):
+        shape = tuple(variance.shape)
+        raise ValueError(f"noise must give a variance for each of {len(x)} points, not {shape}.")
+    refuse("noise", ~(variance.isfinite() & (variance >= 0)), "not a finite variance")
+    return variance.reshape(-1, 1).expand(x.shape[0], 1)

@@ -1,21 +1,49 @@
-"""Where the climbs of a fit start. They are the same at every call, and in any units."""
+"""Where the climbs of a fit start. They are the same at every call, and in any units.
 
+A family of starts is a ``(k, p)`` tensor of ``τ``. To stretch is to add to the lengths' logarithms.
+"""
+
+import copy
 import math
+from typing import Any
 
 import numpy as np
 import scipy
 import torch
-from torch import Tensor
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
 
-from torchgpd.fitting.space import SearchSpace
+from torchgpd.fitting.ranges import SearchSpace
 from torchgpd.gp import Observations
 from torchgpd.runtime import as_array, input_ranges, sobol
 
-# In τ: how far a rival start raises a noise level, stretches all lengths, or shortens one.
-_RAISES, _STRETCHES, _SHORTENINGS = (3.5, 7.0), (0.0, 0.5, 1.2), (1.0, 1.7, 2.4)
-_EXCHANGED = 5
-# A periodogram has this many frequencies for each cycle over the data, up to a limit.
-_OVERSAMPLING, _MOST_FREQUENCIES, _MOST_POINTS, _PEAKS = 8, 8000, 2000, 6
+LONGEST_STRETCH = 1  # Graded starts begin above the typical lengths,
+STRETCH_STEP = 1.25  # and go down in steps that a climb can bridge,
+MIN_GRADES = 3  # to well below the typical lengths even if the points are few.
+HIGH_NOISE = 1.5  # In prior widths above the centre: a noise level that a climb can feel.
+SCATTERED_COUNT = 40  # They break the graded starts' symmetry, for one evaluation each.
+SCATTERED_STRETCH = 2  # Their common stretch lies within this
+SCATTERED_MEAN_STRETCH = -0.8  # of this, about the middle of the graded ones.
+SCATTERED_WIDTHS = 0.5  # What is not a length stays within this many prior widths of its centre.
+
+# An alternative explanation of the data moves τ by these.
+NOISE_RAISES = 3.5, 7.0  # More noise, in long steps as the slope is zero until it matters,
+NOISY_STRETCHES = 0.0, 0.5, 1.2  # leaves a smoother signal.
+SHORTENINGS = 1.0, 1.7, 2.4  # Fine structure in one input
+FINE_NOISE_DROP = 3  # leaves less noise,
+FINE_STRETCH = 0.3  # and less for the other inputs to explain.
+MAX_EXCHANGED = 5  # Only the shortest lengths are exchanged, as the pairs grow with the square,
+MIN_EXCHANGE_GAP = 0.4  # and only if they differ enough to make a new start.
+
+MIN_PERIODOGRAM_POINTS = 4  # Fewer show no wave beside a straight line.
+MAX_PERIODOGRAM_POINTS = 2000  # Its time goes as the points times the frequencies,
+MAX_FREQUENCIES = 8000  # so both are capped,
+FREQUENCIES_PER_BLOCK = 500  # and its memory too.
+OVERSAMPLING = 8  # Frequencies for each cycle over the data, so that no peak falls between two.
+PEAKS = 6  # The likelihood need not prefer the periodogram's highest peak.
+HARMONICS = 1, 2, 3  # The strongest wave may be an overtone of the period.
+FEW_CYCLES = 3  # With fewer over the data, a peak can lie far from the period,
+FEW_CYCLES_GRID = np.linspace(1.05, FEW_CYCLES, 40)  # so these numbers of cycles are tried too.
 
 
 def graded_starts(space: SearchSpace, current: Tensor, spacing: float) -> Tensor:
@@ -23,69 +51,85 @@ def graded_starts(space: SearchSpace, current: Tensor, spacing: float) -> Tensor
 
     They go down to the points' ``spacing``, as a share of the inputs' ranges.
     """
-    count = max(3, round((1 - math.log(spacing)) / 1.25))
-    stretches = 1 - 1.25 * torch.arange(count, device=current.device).to(current)
-    noise = space.is_noise.to(current)
-    patterns = torch.cat([0 * noise[None], _each(noise), noise[None]])
-    shifts = stretches[:, None, None] * space.length_power + 1.5 * space.width * patterns
+    count = max(MIN_GRADES, round((LONGEST_STRETCH - math.log(spacing)) / STRETCH_STEP))
+    grades = torch.arange(count, device=current.device).to(current)
+    stretches = LONGEST_STRETCH - STRETCH_STEP * grades
+    all_high = space.is_noise.to(current)
+    high = torch.cat([torch.zeros_like(all_high)[None], _one_at_a_time(all_high), all_high[None]])
+    shifts = stretches[:, None, None] * space.length_power + HIGH_NOISE * space.width * high
     starts = _from_centre(space, shifts.flatten(0, 1), current)
     return starts.unique(dim=0) if len(current) else starts
 
 
-def scattered_starts(space: SearchSpace, current: Tensor, count: int) -> Tensor:
-    """Quasi-random starts."""
-    uniform = 2 * sobol(count, len(current) + 1, seed=0).to(current) - 1
-    reach = torch.where(space.length_power == 0, 0.5 * space.width, space.length_power.abs())
-    stretches = 2 * uniform[:, :1] - 0.8
+def scattered_starts(space: SearchSpace, current: Tensor) -> Tensor:
+    """Quasi-random starts: a common stretch, and a shift of each coordinate."""
+    uniform = 2 * sobol(SCATTERED_COUNT, len(current) + 1, seed=0).to(current) - 1
+    stretches = SCATTERED_STRETCH * uniform[:, :1] + SCATTERED_MEAN_STRETCH
+    is_length = space.length_power != 0
+    reach = torch.where(is_length, space.length_power.abs(), SCATTERED_WIDTHS * space.width)
     return _from_centre(space, stretches * space.length_power + reach * uniform[:, 1:], current)
 
 
 def _from_centre(space: SearchSpace, shifts: Tensor, current: Tensor) -> Tensor:
-    return space.clamp(torch.where(space.described, space.centre + shifts, current))
+    return space.clamp(torch.where(space.has_centre, space.centre + shifts, current))
 
 
-def _each(vector: Tensor) -> Tensor:
+def _one_at_a_time(vector: Tensor) -> Tensor:
     """A row for each entry that is not zero, with that entry alone."""
     return vector.diag()[vector != 0]
 
 
-def rival_starts(space: SearchSpace, tau: Tensor) -> list[Tensor]:
+def with_each(tau: Tensor, index: int, values: Tensor) -> Tensor:
+    """Copies of ``tau``, with each of the ``values`` at ``index``."""
+    family = tau.repeat(len(values), 1)
+    family[:, index] = values
+    return family
+
+
+def alternative_starts(space: SearchSpace, tau: Tensor, periods: dict[int, Tensor]) -> list[Tensor]:
     """Families of starts that explain the data in another way than the maximum at ``tau``.
 
     What it takes for signal may be noise in one kind of observation, and what it takes for noise
     may be fine structure in one input. A climb finds neither, as the slope in a level that is far
-    too low is zero. Or the wrong input may have been given the short length.
+    too low is zero. Or the wrong input may have the short length, or a period may be wrong.
     """
-    families, noise = [], space.is_noise.to(tau)
-    if len(lengths := _each(space.length_power)):
-        shortened = tau.new_tensor(_SHORTENINGS)[:, None, None] * lengths
-        others = space.length_power - lengths
-        families.append((tau - 3 * noise - shortened + 0.3 * others).flatten(0, 1))
-    families.append(_exchanges(space, tau))
-    other_lengths = [space.clamp(family) for family in families if len(family)]
-    return noisier_starts(space, tau, space.is_noise) + other_lengths
+    families = noisier_starts(space, tau, space.is_noise)
+    for family in _finer_starts(space, tau), _exchanged_starts(space, tau):
+        if len(family):
+            families.append(space.clamp(family))
+    return families + [with_each(tau, index, values) for index, values in periods.items()]
 
 
 def noisier_starts(space: SearchSpace, tau: Tensor, levels: Tensor) -> list[Tensor]:
     """For each noise level in the mask ``levels``, starts that raise it and stretch the lengths."""
     families = []
     quiet = torch.where(space.is_noise, tau.minimum(space.centre), tau)
-    stretched = tau.new_tensor(_STRETCHES)[:, None] * space.length_power
-    for level in _each(levels.to(tau)):
+    stretched = tau.new_tensor(NOISY_STRETCHES)[:, None] * space.length_power
+    for level in _one_at_a_time(levels.to(tau)):
+        # The other levels are either quiet or as they are.
         bases = torch.where(level > 0, tau.maximum(space.centre), torch.stack([quiet, tau]))
-        raised = tau.new_tensor(_RAISES)[:, None, None] * level
+        raised = tau.new_tensor(NOISE_RAISES)[:, None, None] * level
         family = bases.unique(dim=0)[:, None, None] + raised + stretched
         families.append(space.clamp(family.flatten(0, 2)))
     return families
 
 
-def _exchanges(space: SearchSpace, tau: Tensor) -> Tensor:
+def _finer_starts(space: SearchSpace, tau: Tensor) -> Tensor:
+    """``tau`` with less noise, and each length in turn shortened."""
+    lengths = _one_at_a_time(space.length_power)
+    quieter = tau - FINE_NOISE_DROP * space.is_noise.to(tau)
+    shortened = tau.new_tensor(SHORTENINGS)[:, None, None] * lengths
+    others = space.length_power - lengths
+    return (quieter - shortened + FINE_STRETCH * others).flatten(0, 1)
+
+
+def _exchanged_starts(space: SearchSpace, tau: Tensor) -> Tensor:
     """``tau`` with two of its shortest lengths exchanged, for each pair that differs much."""
     places = space.length_power.nonzero()[:, 0]
     stretches = ((tau - space.centre) / space.length_power)[places]
-    stretches, order = stretches.topk(min(_EXCHANGED, len(places)), largest=False)
+    stretches, order = stretches.topk(min(MAX_EXCHANGED, len(places)), largest=False)
     gaps = stretches - stretches[:, None]
-    shorter, longer = (gaps > 0.4).nonzero().mT
+    shorter, longer = (gaps > MIN_EXCHANGE_GAP).nonzero().mT
     lengths = space.length_power.diag()[places[order]]
     return tau + gaps[shorter, longer, None] * (lengths[shorter] - lengths[longer])
 
@@ -97,33 +141,73 @@ def likely_periods(space: SearchSpace, data: Observations) -> dict[int, Tensor]:
     """
     found = {}
     for index, cycle in space.cycles:
-        periods = np.concatenate([_peaks(column, data) for column in cycle.x.mT])
-        if len(periods):
-            # The strongest wave may be an overtone of the period.
-            periods = np.outer([1, 2, 3], periods).ravel()
-            # Over a cycle or two, the peak can lie far from the period.
-            span = float(input_ranges(cycle.x).mean())
-            if periods[: len(periods) // 3].max() > span / 3:
-                periods = np.concatenate([periods, span / np.linspace(1.05, 3, 40)])
-            values = data.x.new_tensor(np.log(cycle.factor * periods**cycle.power))
-            found[index] = values.clamp(space.lower[index], space.upper[index])
+        peaks = np.concatenate([_periodogram_peaks(column, data) for column in cycle.x.mT])
+        if not len(peaks):
+            continue
+        periods = np.outer(HARMONICS, peaks).ravel()
+        span = float(input_ranges(cycle.x).mean())
+        if peaks.max() > span / FEW_CYCLES:
+            periods = np.concatenate([periods, span / FEW_CYCLES_GRID])
+        values = data.x.new_tensor(np.log(cycle.factor * periods**cycle.power))
+        found[index] = values.clamp(space.lower[index], space.upper[index])
     return found
 
 
-def _peaks(column: Tensor, data: Observations) -> np.ndarray:
+def _periodogram_peaks(column: Tensor, data: Observations) -> np.ndarray:
     """The periods of the strongest waves along one column, in the values or else in a partial."""
-    observed = int(data.observed.sum(0).argmax())
-    x, y = as_array(column), as_array(data.table[:, observed])
+    most_observed = int(data.observed.sum(0).argmax())
+    x = as_array(column)
+    y = as_array(data.table[:, most_observed])
     x, y = x[~np.isnan(y)], y[~np.isnan(y)]
-    first = x.argsort()[:_MOST_POINTS]
+    first = x.argsort()[:MAX_PERIODOGRAM_POINTS]
     x, y = x[first], y[first]
-    if (distinct := len(np.unique(x))) < 4 or not y.std():
+    distinct = len(np.unique(x))
+    if distinct < MIN_PERIODOGRAM_POINTS or not y.std():
         return np.zeros(0)
     span = np.ptp(x)
     x = (x - x[0]) / span
     y = y - np.polynomial.Polynomial.fit(x, y, deg=1)(x)
-    cycles = np.linspace(0.5, distinct / 2, min(_MOST_FREQUENCIES, _OVERSAMPLING * distinct // 2))
-    blocks = np.array_split(2 * np.pi * cycles, 1 + len(cycles) // 500)
+    # From half a cycle over the data to the Nyquist frequency.
+    cycles = np.linspace(0.5, distinct / 2, min(MAX_FREQUENCIES, OVERSAMPLING * distinct // 2))
+    blocks = np.array_split(2 * np.pi * cycles, 1 + len(cycles) // FREQUENCIES_PER_BLOCK)
     power = np.concatenate([scipy.signal.lombscargle(x, y, block) for block in blocks])
-    peaks = scipy.signal.find_peaks(power)[0]
-    return span / cycles[peaks[power[peaks].argsort()[::-1][:_PEAKS]]]
+    peaks, _ = scipy.signal.find_peaks(power)
+    strongest = peaks[power[peaks].argsort()[::-1][:PEAKS]]
+    return span / cycles[strongest]
+
+
+def free_values(kernel: Kernel) -> dict[str, Tensor]:
+    """A copy of the raw parameters, for :func:`forget_fit`."""
+    return {name: raw.detach().clone() for name, raw in kernel.named_parameters()}
+
+
+@torch.no_grad()
+def forget_fit(kernel: Kernel, first_values: dict[str, Tensor] | None) -> None:
+    """Give the free parameters their ``first_values``, or else their defaults.
+
+    A new fit then learns nothing from an old one's data.
+    """
+    for name, raw in kernel.named_parameters():
+        path, _, key = name.rpartition(".")
+        if not raw.requires_grad:
+            continue
+        if first_values and name in first_values:
+            raw.copy_(first_values[name])
+        elif key.startswith("raw_"):
+            raw.zero_()
+        else:
+            raw.copy_(_initialised(kernel.get_submodule(path), name).get_parameter(key))
+
+
+def _initialised(module: nn.Module, name: str) -> nn.Module:
+    """A copy with fresh, seeded weights."""
+    if not hasattr(module, "reset_parameters"):
+        raise ValueError(
+            f"the value that {name} had before it was fitted is not known. Build the model anew "
+            "with an unfitted kernel, or give that module a reset_parameters method."
+        )
+    fresh: Any = copy.deepcopy(module).cpu()
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        fresh.reset_parameters()
+    return fresh

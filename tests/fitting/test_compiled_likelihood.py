@@ -1,4 +1,4 @@
-"""The lean step and the radial Hessian, against autograd through the torch path."""
+"""The compiled likelihood and the radial Hessian, against autograd through the torch path."""
 
 import copy
 import pickle
@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 from tests import reference
 from torchgpd import kernels as K
-from torchgpd.fitting import Objective, radial_hessian, radial_tangents
+from torchgpd.fitting import Objective, radial_hessian
 from torchgpd.kernels.backends import compiled
 from torchgpd.likelihoods import ProfileLikelihood
 from torchgpd.runtime import InfeasibleError
@@ -47,7 +47,7 @@ def test_the_step_and_the_hessian(kernel, case, monkeypatch):
     own = likelihood(kernel, case)
     tau, before = somewhere(own), copy.deepcopy(own.state_dict())
     found = own.value_and_gradient(tau.numpy())
-    assert Objective.of(own)._lean
+    assert Objective.of(own)._compiled
     assert_close(own.state_dict(), before, rtol=0, atol=0)
     monkeypatch.setenv(compiled.SWITCH, "0")
     own.hyperparameters().set(tau)
@@ -55,11 +55,11 @@ def test_the_step_and_the_hessian(kernel, case, monkeypatch):
     assert_close(found, own.value_and_gradient(tau), rtol=1e-11, atol=1e-10)
 
     expected = own.hessian()
-    monkeypatch.setattr(radial_hessian, "FEW_ROWS", 0)
-    monkeypatch.setattr(radial_hessian, "_LEAST_SIDE", 10)
-    assert radial_hessian.suits(own) == (kernel != "sum")
+    monkeypatch.setattr(radial_hessian, "MIN_ROWS", 0)
+    monkeypatch.setattr(radial_hessian, "MIN_TILE_SIDE", 10)
+    assert radial_hessian.suits_radial_hessian(own) == (kernel != "sum")
     for wide in 1, 32:
-        monkeypatch.setattr(radial_tangents, "WIDE_BLOCK", wide)
+        monkeypatch.setattr(radial_hessian, "WIDE_BLOCK", wide)
         assert_close(own.hessian(), expected, rtol=1e-9, atol=1e-9)
 
 
@@ -68,7 +68,7 @@ def test_many_lengthscales_some_of_them_tied():
     kernel = K.ScaleKernel(K.RBFKernel(ard_num_dims=30).tie([j % 27 for j in range(30)]))
     own = ProfileLikelihood(kernel, x, x.sum(1), x.cos(), noise="estimate", y_var=0.1)
     own.hyperparameters().set(tau := somewhere(own) + 1.5)
-    assert Objective.of(own)._lean
+    assert Objective.of(own)._compiled
     slopes = torch.func.grad(Objective.of(own))(tau)
     assert_close(own.value_and_gradient(tau)[1], slopes, rtol=1e-9, atol=1e-9)
 
@@ -97,7 +97,7 @@ def test_a_kernel_that_bends_its_lengthscale_takes_the_torch_path():
         lengthscale = property(lambda self: super().lengthscale + 0.1)
 
     own = ProfileLikelihood(Shifted(), *reference.runs())
-    assert Objective.of(own)._lean is None
+    assert Objective.of(own)._compiled is None
     assert_close(own.value_and_gradient(own.hyperparameters().get())[1], own.gradient())
 
 

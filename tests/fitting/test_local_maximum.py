@@ -5,8 +5,7 @@ from pytest import approx
 
 from torchgpd import Kriging
 from torchgpd import kernels as K
-from torchgpd.fitting.objective import Objective
-from torchgpd.fitting.optimise import climb
+from torchgpd.fitting import Objective, climb
 from torchgpd.likelihoods import ProfileLikelihood
 
 
