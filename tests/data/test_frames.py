@@ -21,7 +21,9 @@ def means(model, points):
     return model.predict(points).mean
 
 
-@pytest.mark.parametrize("names", [["b", "a"], ["dcd_db", "dcd_da"], ["d(cd)/d(B)", "grad_a"]])
+@pytest.mark.parametrize(
+    "names", [["b", "a"], ["dcd_db", "dcd_da"], ["d(cd)/d(B)", "grad_a"], ["b_grad", "gradA"]]
+)
 def test_columns_are_matched_by_name_and_the_names_are_kept(names, tmp_path):
     partials = pd.DataFrame(DY.flip(1).numpy(), columns=names)
     model = Kriging(FRAME, pd.Series(Y.numpy(), name="cd"), partials).fit()

@@ -1,14 +1,12 @@
 """Matching the columns of data frames by name."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 
 from torchgpd.data.conversion import as_numbers, is_frame
-from torchgpd.data.tables import split_unit
+from torchgpd.data.tables import PartialNames, split_unit
 from torchgpd.runtime import warn
 
 _ANY_OUTPUT = {"y", "f"}  # As in dy_dmach, which suits a target of any name.
@@ -28,12 +26,17 @@ def in_order(name: str, frame: Any, inputs: Sequence[str] | None) -> Any:
     if set(inputs) <= set(names):
         return frame[[frame.columns[names.index(wanted)] for wanted in inputs]]
     lacking = ", ".join(wanted for wanted in inputs if wanted not in names)
-    misplaced = any(a != b and a in inputs for a, b in zip(names, inputs))
-    if misplaced or len(names) != len(inputs):
+    is_misplaced = any(given != wanted and given in inputs for given, wanted in zip(names, inputs))
+    if is_misplaced or len(names) != len(inputs):
         raise ValueError(f"{name} has no column {lacking}; the inputs are {', '.join(inputs)}.")
-    if not all(map(str.isdigit, names)) and not all(map(str.isdigit, inputs)):
+    if _are_named(names) and _are_named(inputs):
         warn(f"{name} has no column {lacking}, so its columns were matched by position.")
     return frame
+
+
+def _are_named(columns: Sequence[str]) -> bool:
+    """By default, pandas numbers them."""
+    return not all(column.isdigit() for column in columns)
 
 
 def partials_in_order(
@@ -47,21 +50,21 @@ def partials_in_order(
     names = column_names(frame)
     if names is None or inputs is None:
         return frame
-    columns = _of_target(name, [_Partial.named(column, inputs) for column in names], target)
+    columns = _of_target(name, _read_names(names, inputs), target)
     if len(columns) < len(names):
         frame = frame[[frame.columns[names.index(column.name)] for column in columns]]
     places = [column.place for column in columns]
-    if len(places) == len(inputs) and all(j in (i, None) for i, j in enumerate(places)):
+    is_in_order = all(place in (j, None) for j, place in enumerate(places))
+    if is_in_order and len(places) == len(inputs):
         guessed = [(c.name, wanted) for c, wanted in zip(columns, inputs) if c.place is None]
-        if guessed and not all(map(str.isdigit, names)) and not all(map(str.isdigit, inputs)):
+        if guessed and _are_named(names) and _are_named(inputs):
             pairs = ", ".join(f"{column} to {wanted}" for column, wanted in guessed)
             warn(
                 f"{name} has columns that name no input, so they were matched by position: {pairs}."
             )
         return frame
     if None in places or len(set(places)) < len(places):
-        several = len({column.output for column in columns} - {None}) > 1
-        hint = " Or give y the name of one of their outputs." * several
+        hint = " Or give y the name of one of their outputs." if len(_outputs(columns)) > 1 else ""
         raise ValueError(
             f"Cannot tell which of {name}'s columns ({', '.join(names)}) is the partial in which "
             f"input. Name them as the inputs: {', '.join(inputs)}.{hint}"
@@ -74,7 +77,7 @@ def partials_in_order(
 
 def partials_by_output(frame: Any, inputs: Sequence[str], targets: Sequence[str]) -> list[Any]:
     """Each target's partials in the order of the inputs; None for one that the frame lacks."""
-    named = {_Partial.named(column, inputs).output for column in column_names(frame) or ()}
+    named = _outputs(_read_names(column_names(frame) or [], inputs))
     if len(targets) > 1 and not named & set(targets):
         raise ValueError(f"Name dy's columns as d{targets[0]}_d{inputs[0]}.")
     return [
@@ -85,56 +88,50 @@ def partials_by_output(frame: Any, inputs: Sequence[str], targets: Sequence[str]
     ]
 
 
-@dataclass(frozen=True)
-class _Partial:
-    """What a column's name says: its input's place, and its output if it is like ``dcd_dmach``."""
+class _Partial(NamedTuple):
+    """A column's name, with its input's place and its output's name if it tells them."""
 
     name: str
-    place: int | None = None
-    output: str | None = None
+    place: int | None
+    output: str | None
 
-    @classmethod
-    def named(cls, name: str, inputs: Sequence[str]) -> "_Partial":
-        if name in inputs:
-            return cls(name, inputs.index(name))
-        place = _input_of(name, inputs)
-        ending = ".+" if place is None else rf"[ _(]?{re.escape(inputs[place])}[)\]]?(_var)?"
-        found = re.fullmatch(rf"[d∂][ _(]?(.+?)\)?[ _/]+[d∂]{ending}", name, re.IGNORECASE)
-        return cls(name, place, found[1] if found else None)
+
+def _read_names(names: list[str], inputs: Sequence[str]) -> list[_Partial]:
+    grammar = PartialNames(list(inputs))
+    return [_Partial(name, *grammar.read_known_partial(name)) for name in names]
+
+
+def _outputs(columns: list[_Partial]) -> set[str]:
+    return {column.output for column in columns if column.output}
 
 
 def _of_target(name: str, columns: list[_Partial], target: str | None) -> list[_Partial]:
     """Without other outputs' columns, if the target has its own."""
-    outputs = {column.output for column in columns if column.output}
-    own = outputs & {target} or {o for o in outputs if target and o.lower() == target.lower()}
-    foreign = [column for column in columns if column.output and column.output not in own]
-    if own:
-        kept = [column for column in columns if column not in foreign]
-        covered = {None, *(column.place for column in kept)}
-        if unused := ", ".join(column.name for column in foreign if column.place not in covered):
-            warn(f"{name} has {unused}, but no such partial of {target}, so that is not observed.")
-        return kept
-    others = sorted(outputs - _ANY_OUTPUT)
-    named = target is not None and target not in _ANY_OUTPUT and not target.isdigit()
-    # Columns that share an input are refused, which says enough.
-    distinct = len({column.place for column in columns}) == len(columns)
-    if distinct and others and (named or len(others) > 1):
+    outputs = _outputs(columns)
+    spellings = {output for output in outputs if target and output.lower() == target.lower()}
+    if target in outputs:
+        spellings = {target}
+    if not spellings:
+        _warn_if_of_other_outputs(name, columns, target)
+        return columns
+    own = [column for column in columns if not column.output or column.output in spellings]
+    covered = {column.place for column in own} | {None}
+    unused = ", ".join(column.name for column in columns if column.place not in covered)
+    if unused:
+        warn(f"{name} has {unused}, but no such partial of {target}, so that is not observed.")
+    return own
+
+
+def _warn_if_of_other_outputs(name: str, columns: list[_Partial], target: str | None) -> None:
+    if len({column.place for column in columns}) < len(columns):
+        return  # Columns that share an input are refused, which says enough.
+    others = sorted(_outputs(columns) - _ANY_OUTPUT)
+    is_named = target is not None and target not in _ANY_OUTPUT and not target.isdigit()
+    if others and (is_named or len(others) > 1):
         warn(
             f"{name}'s columns are named as partials of {' and '.join(others)}, but were taken for "
             f"those of {target or 'y'}. If that is meant, rename them."
         )
-    return columns
-
-
-def _input_of(column: str, inputs: Sequence[str]) -> int | None:
-    if column in inputs:
-        return inputs.index(column)
-    for flags in (re.NOFLAG, re.IGNORECASE):
-        endings = [rf"(^|[\W_])[d∂]?[ _(]?{re.escape(name)}[)\]]?(_var)?$" for name in inputs]
-        found = [j for j, ending in enumerate(endings) if re.search(ending, column, flags)]
-        if found:
-            return max(found, key=lambda j: len(inputs[j]))
-    return None
 
 
 def check_rows_align(X: Any, **others: Any) -> None:
@@ -174,11 +171,13 @@ def following_columns_of(X: Any, partials: Any, inputs: list[str] | None) -> Any
 
 def without_units(X: Any, inputs: list[str] | None) -> Any:
     """A model that was fitted to a table knows a frame's ``alpha [deg]`` as ``alpha``."""
-    headings = column_names(X) or []
+    headings = column_names(X)
+    if not headings or not inputs:
+        return X
     renamed = {}
-    for heading in set(headings) - set(inputs or headings):
-        name = split_unit(heading)[0]
-        if name in (inputs or ()) and name not in headings:
+    for heading in headings:
+        name, _ = split_unit(heading)
+        if heading not in inputs and name in inputs and name not in headings:
             renamed[heading] = name
     if not renamed:
         return X

@@ -77,6 +77,9 @@ _LIKE_A_PARTIAL = re.compile(
 _MAY_BE_AN_INPUT = re.compile(
     r"(?i)(^|[\W_])(slope|diff|adj|partial|gradient|sensitivity)([\W_]|$)"
 )
+# Enough for a column that is known to hold a partial, or its variance. {} is an input's name.
+_INPUT_AT_END = r"[ _(]?{}[)\]]?(_var)?$"  # mach, (mach), mach_var
+_OUTPUT_AT_START = r"[d∂][ _(]?(?P<output>.+?)\)?[ _/]+[d∂]"  # dcd_d, d(cd)/d
 _SUBSCRIPTED = re.compile(r"(?P<head>.+?)[_.,](?P<input>.+)")  # cl_alpha, d_alpha
 _DIFFERENTIAL = re.compile(r"[dD](?P<input>.+)")  # dalpha
 _ENDS_IN_A_DIGIT = re.compile(r"\d\W?$")  # slope_1, slope[1]
@@ -129,6 +132,21 @@ class PartialNames:
             or self._read_vague(name)
         )
 
+    def read_known_partial(self, name: str) -> tuple[int | None, str | None]:
+        """The input's column and the output's name, as far as a partial's ``name`` tells them.
+
+        It is for a frame of partials. The columns are then the inputs alone, and no name needs to
+        look like a partial's: it is enough that it ends in an input's.
+        """
+        if name in self.names:
+            return self.names.index(name), None
+        wrt = self._find_at_end(name)
+        ending = ".+" if wrt is None else _INPUT_AT_END.format(re.escape(self.names[wrt]))
+        quotient = re.fullmatch(_OUTPUT_AT_START + ending, name, re.IGNORECASE)
+        if wrt is None:
+            wrt = self._find_input_in_full(name.removesuffix("_var"))
+        return wrt, quotient["output"] if quotient else None
+
     def subscript(self, column: int, output: int) -> int | None:
         """The input in a name such as ``cl_alpha`` or ``d_alpha``, which may be a partial."""
         name = self.names[column]
@@ -170,6 +188,23 @@ class PartialNames:
             if is_start or short in words or short == initials:
                 columns.append(column)
         return columns[0] if len(columns) == 1 else None
+
+    def _find_at_end(self, name: str) -> int | None:
+        """The column with the longest name that ends this one, in the same case if possible."""
+        endings = [rf"(^|[\W_])[d∂]?{_INPUT_AT_END.format(re.escape(own))}" for own in self.names]
+        for flags in (re.NOFLAG, re.IGNORECASE):
+            columns = [c for c, ending in enumerate(endings) if re.search(ending, name, flags)]
+            if columns:
+                return max(columns, key=lambda column: len(self.names[column]))
+        return None
+
+    def _find_input_in_full(self, name: str) -> int | None:
+        """The input in such as ``dcd/dMachNumber`` or ``mach_grad``, whatever the output."""
+        quotient = _QUOTIENT.fullmatch(name)
+        if quotient:
+            return self._find(quotient["input"])
+        partial = self._read_input_alone(name)
+        return partial.input if partial else None
 
     def _read_both_in_full(self, column: int) -> ParsedPartial | None:
         for output_text, input_text in _splits(self.names[column]):
