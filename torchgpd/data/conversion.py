@@ -38,10 +38,6 @@ def columns_of(X: Any) -> list[Any]:
     return [X[:, j] for j in range(X.shape[1])]
 
 
-def _columns(frame: Any) -> list[np.ndarray]:
-    return [_as_array(column) for column in columns_of(frame)]
-
-
 def _as_array(values: Any) -> np.ndarray:
     """NaN in place of pandas' missing values, and NumPy's types in place of other dates."""
     if getattr(getattr(values, "dtype", None), "tz", None):
@@ -49,14 +45,20 @@ def _as_array(values: Any) -> np.ndarray:
     array = np.asanyarray(values)
     if array.dtype != object:
         return array
-    kinds = {type(item) for item in array.flat}
-    missing = {kind for kind in kinds if kind.__name__ in ("NAType", "NaTType", "NoneType")}
-    dtype, blank = object, np.nan
-    for kind, name in ((datetime.date, "datetime64[us]"), (datetime.timedelta, "timedelta64[us]")):
-        if kinds - missing and all(issubclass(other, kind) for other in kinds - missing):
-            dtype, blank = name, None  # type: ignore[assignment]
-    items = [blank if type(item) in missing else item for item in array.flat]
-    return np.array(items, dtype).reshape(array.shape)
+    types = {type(item) for item in array.flat}
+    gaps = {kind for kind in types if kind.__name__ in ("NAType", "NaTType", "NoneType")}
+    dtype = _time_dtype(types - gaps)
+    blank = None if dtype else np.nan  # NumPy reads None as NaT.
+    items = [blank if type(item) in gaps else item for item in array.flat]
+    return np.array(items, dtype or object).reshape(array.shape)
+
+
+def _time_dtype(types: set[type]) -> str | None:
+    """NumPy's type for objects that are all dates, or all durations."""
+    for base, dtype in ((datetime.date, "datetime64[us]"), (datetime.timedelta, "timedelta64[us]")):
+        if types and all(issubclass(kind, base) for kind in types):
+            return dtype
+    return None
 
 
 def _unit(array: np.ndarray) -> str | None:
@@ -68,11 +70,9 @@ def time_units(values: Any, width: int) -> TimeUnits:
     """The unit of each column of dates or durations."""
     if isinstance(values, Tensor):
         return [None] * width
-    return (
-        list(map(_unit, _columns(values)))
-        if is_frame(values)
-        else [_unit(_as_array(values))] * width
-    )
+    if is_frame(values):
+        return [_unit(_as_array(column)) for column in columns_of(values)]
+    return [_unit(_as_array(values))] * width
 
 
 def _ticks(array: np.ndarray, unit: str | None) -> np.ndarray:
@@ -83,19 +83,37 @@ def _ticks(array: np.ndarray, unit: str | None) -> np.ndarray:
     if wanted.kind != array.dtype.kind:
         raise ValueError(f"it holds {array.dtype}, but the model was fitted on {unit}")
     whole = array.astype(wanted)
-    start, end = whole.astype(array.dtype), (whole + 1).astype(array.dtype)
+    start = whole.astype(array.dtype)
+    end = (whole + 1).astype(array.dtype)
     # The remainder of a finer unit, as a share of a tick whose length may vary, as a month's does.
     length = np.maximum((end - start).astype(np.float64), 1)
     ticks = whole.astype(np.float64) + (array - start).astype(np.float64) / length
     return np.where(np.isnat(array), np.nan, ticks)
 
 
-def _numeric(label: Any, column: np.ndarray, unit: str | None) -> np.ndarray:
+def _numeric_column(label: Any, column: np.ndarray, unit: str | None) -> np.ndarray:
     try:
         ticks = _ticks(column, unit)
         return ticks if ticks.dtype.kind in "fc" else ticks.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"in column {label}, {error}") from None
+
+
+def _numeric_array(values: Any, units: TimeUnits | None) -> np.ndarray:
+    if is_frame(values):
+        labels = values.columns
+        columns = [_as_array(column) for column in columns_of(values)]
+    else:
+        values = _as_array(values)
+        if values.ndim != 2 or not _unit(values):
+            return _ticks(values, units[0] if units else None)
+        labels = range(values.shape[1])
+        columns = list(values.T)
+    if not columns:
+        return np.zeros((len(values), 0))
+    if not units or len(units) != len(columns):
+        units = [None] * len(columns)
+    return np.column_stack(list(map(_numeric_column, labels, columns, units)))
 
 
 def as_numbers(
@@ -105,16 +123,7 @@ def as_numbers(
     if isinstance(values, Tensor):
         return as_tensor(name, values, like)
     try:
-        if is_frame(values):
-            columns, array = _columns(values), np.zeros((len(values), 0))
-        elif (array := _as_array(values)).ndim == 2 and _unit(array):
-            columns = list(array.T)
-        else:
-            columns, array = [], _ticks(array, units[0] if units else None)
-        if columns:
-            wanted = units if units and len(units) == len(columns) else [None] * len(columns)
-            labels = values.columns if is_frame(values) else range(len(columns))
-            array = np.column_stack(list(map(_numeric, labels, columns, wanted)))
+        array = _numeric_array(values, units)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of numbers: {error}") from None
     return as_tensor(name, array, like)

@@ -33,6 +33,10 @@ class Output(NamedTuple):
     dy_var: Tensor | None = None
     has_dy: bool = False
 
+    @property
+    def has_partials_without_bars(self) -> bool:
+        return self.dy_var is None and not self.table[:, 1:].isnan().all()
+
     def subset(self, rows: Tensor) -> "Output":
         y_var = None if self.y_var is None else self.y_var[rows]
         dy_var = None if self.dy_var is None else self.dy_var[rows]
@@ -88,7 +92,10 @@ class Dataset:
             raise ValueError("dy_var was given without dy.")
         frames.check_rows_align(X, y=y, dy=dy, y_var=y_var, dy_var=dy_var)
         if schema is None and like is not None:
-            schema = Schema(frames.column_names(X), [None] * like.shape[1], [None] * like.shape[1])
+            width = like.shape[1]
+            schema = Schema(
+                frames.column_names(X), levels=[None] * width, time_units=[None] * width
+            )
         schema = schema or Schema.infer(X)
         x = schema.points("X", X, like).detach()
         x = x.to(dtype or x.dtype, copy=True)
@@ -118,6 +125,7 @@ class Dataset:
         *,
         schema: Schema | None = None,
         error_bars: bool = True,
+        for_fit: bool = True,
         device: torch.device | str = "cpu",
     ) -> "Dataset":
         """From a table, and the ``roles`` of its columns for each output.
@@ -125,19 +133,24 @@ class Dataset:
         Args:
             schema: A model's, to read runs that it is to be tested on.
             error_bars: False leaves them out, with a warning, for a model that cannot use them.
+            for_fit: False takes the values and partials as they are, even if every run failed, and
+                no error bars. An optimiser's history needs no more.
         """
         shared = roles[0]
         targets = [own.target for own in roles]
         table = table.without_blank_runs(shared.inputs, targets)
         columns = [own.read(table) for own in roles]
         if schema is None:
-            levels = [sorted({*c}) if isinstance(c[0], str) else None for c in columns[0].x]
+            levels = [sorted(set(own)) if isinstance(own[0], str) else None for own in columns[0].x]
             schema = Schema(shared.inputs, levels, [None] * len(levels), targets, shared.units)
         cells = np.array(columns[0].x, dtype=object if any(schema.levels) else float).T
         x = schema.points("X", cells).to(device).contiguous()
 
         outputs = {}
         for target, own in zip(targets, columns):
+            if not for_fit:
+                outputs[target] = _unchecked(own, schema, x)
+                continue
             if any(own.errors) and not error_bars:
                 warn(f"The error bars of {target} are not used; a surrogate estimates the noise.")
                 own = replace(own, errors=[None] * len(own.errors))
@@ -162,6 +175,40 @@ class Dataset:
         run_names = self.run_names and [self.run_names[row] for row in rows]
         return replace(self, x=self.x[index], outputs=outputs, run_names=run_names)
 
+    def check_can_be_fitted(self) -> None:
+        """Raise if a :meth:`subset` has lost all of an output's observations, or a level."""
+        for output in self.outputs.values():
+            _refuse_if_unobserved(output.table)
+        schema = self.schema
+        for name, levels, labels in zip(schema.inputs, schema.levels, schema.cells(self.x)):
+            lost = sorted(set(levels) - set(labels)) if levels else []
+            if lost:
+                left = sorted(set(labels))
+                raise ValueError(f"{name} is {lost[0]!r}, but the runs have only {left}.")
+
+    def with_exact_gradient(self, point: Tensor, gradient: Tensor, name: str) -> "Dataset":
+        """With one more run, called ``name``: a ``(1, p)`` gradient at a ``(1, p)`` point.
+
+        Its noise variance is 0, unless other partials have no error bars; then it has none either.
+        """
+        old = self.only_output
+        new = Dataset.from_arrays(point, [torch.nan], gradient, like=self.x)
+        x = torch.cat([self.x, new.x])
+        table = torch.cat([old.table, new.only_output.table])
+        y_var = None if old.y_var is None else _with_row_of_zeros(old.y_var)
+        dy_var = None if old.dy_var is None else _with_row_of_zeros(old.dy_var)
+        if dy_var is None and not old.has_partials_without_bars:
+            dy_var = torch.zeros_like(x)
+        (target,) = self.outputs
+        outputs = {target: Output(table, y_var, dy_var, has_dy=True)}
+        return replace(
+            self, x=x, outputs=outputs, run_names=self.run_names and [*self.run_names, name]
+        )
+
+
+def _with_row_of_zeros(matrix: Tensor) -> Tensor:
+    return torch.cat([matrix, torch.zeros_like(matrix[:1])])
+
 
 def _wrong_shape(name: str, wanted: Sequence[int], given: Sequence[int]) -> ValueError:
     return ValueError(f"{name} must have shape {tuple(wanted)} to match X; got {tuple(given)}.")
@@ -177,7 +224,8 @@ def _values(y: Any, x: Tensor) -> Tensor:
 
 def _jacobians(dy: Any, schema: Schema, x: Tensor) -> Sequence[Tensor | None]:
     """Each output's ``(n, p)`` partials, or None."""
-    n, d = len(x), len(schema.levels)
+    n = len(x)
+    d = len(schema.levels)
     k = len(schema.targets)
     if dy is None:
         return [None] * k
@@ -196,12 +244,20 @@ def _partials(dy: Any, schema: Schema, x: Tensor) -> Tensor:
     return schema.expanded_partials(_matrix("dy", dy, x, width=len(schema.levels)))
 
 
-def _from_columns(columns: Runs, schema: Schema, x: Tensor) -> Output:
-    def matrix(lists: Sequence[list[float] | None]) -> Tensor:
-        return x.new_tensor([column or [torch.nan] * len(x) for column in lists]).mT
+def _side_by_side(columns: Sequence[list[float] | None], x: Tensor) -> Tensor:
+    """A row for each run, with NaN for a column that is None."""
+    return x.new_tensor([column or [torch.nan] * len(x) for column in columns]).mT
 
-    table = matrix(columns.y)
-    variances = matrix(columns.errors).square()
+
+def _unchecked(columns: Runs, schema: Schema, x: Tensor) -> Output:
+    given = _side_by_side(columns.y, x)
+    table = torch.cat([given[:, :1], schema.expanded_partials(given[:, 1:])], 1)
+    return Output(table, has_dy=any(columns.y[1:]))
+
+
+def _from_columns(columns: Runs, schema: Schema, x: Tensor) -> Output:
+    table = _side_by_side(columns.y, x)
+    variances = _side_by_side(columns.errors, x).square()
     has_bars = [bool(bars) for given, bars in zip(columns.y[1:], columns.errors[1:]) if given]
     if any(has_bars) and not all(has_bars):
         raise ValueError("Error bars must be given for all of the partials, or for none.")
@@ -227,12 +283,16 @@ def _checked(
         sizes = table.abs().nan_to_num()
         too_small = (sizes < limits.tiny**_SMALLEST_POWER).all() & (sizes > 0).any()
         refuse("y", too_small, f"too small for {x.dtype}; change its units")
-    if not len(x) or (has_values(table) and table.isnan().all()):
-        raise ValueError("There are no observations: the data are empty or all NaN.")
+    _refuse_if_unobserved(table)
 
     y_var = _variances("y_var", y_var, x, of=values)
     dy_var = _variances("dy_var", dy_var, x, of=partials)
     return Output(table, y_var, dy_var, has_dy=dy is not None)
+
+
+def _refuse_if_unobserved(table: Tensor) -> None:
+    if not len(table) or (has_values(table) and table.isnan().all()):
+        raise ValueError("There are no observations: the data are empty or all NaN.")
 
 
 def _matrix(name: str, values: Any, x: Tensor, width: int, broadcast: bool = False) -> Tensor:

@@ -20,6 +20,9 @@ from torchgpd.data.conversion import (
 from torchgpd.data.frames import column_names, in_order, without_units
 from torchgpd.runtime import has_values, input_ranges, refuse, warn
 
+_NEAR_RANGES = 2  # Numbers in another unit than the runs' ticks lie many more ranges from them.
+_MAX_NUMERIC_LABELS = 2  # A category may have this many, or up to half its levels: "0", "1", "off".
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -70,6 +73,11 @@ class Schema:
     def categories(self) -> dict[str, list[str]]:
         """The levels of each input that is not a number."""
         return {name: levels for name, levels in zip(self.inputs, self.levels) if levels}
+
+    @property
+    def numeric(self) -> list[int]:
+        """The places of the inputs that are not categories."""
+        return [j for j, levels in enumerate(self.levels) if not levels]
 
     @property
     def columns(self) -> list[str]:
@@ -136,8 +144,17 @@ class Schema:
 
     def codes(self, x: Tensor) -> Tensor:
         """From ``(m, p)`` columns to ``(m, d)`` codes."""
-        parts = zip(x.split(self._widths, 1), self.levels)
-        return torch.stack([part.argmax(1).to(x) if own else part[:, 0] for part, own in parts], 1)
+        codes = []
+        for part, levels in zip(x.split(self._widths, 1), self.levels):
+            codes.append(part.argmax(1).to(x) if levels else part[:, 0])
+        return torch.stack(codes, 1)
+
+    def cells(self, x: Tensor) -> list[list[Any]]:
+        """From ``(m, p)`` columns to a list of each input's numbers or labels."""
+        cells = []
+        for codes, levels in zip(self.codes(x).mT.tolist(), self.levels):
+            cells.append([levels[int(code)] for code in codes] if levels else codes)
+        return cells
 
     def expanded_partials(self, dy: Tensor) -> Tensor:
         """From ``(n, d)`` to ``(n, p)``. A category has none, whatever was given."""
@@ -171,7 +188,8 @@ def _counts_ticks(X: Any, runs: Tensor, j: int) -> bool:
     if not has_values(X) or not X.numel():
         return True
     given = X.detach().reshape(-1, runs.shape[1])[:, j].to(runs)
-    return bool((given - runs[:, j].mean()).abs().min() <= 2 * input_ranges(runs)[j])
+    nearest = (given - runs[:, j].mean()).abs().min()
+    return bool(nearest <= _NEAR_RANGES * input_ranges(runs)[j])
 
 
 def _levels(column: Any) -> list[str] | None:
@@ -190,10 +208,11 @@ def _levels(column: Any) -> list[str] | None:
     levels = sorted(set(_labels(column)))
     # Numbers that were read as text, or one typo among them, would make a category of each.
     numbers = [level for level in levels if _is_number(level)]
-    if len(numbers) > max(2, len(levels) / 2):
+    if len(numbers) > max(_MAX_NUMERIC_LABELS, len(levels) / 2):
+        example = getattr(column, "name", numbers[0])
         raise ValueError(
-            f"An input holds numbers as text, or among text ({getattr(column, 'name', numbers[0])}"
-            "). Convert it to numbers, or to a categorical type."
+            f"An input holds numbers as text, or among text ({example}). Convert it to numbers, or "
+            "to a categorical type."
         )
     return levels
 

@@ -28,7 +28,7 @@ def table_and_roles(
     **reading: Any,
 ) -> tuple[Table, list[Roles]]:
     """What ``Dataset.from_table`` takes. ``reading`` goes to ``read_table``."""
-    declared: list[str] = []
+    declared: list[str] = []  # The columns that a frame's types declare to be categories.
     if isinstance(source, Table):
         table = replace(source, missing=source.missing + missing_codes(missing))
     elif is_frame(source):
@@ -37,10 +37,11 @@ def table_and_roles(
         table = read_table(source, missing=missing, expected=targets, **reading)
 
     roles = shared_roles(table, targets, inputs, ignore, gradients)
-    overlooked = set(declared) & set(table.without([*ignore, *targets]).names)
-    overlooked -= set(roles[0].inputs)
-    if inputs is None and overlooked:
-        chosen = [name for name in table.names if name in {*roles[0].inputs, *overlooked}]
+    # Those are inputs, even where their cells alone would not suggest it.
+    found = set(roles[0].inputs)
+    wanted = found | (set(declared) & set(table.without([*ignore, *targets]).names))
+    if inputs is None and wanted != found:
+        chosen = [name for name in table.names if name in wanted]
         roles = shared_roles(table, targets, chosen, ignore, gradients)
     return table, [replace(own, categories=[*own.categories, *declared]) for own in roles]
 
@@ -55,7 +56,6 @@ def _frame_as_table(frame: Any, missing: Sequence[Any]) -> tuple[Table, list[str
         for column in columns
     ]
     headings = [str(name) for name in frame.columns]
-    table = table_from_cells(
-        Path("the frame"), headings, [list(row) for row in zip(*cells)], missing
-    )
+    rows = [list(row) for row in zip(*cells)]
+    table = table_from_cells(Path("the frame"), headings, rows, missing)
     return table, [name for name, column in zip(table.names, columns) if is_category(column)]
