@@ -204,6 +204,8 @@ def test_a_nested_kernel_config():
     [
         ("from torchgpd import Kriging, kernels, likelihoods", ["matplotlib", "botorch"]),
         ("from torchgpd.cli import parser; parser().format_help()", ["torch", "numpy"]),
+        ("from torchgpd.cli import fit, suggest", ["torch"]),
+        ("from torchgpd.cli import predict, training", ["sklearn", "botorch"]),
     ],
 )
 def test_imports_stay_light(code, absent):

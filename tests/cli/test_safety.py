@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from torchgpd import Kriging
+from torchgpd import Kriging, Surrogate
 from torchgpd.analysis.lettering import Lettering
-from torchgpd.cli import fit, study
+from torchgpd.cli import fit, training
 from torchgpd.data.tables import reading
 
 RUNS = "case,a [m],f,g\n" + "".join(f"=r{i},{i / 7},{(i / 7) ** 2},{i % 3}\n" for i in range(8))
@@ -32,6 +32,16 @@ def test_no_output_replaces_an_input(command):
 def test_an_unusable_folder_is_found_before_the_fit(command, monkeypatch):
     monkeypatch.delattr(Kriging, "fit")
     assert "runs.csv is a file" in command(*FIT, "f", "--out", "runs.csv/deeper/still", status=1)
+
+
+def test_held_out_runs_that_cannot_be_scored_are_found_before_the_fit(command, monkeypatch):
+    monkeypatch.delattr(Surrogate, "fit")
+    auto = "fit", "kinds.csv", "--target", "f", "--inputs", "a", "kind", "--auto"
+    Path("kinds.csv").write_text("a,kind,f\n0.1,p,1\n0.5,q,2\n0.7,r,4\n")
+    Path("test.csv").write_text("a,kind,f\n0.2,z,1\n")
+    assert "kind is 'z', but the runs have only" in command(*auto, "--test", "test.csv", status=1)
+    assert "but the runs have only" in command(*auto, "--holdout", 0.3, status=1)
+    assert "no observations" in command(*auto, "--holdout", 0.99, status=1)
 
 
 def test_replacing_another_outputs_model_is_said(command):
@@ -74,9 +84,9 @@ def test_absurd_settings_are_refused_by_their_limit(command, text):
 
 
 def test_a_long_fit_is_announced_first(command, monkeypatch, capsys):
-    monkeypatch.setattr(fit, "_SLOW_ROWS", 5)
+    monkeypatch.setattr(fit, "_SLOW_OBSERVATIONS", 5)
     said = []
-    monkeypatch.setattr(study.Study, "run", lambda *_: said.append(capsys.readouterr().err))
+    monkeypatch.setattr(training, "fit_and_report", lambda *_: said.append(capsys.readouterr().err))
     command(*FIT, "f")
     assert "an exact fit of 8 observations needs" in said[0] and "--solver iterative" in said[0]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from torchgpd.cli import goals
+from torchgpd.cli.suggest import parse_constraints
 from torchgpd.data.tables.reading import table_from_cells
 
 HEADER = "run,a,b,cd,dcd_da,dcd_db,cl,dcl_da,dcl_db\n"
@@ -70,7 +70,7 @@ def test_batches_maxima_fixed_inputs_and_pending_runs(suggest):
     ],
 )
 def test_constraints_are_parsed(texts, limits):
-    assert goals.constraints(table_from_cells(Path(), ["cl"], [["1"]], ()), texts) == {"cl": limits}
+    assert parse_constraints(table_from_cells(Path(), ["cl"], [["1"]], ()), texts) == {"cl": limits}
 
 
 @pytest.mark.parametrize(
@@ -99,3 +99,10 @@ def test_nothing_need_be_pending(suggest, text):
 def test_a_constraint_on_an_input_points_to_bounds(suggest, command):
     words = "suggest", "runs.csv", "--minimize", "cd", "--subject-to", "a >= 0.7"
     assert "Limit it with --bounds a=" in command(*words, status=1)
+
+
+def test_runs_that_a_fit_refuses_are_taken(suggest, command):
+    Path("runs.csv").write_text("a,b,cd\n0.1,0.5,\n0.7,0.2,\n")
+    assert "has succeeded yet" in command("suggest", "runs.csv", "--minimize", "cd", *BOX)
+    Path("runs.csv").write_text("a,b,cd,dcd_da,dcd_da_err,dcd_db\n1,0,1,2,0.1,0\n0,1,2,0,0.1,4\n")
+    assert suggest("--minimize", "cd", "--strategy", "local", *BOX)

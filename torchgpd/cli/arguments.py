@@ -6,6 +6,8 @@ from typing import Any, NoReturn
 from torchgpd import __version__
 from torchgpd.tables import printable
 
+_LIST: dict[str, Any] = {"nargs": "+", "action": "extend"}  # The flag may be repeated.
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -69,9 +71,8 @@ def parser(auto: bool = False) -> argparse.ArgumentParser:
     aim("--minimize", "--minimise", metavar="COLUMN", help="the output to lower")
     aim("--maximize", "--maximise", metavar="COLUMN", help="the output to raise")
     aim("--explore", metavar="COLUMN", help="go where this output's model is least sure")
-    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    add("--subject-to", **several, metavar="LIMIT", help='such as "cl >= 0.5" or "0 <= cm <= 0.1"')
-    add("--bounds", **several, metavar="NAME=LOWER:UPPER", help="default: the range of the runs")
+    add("--subject-to", **_LIST, metavar="LIMIT", help='such as "cl >= 0.5" or "0 <= cm <= 0.1"')
+    add("--bounds", **_LIST, metavar="NAME=LOWER:UPPER", help="default: the range of the runs")
     add("--count", type=int, default=1, help="how many runs to propose (default: 1)")
     add("--pending", metavar="FILE", help="a table of the runs that have not finished")
     add("--strategy", choices=["auto", "local", "global"], help="default: auto")
@@ -89,12 +90,8 @@ def parser(auto: bool = False) -> argparse.ArgumentParser:
     for command in (fit, predict, suggest):
         add = command.add_argument
         add("--seed", type=int, help="for all that is drawn at random (default: 0)")
-        add(
-            "--missing",
-            **several,
-            metavar="CODE",
-            help="codes of failed runs, such as -999 or failed",
-        )
+        codes = "codes of failed runs, such as -999 or failed"
+        add("--missing", **_LIST, metavar="CODE", help=codes)
         add("--sheet", help="of a workbook; default: the first with a table")
         add("--encoding", help="of the tables; default: detected")
         add("--decimal", metavar="MARK", help=". or , in the tables; default: detected")

@@ -1,56 +1,92 @@
-"""``torchgpd fit``: from the settings to the columns of numbers, before PyTorch is loaded."""
+"""``torchgpd fit``: all that can be read and checked before ``training`` loads PyTorch."""
 
+import math
+import os
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchgpd.cli import config, destination
-from torchgpd.cli.messages import say
-from torchgpd.tables import Runs, find_roles, read_table
+from torchgpd.cli.config import Settings, fit_settings
+from torchgpd.cli.output import say
+from torchgpd.tables import Roles, Runs, Table, find_roles, read_table, shared_roles
 
-_SLOW_ROWS = 4000
+FILE_NAMES = ("predictions.csv", "fit.png", "model.safetensors")
+
+_SLOW_OBSERVATIONS = 4000  # Above this, the estimate below comes to about a minute or more.
+# A rough cost of an exact fit of N observations.
+_SEARCH_STEPS = 30  # Of N³ operations each.
+_OPERATIONS_A_SECOND = 40e9  # On one core.
+_MATRICES_HELD = 3  # Of N² doubles each.
 
 
 def run(flags: dict[str, Any]) -> None:
-    source = flags["source"]
-    settings = config.settings(flags)
-    destination.check(Path(settings.out), [source, settings.data, settings.test])
-    targets = [settings.target] if isinstance(settings.target, str) else settings.target
+    source = flags.pop("source")
+    settings = fit_settings(Path(source), flags)
+    _check_folder(Path(settings.out), sources=[source, settings.data, settings.test])
+
     read = partial(
         read_table,
         encoding=settings.encoding,
         decimal=settings.decimal,
         missing=settings.missing,
-        expected=[*targets, *(settings.inputs or ())],
+        expected=[*settings.targets, *(settings.inputs or ())],
     )
     table = read(settings.data, sheet=settings.sheet)
-    held = read(settings.test) if settings.test else None
+    test = read(settings.test) if settings.test else None
+    roles = _roles(table, settings)
+    runs = _read_numbers(table, roles)
+    if test:
+        _read_numbers(test, roles)
+    if not settings.auto and settings.solver == "exact":
+        _announce_cost(runs[0])
+
+    from torchgpd.cli import training
+
+    training.fit_and_report(settings, table, roles, test)
+
+
+def _check_folder(folder: Path, sources: list[str | None]) -> None:
+    """Raise unless the files can be written, and would replace none of the ``sources``."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not existing.is_dir():
+        raise ValueError(f"{existing} is a file; the output needs a directory.")
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise ValueError(f"Cannot write to {existing}; choose another folder with --out.")
+    for name in FILE_NAMES:
+        path = folder / name
+        if path.is_dir():
+            raise ValueError(f"Cannot write {path}: it is a directory.")
+        for source in filter(None, sources):
+            if path.exists() and Path(source).exists() and path.samefile(source):
+                raise ValueError(
+                    f"The output {path} would replace the input {source}; choose another folder "
+                    "with --out."
+                )
+
+
+def _roles(table: Table, settings: Settings) -> list[Roles]:
+    """One for each target. Only with ``--auto`` can text be an input."""
+    targets = settings.targets
+    inputs = settings.inputs
     if settings.auto:
-        from torchgpd.cli import auto
+        return shared_roles(table, targets, inputs, settings.ignore, settings.gradients)
+    (target,) = targets
+    return [find_roles(table, target, inputs, settings.ignore, settings.errors, settings.gradients)]
 
-        auto.fit(settings, targets, table, held)
-        return
-    chosen = settings.inputs, settings.ignore, settings.errors, settings.gradients
-    roles = find_roles(table, targets[0], *chosen)
-    table = table.without_blank_runs(roles.inputs, targets)
-    held = held and held.without_blank_runs(roles.inputs, targets)
-    runs, test = roles.read(table), roles.read(held) if held else None
-    if settings.solver == "exact":
-        _announce_cost(runs)
 
-    from torchgpd.cli.study import Study
-
-    held_names = [f"line {line}" for line in held.lines] if held else []
-    Study(settings, roles, table.lines, held_names).run(runs, test)
+def _read_numbers(table: Table, roles: list[Roles]) -> list[Runs]:
+    """Each target's. A faulty cell is thus reported without the wait for PyTorch."""
+    table = table.without_blank_runs(roles[0].inputs, [own.target for own in roles])
+    return [own.read(table) for own in roles]
 
 
 def _announce_cost(runs: Runs) -> None:
     """At once, as a progress bar does not show if the output is redirected."""
-    rows = sum(value == value for column in runs.y for value in column or ())
-    if rows > _SLOW_ROWS:
-        # Some thirty steps of N³ operations, on a core that does 40 billion a second.
-        minutes, gigabytes = 30 * rows**3 / 40e9 / 60, 3 * 8 * rows**2 / 1e9
+    count = sum(not math.isnan(value) for column in runs.y if column for value in column)
+    if count > _SLOW_OBSERVATIONS:
+        minutes = _SEARCH_STEPS * count**3 / _OPERATIONS_A_SECOND / 60
+        gigabytes = _MATRICES_HELD * 8 * count**2 / 1e9
         say(
-            f"an exact fit of {rows:,} observations needs about {gigabytes:.1f} GB, and roughly "
+            f"an exact fit of {count:,} observations needs about {gigabytes:.1f} GB, and roughly "
             f"{minutes:,.0f} minutes on one core. --auto and --solver iterative need far less."
         )

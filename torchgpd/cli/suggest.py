@@ -1,22 +1,17 @@
 """``torchgpd suggest``: a table of finished runs in, the next runs out."""
 
 import math
+import re
 import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 
-from torchgpd.bo import History, Optimizer, Result
-from torchgpd.cli import goals, output
-from torchgpd.cli.goals import Interval
-from torchgpd.cli.messages import say
+from torchgpd.cli import output
 from torchgpd.tables import (
     Table,
-    csv_text,
     has_numbers,
     inputs_of_partials,
     read_points,
@@ -24,37 +19,17 @@ from torchgpd.tables import (
     shared_roles,
 )
 
-MAX_COUNT = 1000
+if TYPE_CHECKING:
+    from torchgpd.models import Dataset
+    from torchgpd.optimize import Optimizer, Result
 
+Interval = tuple[float, float]
 
-@dataclass
-class _Space:
-    """The inputs' bounds. One that is held fixed is left out, unless the runs differ in it.
+MAX_COUNT = 1000  # Each proposal is a search of its own.
+_MAX_INPUTS_NAMED = 8  # Keeps a message to about a line.
 
-    Then it stays in the models, and an equality holds it.
-    """
-
-    inputs: list[str]
-    bounds: np.ndarray
-    ranges: np.ndarray
-
-    def __post_init__(self) -> None:
-        self.fixed = self.bounds[0] == self.bounds[1]
-        spanned = np.stack(
-            [np.minimum(self.ranges[0], self.bounds[0]), np.maximum(self.ranges[1], self.bounds[1])]
-        )
-        self.searched = spanned[0] < spanned[1]
-        if self.fixed.all():
-            raise ValueError(
-                "No input is free to change. Give their --bounds, as NAME=LOWER:UPPER."
-            )
-        self.box = np.where(self.fixed, spanned, self.bounds)[:, self.searched]
-        self.held = np.flatnonzero(self.fixed[self.searched])
-
-    def points(self, searched: np.ndarray) -> np.ndarray:
-        x = np.tile(self.bounds[0], (len(searched), 1))
-        x[:, ~self.fixed] = searched[:, ~self.fixed[self.searched]]
-        return x
+_RELATION = re.compile(r"\s*(<=|>=|==|=<|=>|≤|≥|<|>|=)\s*")
+_RANGE = re.compile(r"\s*(?::|\.\.|,)\s*")
 
 
 def run(flags: dict[str, Any]) -> None:
@@ -63,6 +38,9 @@ def run(flags: dict[str, Any]) -> None:
     aim = next(name for name in ("minimize", "maximize", "explore") if flags[name] is not None)
     if aim == "explore" and flags["strategy"]:
         raise ValueError("--strategy is for --minimize and --maximize.")
+    strategy = "explore" if aim == "explore" else flags["strategy"] or "auto"
+    sign = -1 if aim == "maximize" else 1  # The optimiser minimises.
+
     read = partial(
         read_table,
         encoding=flags["encoding"],
@@ -71,58 +49,204 @@ def run(flags: dict[str, Any]) -> None:
     )
     table = read(flags["runs"], sheet=flags["sheet"], expected=[flags[aim]])
     objective = table.names[table.require(flags[aim])]
-    limits = goals.constraints(table, flags["subject_to"] or ())
+    limits = parse_constraints(table, flags["subject_to"] or ())
     _refuse_limits_on_inputs(table, limits, flags)
-    targets = list(dict.fromkeys([objective, *limits]))
+    outputs = [objective, *limits]  # The objective comes twice if it is limited too.
+    targets = list(dict.fromkeys(outputs))
+    ignore = flags["ignore"] or ()
     roles = shared_roles(
-        table, targets, flags["inputs"], flags["ignore"] or (), flags["gradients"], False
+        table, targets, flags["inputs"], ignore, flags["gradients"], categories=False
     )
-    inputs, sign = roles[0].inputs, -1 if aim == "maximize" else 1
-    table = table.without_blank_runs(inputs, targets)
-    runs = [own.read(table) for own in roles]
-    x: np.ndarray = np.array(runs[0].x).T
-    # Each output's value and partials in each run.
-    outputs = np.array(
-        [[column or [math.nan] * len(x) for column in own.y] for own in runs]
-    ).transpose(2, 0, 1)
-    outputs = outputs[:, [0, *map(targets.index, limits)]]
-    outputs[:, 0] *= sign
+    inputs = roles[0].inputs
+    bounds = parse_bounds(table, inputs, flags["bounds"] or ())
 
-    given = goals.bounds(table, inputs, flags["bounds"] or ())
-    ranges = np.stack([x.min(0), x.max(0)])
-    space = _Space(
-        inputs, np.array([given.get(name, ends) for name, ends in zip(inputs, ranges.T)]).T, ranges
-    )
-    strategy = "explore" if aim == "explore" else flags["strategy"] or "auto"
-    optimizer = _optimizer(space, x, outputs, list(limits.values()), strategy, flags["seed"] or 0)
+    from torchgpd.models import Dataset
+
+    runs = Dataset.from_table(table, roles, for_fit=False)
+    space = _SearchSpace(runs, bounds)
+    observed = np.stack([runs.outputs[name].table.numpy() for name in outputs], 1)
+    observed[:, 0] *= sign
+    optimizer = _optimizer(space, observed, list(limits.values()), strategy, flags["seed"] or 0)
     if flags["pending"] and has_numbers(flags["pending"]):
-        pending = read_points(read(flags["pending"], expected=inputs), inputs, units=roles[0].units)
-        optimizer.expect(np.array(pending).T[:, space.searched])
+        pending = read(flags["pending"], expected=inputs)
+        cells = read_points(pending, inputs, units=runs.schema.units)
+        optimizer.expect(np.array(cells).T[:, space.is_modelled])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="botorch|gpytorch|linear_operator")
-        points, result = space.points(optimizer.ask(flags["count"])), optimizer.result
-        mean, std = optimizer.predict(points[:, space.searched])
+        points = space.with_all_inputs(optimizer.ask(flags["count"]))
+        result = optimizer.result
+        mean, std = optimizer.predict(points[:, space.is_modelled])
 
-    columns: list[tuple[str, Any]] = [*zip(inputs, points.T)]
+    columns: output.Columns = [*zip(inputs, points.T)]
     for name in targets:
-        k = [objective, *limits].index(name)
-        columns += [(f"{name}_mean", mean[:, k] * (1 if k else sign)), (f"{name}_std", std[:, k])]
-    output.show(csv_text(*output.as_rows(columns)))
-    for line in output.not_used(roles[0].passed_over):
-        say(line)
-    if unbounded := [name for name in inputs if name not in given]:
-        say(
-            f"without --bounds, {', '.join(unbounded[:8])}{', ...' * (len(unbounded) > 8)} stay "
-            "within the runs' range."
-        )
+        k = outputs.index(name)
+        columns.append((f"{name}_mean", sign * mean[:, k] if name == objective else mean[:, k]))
+        columns.append((f"{name}_std", std[:, k]))
+    output.show(output.as_csv([columns]))
+    if runs.passed_over:
+        output.say(output.not_used(runs.passed_over))
+    _mention_unbounded([name for name in inputs if name not in bounds])
     if aim != "explore":
-        say(_standing(result, objective, sign, x[:, space.searched], table.lines))
+        output.say(_best_run(result, objective, sign, space.x, runs.run_names or []))
+
+
+class _SearchSpace:
+    """The inputs that the optimiser sees, and their box. By default, bounds are the runs' range.
+
+    A fixed input is left out, unless the runs differ from its value. Then it stays in the models,
+    and an equality constraint holds it.
+
+    Attributes:
+        is_free, is_modelled: ``(d,)`` masks of the inputs. The rest are of the ``p`` modelled ones.
+        x, box: The ``(n, p)`` runs, and ``(2, p)`` bounds that span them in the fixed inputs.
+        held: The value of each fixed input, by its place.
+    """
+
+    def __init__(self, runs: "Dataset", bounds: dict[str, Interval]) -> None:
+        x = runs.x.numpy()
+        ranges = zip(runs.schema.inputs, x.min(0), x.max(0))
+        lower, upper = np.array([bounds.get(name, (low, high)) for name, low, high in ranges]).T
+        self.is_free = lower != upper
+        if not self.is_free.any():
+            raise ValueError(
+                "No input is free to change. Give their --bounds, as NAME=LOWER:UPPER."
+            )
+        span = np.stack([np.minimum(x.min(0), lower), np.maximum(x.max(0), upper)])
+        self.is_modelled = span[0] < span[1]
+        self.x = x[:, self.is_modelled]
+        self.box = np.where(self.is_free, [lower, upper], span)[:, self.is_modelled]
+        modelled = np.flatnonzero(self.is_modelled)
+        self.held = {place: lower[j] for place, j in enumerate(modelled) if not self.is_free[j]}
+        self._lower = lower
+
+    def with_all_inputs(self, proposals: np.ndarray) -> np.ndarray:
+        """From ``(m, p)`` to ``(m, d)``, with each fixed input exactly at its value."""
+        points = np.tile(self._lower, (len(proposals), 1))
+        points[:, self.is_free] = proposals[:, self.is_free[self.is_modelled]]
+        return points
+
+
+def _optimizer(
+    space: _SearchSpace, observed: np.ndarray, limits: list[Interval], strategy: str, seed: int
+) -> "Optimizer":
+    """``observed`` is ``(n, 1 + m, 1 + d)``: each output's value and partials, objective first."""
+    import torch
+
+    from torchgpd.optimize import History, Optimizer
+
+    # Each held input is one more output, with an equality on it.
+    n, p = space.x.shape
+    held = list(space.held)
+    held_jacobians = np.broadcast_to(np.eye(p)[held], (n, len(held), p))
+    values = np.concatenate([observed[..., 0], space.x[:, held]], 1)
+    jacobians = np.concatenate([observed[..., 1:][..., space.is_modelled], held_jacobians], 1)
+    limits = limits + [(value, value) for value in space.held.values()]
+    history = History(
+        X=torch.tensor(space.x),
+        y=torch.tensor(values[:, 0]),
+        dy=torch.tensor(jacobians[:, 0]),
+        c=torch.tensor(values[:, 1:]),
+        dc=torch.tensor(jacobians[:, 1:]),
+    )
+    return Optimizer(
+        space.box, seed, strategy=strategy, constraints=limits, initial=1, history=history
+    )
+
+
+def _mention_unbounded(inputs: list[str]) -> None:
+    if len(inputs) > _MAX_INPUTS_NAMED:
+        inputs = [*inputs[:_MAX_INPUTS_NAMED], "..."]
+    if inputs:
+        output.say(f"without --bounds, {', '.join(inputs)} stay within the runs' range.")
+
+
+def _best_run(result: "Result", objective: str, sign: int, x: np.ndarray, names: list[str]) -> str:
+    if math.isnan(result.fun):
+        return "no run within the bounds has succeeded yet."
+    is_best = (x == result.x.numpy()).all(1) & (result.history.y.numpy() == result.fun)
+    best = f"{names[np.flatnonzero(is_best)[0]]}, with {objective} = {sign * result.fun:.6g}"
+    if result.feasible:
+        return f"the best run so far is on {best}. {result.message}"
+    nearest = f"the nearest is on {best}, and misses by {result.violation:.3g}"
+    return f"no run is feasible yet; {nearest}. {result.message}"
+
+
+# Constraints and bounds are matched as text, and never evaluated.
+
+
+def parse_constraints(table: Table, texts: Sequence[str]) -> dict[str, Interval]:
+    """The limits on each column that is named, from such as ``cl >= 0.5`` and ``0 < cm < 1``."""
+    limits: dict[str, Interval] = {}
+    for text in texts:
+        parts = _RELATION.split(text.strip())
+        terms = parts[::2]
+        numbers = [_number(term) for term in terms]
+        form = ["name" if number is None else "number" for number in numbers]
+        if form not in (["name", "number"], ["number", "name"], ["number", "name", "number"]):
+            raise ValueError(
+                f"Cannot read the constraint {text!r}. Compare one column with numbers, in quotes, "
+                'as in "cl >= 0.5", "cm = 0" or "0.4 <= cl <= 0.6".'
+            )
+        name = table.names[table.require(terms[form.index("name")])]
+        lower, upper = limits.get(name, (-math.inf, math.inf))
+        for left, relation, right in zip(numbers, parts[1::2], numbers[1:]):
+            number = right if left is None else left
+            assert number is not None
+            is_less = "<" in relation or "≤" in relation
+            is_greater = ">" in relation or "≥" in relation
+            if right is None:  # As read from the name's side.
+                is_less, is_greater = is_greater, is_less
+            if not is_less:
+                lower = max(lower, number)
+            if not is_greater:
+                upper = min(upper, number)
+        if lower > upper:
+            raise ValueError(f"No value of {name} can meet {text!r} and its other constraints.")
+        limits[name] = lower, upper
+    return limits
+
+
+def parse_bounds(table: Table, inputs: list[str], texts: Sequence[str]) -> dict[str, Interval]:
+    """From ``mach=0.3:0.6``; ``mach=0.5``, which holds it fixed; or ``0:1``, for all not named."""
+    named: dict[str, Interval] = {}
+    others: dict[str, Interval] = {}
+    for text in texts:
+        name, _, interval = text.strip().rpartition("=")
+        ends = [_number(end) for end in _RANGE.split(interval)]
+        lower = ends[0]
+        upper = ends[-1]
+        is_well_formed = len(ends) == 2 or (len(ends) == 1 and name)
+        if not is_well_formed or lower is None or upper is None or lower > upper:
+            raise ValueError(
+                f"Cannot read the bounds {text!r}. Write them as {inputs[0]}=LOWER:UPPER."
+            )
+        if not name:
+            others = dict.fromkeys(inputs, (lower, upper))
+            continue
+        name = table.names[table.require(name.strip())]
+        if name not in inputs:
+            raise ValueError(
+                f"{name} is not among the inputs, {', '.join(inputs)}; limit an output with "
+                "--subject-to."
+            )
+        named[name] = lower, upper
+    return others | named
+
+
+def _number(text: str) -> float | None:
+    """None unless it is a finite one."""
+    try:
+        value = float(text.replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        return None
+    return value if math.isfinite(value) else None
 
 
 def _refuse_limits_on_inputs(table: Table, limited: Iterable[str], flags: dict[str, Any]) -> None:
     """An input is known by a flag that names it, or by a partial in it."""
-    bounded = (text.rpartition("=")[0].strip() for text in flags["bounds"] or ())
-    inputs = {table.require(name) for name in (*(flags["inputs"] or ()), *bounded) if name}
+    listed = flags["inputs"] or []
+    bounded = [text.rpartition("=")[0].strip() for text in flags["bounds"] or ()]
+    inputs = {table.require(name) for name in listed + bounded if name}
     inputs |= inputs_of_partials(table.names)
     for name in limited:
         if table.require(name) in inputs:
@@ -130,33 +254,3 @@ def _refuse_limits_on_inputs(table: Table, limited: Iterable[str], flags: dict[s
                 f"{name} is an input, and --subject-to is for outputs. Limit it with --bounds "
                 f"{name}=LOWER:UPPER."
             )
-
-
-def _optimizer(
-    space: _Space,
-    x: np.ndarray,
-    outputs: np.ndarray,
-    limits: list[Interval],
-    strategy: str,
-    seed: int,
-) -> Optimizer:
-    x, outputs = x[:, space.searched], outputs[..., np.append(True, space.searched)]
-    slopes = np.broadcast_to(np.eye(x.shape[1])[space.held], (len(x), len(space.held), x.shape[1]))
-    outputs = np.concatenate([outputs, np.concatenate([x[:, space.held, None], slopes], -1)], 1)
-    limits = limits + [(value, value) for value in space.bounds[0, space.searched][space.held]]
-    parts = x, outputs[:, 0, 0], outputs[:, 0, 1:], outputs[:, 1:, 0], outputs[:, 1:, 1:]
-    history = History(*map(torch.tensor, parts))
-    return Optimizer(
-        space.box, seed, strategy=strategy, constraints=limits, initial=1, history=history
-    )
-
-
-def _standing(result: Result, objective: str, sign: int, x: np.ndarray, lines: list[int]) -> str:
-    if math.isnan(result.fun):
-        return "no run within the bounds has succeeded yet."
-    rows = np.flatnonzero((x == result.x.numpy()).all(1) & (result.history.y.numpy() == result.fun))
-    best = f"line {lines[rows[0]]}, with {objective} = {sign * result.fun:.6g}"
-    if result.feasible:
-        return f"the best run so far is on {best}. {result.message}"
-    nearest = f"the nearest is on {best}, and misses by {result.violation:.3g}"
-    return f"no run is feasible yet; {nearest}. {result.message}"

@@ -1,0 +1,86 @@
+"""``torchgpd fit``, once the tables are read: fit, score the held-out runs, write and report."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchgpd.analysis import Scores
+from torchgpd.cli import output
+from torchgpd.cli.config import Settings, usable_device
+from torchgpd.cli.fit import FILE_NAMES
+from torchgpd.cli.recipes import KrigingRecipe, Recipe, SurrogateRecipe
+from torchgpd.models import Dataset, Model, Observations
+from torchgpd.storage import encode_model, model_targets, write_atomically
+from torchgpd.tables import Roles, Table, printable
+
+
+def fit_and_report(
+    settings: Settings, table: Table, roles: list[Roles], test_table: Table | None
+) -> None:
+    recipe: Recipe = SurrogateRecipe(settings) if settings.auto else KrigingRecipe(settings)
+    reading: dict[str, Any] = {
+        "error_bars": recipe.uses_error_bars,
+        "device": usable_device(settings.device),
+    }
+    train = Dataset.from_table(table, roles, **reading)
+    test = None
+    if test_table:
+        test = Dataset.from_table(test_table, roles, schema=train.schema, **reading)
+    elif settings.holdout:
+        train, test = _split(train, settings.holdout, settings.seed)
+
+    model = recipe.fit(train)
+    held_out = {}
+    if test:
+        held_out = _held_out_scores(model, test, settings, recipe.reports_gradients)
+    report = recipe.report(test, held_out)
+
+    if output.is_first_rank():
+        folder = Path(settings.out)
+        contents = [output.as_csv(report.predictions).encode(), report.figure, encode_model(model)]
+        _warn_if_replacing(folder, model.schema.targets)
+        write_atomically({folder / name: data for name, data in zip(FILE_NAMES, contents)})
+        lines = [*report.lines, "", f"Wrote {', '.join(FILE_NAMES)} to {folder}"]
+        output.show("".join(f"{printable(line)}\n" for line in lines))
+
+
+def _split(runs: Dataset, share: float, seed: int) -> tuple[Dataset, Dataset]:
+    """The runs to train on, and a random ``share`` to hold out."""
+    order = torch.randperm(len(runs), generator=torch.Generator().manual_seed(seed)).tolist()
+    count = max(1, round(share * len(runs)))
+    train = runs.subset(sorted(order[count:]))
+    train.check_can_be_fitted()
+    return train, runs.subset(sorted(order[:count]))
+
+
+def _held_out_scores(
+    model: Model, test: Dataset, settings: Settings, gradients: bool
+) -> dict[str, Scores]:
+    """By target. With ``gradients``, they are predicted too, where the runs have any."""
+    points = test.schema.codes(test.x)
+    scores = {}
+    for target, one in model.by_output().items():
+        runs = Observations(test.x, *test.outputs[target])
+        gradient = gradients and bool(runs.dims) and one.has_gradient
+        noise: Any = True
+        if runs.y_var is not None and one.data.y_var is not None:
+            noise = runs.y_var  # A run's own error bar says more than a smooth fit to the others'.
+        found = one.posterior(points, gradient, noise, draws=settings.draws, seed=settings.seed)
+        scores[target] = Scores("held-out", runs, found)
+    return scores
+
+
+def _warn_if_replacing(folder: Path, targets: list[str]) -> None:
+    """If the folder holds the model of other targets."""
+    try:
+        earlier = model_targets(folder) if folder.is_dir() else []
+    except (OSError, ValueError):  # There is no model to lose.
+        return
+    if earlier and earlier != targets:
+        warnings.warn(
+            f"The model of {', '.join(earlier)} in {folder} has been replaced by this one. "
+            "To keep both, give each a folder with --out.",
+            stacklevel=1,
+        )
