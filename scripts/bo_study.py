@@ -26,7 +26,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from support import problems, report, timing
 from torch import Tensor
 
-from torchgpd.bo import Optimizer, minimize
+from torchgpd.optimize import Optimizer, minimize
 
 PROBLEMS: dict[str, Callable[[], SyntheticTestFunction]] = {
     "Branin": Branin,

@@ -1,6 +1,6 @@
 """The local search beside SciPy's L-BFGS-B and SLSQP, from the same starts and with gradients.
 
-A call returns every value and gradient, and counts once. It needs the extra "botorch".
+A call returns every value and gradient, and counts once.
 """
 
 import argparse
@@ -16,7 +16,7 @@ import scipy.optimize
 import torch
 from support import constrained, report
 
-from torchgpd.bo import minimize
+from torchgpd.optimize import minimize
 
 Function = Callable[[np.ndarray], tuple]
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchgpd.bo import minimize
 from torchgpd.cli.config import read_toml
+from torchgpd.optimize import minimize
 from torchgpd.tables import check_keys
 
 

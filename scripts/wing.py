@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 from torchgpd import Surrogate
-from torchgpd.bo import minimize
+from torchgpd.optimize import minimize
 
 
 def main() -> None:

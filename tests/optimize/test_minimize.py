@@ -9,7 +9,7 @@ import torch
 from botorch.test_functions import Branin
 
 from tests.marks import slow
-from torchgpd.bo import History, minimize
+from torchgpd.optimize import History, Optimizer, minimize
 
 BOX = [[-2.0, 10.0], [3.0, 30.0]]
 
@@ -58,6 +58,43 @@ def test_failures_are_recorded_and_avoided():
     assert result.fun < 5.6
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"strategy": "explore", "input_transform": None},
+        {"noise": "none", "kernel": None},
+        {"dtype": torch.float32},
+        slow({"draws": 8}),
+    ],
+)
+def test_a_global_batch_avoids_pending_and_failed_runs(options):
+    optimizer = Optimizer(BOX, **{"strategy": "global"} | options)
+    for x in optimizer.ask(3):
+        optimizer.tell(x, *bowl(x))
+    optimizer.tell(torch.stack([x, x]), math.nan)  # A repeat of a run may fail, too.
+    points = torch.cat([optimizer.ask(3), x[None]])
+    assert torch.pdist(points).min() > 1e-3
+
+
+def test_every_strategy_works_without_botorch():
+    script = """
+import sys
+sys.modules["botorch"] = None
+import numpy as np
+from torchgpd.optimize import Optimizer
+
+for strategy in ("local", "auto", "global", "explore"):
+    optimizer = Optimizer(np.array([[-1, -1], [2, 2]]), strategy=strategy)
+    for _ in range(3):
+        for x in optimizer.ask(2):
+            optimizer.tell(x, x @ x, 2 * x)
+    mean, std = optimizer.predict([optimizer.result.x.tolist(), [2, 2]])
+    assert abs(mean[0, 0] - optimizer.result.fun) < 0.01 and mean[1, 0] > 4 and std[1, 0] > 0
+assert "torchgpd.bo" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_nothing_to_model():
     assert math.isnan(minimize(lambda x: (math.nan, None), BOX, 6).fun)
     assert len(minimize(lambda x: (1.0, 0 * x), BOX, 6).history.X.unique(dim=0)) == 6
@@ -95,6 +132,9 @@ def test_an_interrupted_run_resumes(failure, tmp_path):
         ({"f": lambda x: (1.0, [1, 2, 3])}, "2 partials"),
         ({"initial": [[0.0, 0.0]]}, "outside the bounds"),
         ({"nois": "none", "f": None}, "nois"),
+        ({"y_var": 1.0, "f": None}, "cannot take y_var"),
+        ({"solver": "iterative", "f": None}, 'solver="exact"'),
+        ({"draws": -1, "f": None}, "must not be negative"),
     ],
 )
 def test_bad_input_names_its_cause(change, message):

@@ -14,7 +14,8 @@ from torch import Tensor
 from torchgpd.runtime import write_atomically
 
 FORMAT = 2  # It adds constraints and pending points. A history without either stays in format 1.
-_FORMAT_LINE, _PENDING = "# torchgpd history, format ", "# pending: "
+_FORMAT_LINE = "# torchgpd history, format "
+_PENDING = "# pending: "
 
 
 def _empty(*shape: int) -> Tensor:
@@ -44,7 +45,9 @@ class History:
 
     def __post_init__(self) -> None:
         self.X, self.y, self.dy = map(_copied, (self.X, self.y, self.dy))
-        self.c, self.dc = map(_copied, (self.c, self.dc)) if self.constraint_count else (None, None)
+        if not self.constraint_count:
+            self.c = self.dc = None
+        self.c, self.dc = map(_copied, (self.c, self.dc))
 
     def __len__(self) -> int:
         return len(self.y)
@@ -55,40 +58,40 @@ class History:
 
     def outputs(self) -> tuple[Tensor, Tensor]:
         """``(n, 1 + m)`` values and their ``(n, 1 + m, d)`` Jacobians, the objective's first."""
-        values, slopes = self.y.reshape(-1, 1), self.dy.unsqueeze(1)
+        values = self.y.reshape(-1, 1)
+        gradients = self.dy.unsqueeze(1)
         if self.c is None:
-            return values, slopes
-        unknown = slopes.expand(-1, self.constraint_count, -1) * torch.nan
-        return torch.cat([values, self.c], 1), torch.cat(
-            [slopes, unknown if self.dc is None else self.dc], 1
-        )
+            return values, gradients
+        dc = self.dc
+        if dc is None:
+            dc = torch.full_like(gradients, torch.nan).expand(-1, self.constraint_count, -1)
+        return torch.cat([values, self.c], 1), torch.cat([gradients, dc], 1)
 
     def append(self, x: Tensor, value: Tensor, gradient: Tensor) -> None:
         """With constraints, ``value`` is ``(1 + m,)`` and ``gradient`` is ``(1 + m, d)``."""
-        new = (
-            _copied(x)[None],
-            _copied(value).reshape(1, -1),
-            _copied(gradient).reshape(1, -1, len(x)),
-        )
+        X = x[None]
+        values = value.reshape(1, -1)
+        jacobians = gradient.reshape(1, -1, len(x))
         if len(self):
-            x, value, gradient = (
-                torch.cat([a.to(b), b]) for a, b in zip((self.X, *self.outputs()), new)
-            )
-        else:
-            x, value, gradient = new
+            old_values, old_jacobians = self.outputs()
+            X = torch.cat([self.X.to(X), X])
+            values = torch.cat([old_values.to(values), values])
+            jacobians = torch.cat([old_jacobians.to(jacobians), jacobians])
         # One update, so that an interrupt cannot leave the parts at different lengths.
-        vars(self).update(vars(_from_outputs(x, value, gradient)))
+        vars(self).update(vars(_from_outputs(X, values, jacobians)))
 
     def save(self, path: str | os.PathLike[str], pending: Any = ()) -> None:
         """Write a CSV, atomically, that ``torchgpd fit --target y`` can read too.
 
         ``pending`` points go into comments, from which an :class:`Optimizer` resumes.
         """
-        values, slopes = self.outputs()
-        table = torch.cat([self.X, torch.cat([values.unsqueeze(-1), slopes], -1).flatten(1)], 1)
-        header, text = ",".join(_names(self.X.shape[1], self.constraint_count)), io.BytesIO()
+        values, jacobians = self.outputs()
+        outputs = torch.cat([values.unsqueeze(-1), jacobians], -1)
+        table = torch.cat([self.X, outputs.flatten(1)], 1)
+        header = ",".join(_column_names(self.X.shape[1], self.constraint_count))
         if self.constraint_count or len(pending):
             header = f"{_FORMAT_LINE}{FORMAT}\n{header}"
+        text = io.BytesIO()
         np.savetxt(text, table.cpu().numpy(), "%.17g", ",", header=header, comments="")
         for point in pending:
             text.write(f"{_PENDING}{','.join(map(repr, point.tolist()))}\n".encode())
@@ -99,32 +102,35 @@ class History:
         return read_history(path)[0]
 
 
-def _from_outputs(x: Tensor, values: Tensor, slopes: Tensor) -> History:
-    return History(x, values[:, 0], slopes[:, 0], values[:, 1:], slopes[:, 1:])
+def _from_outputs(x: Tensor, values: Tensor, jacobians: Tensor) -> History:
+    return History(x, values[:, 0], jacobians[:, 0], values[:, 1:], jacobians[:, 1:])
 
 
-def _names(d: int, m: int) -> list[str]:
-    names = inputs = [f"x{j}" for j in range(d)]
-    for output in "y", *(f"c{k}" for k in range(m)):
-        names = [*names, output, *(f"d{output}_d{name}" for name in inputs)]
+def _column_names(d: int, m: int) -> list[str]:
+    inputs = [f"x{j}" for j in range(d)]
+    names = list(inputs)
+    for output in ["y"] + [f"c{k}" for k in range(m)]:
+        names += [output] + [f"d{output}_d{name}" for name in inputs]
     return names
 
 
 def read_history(path: str | os.PathLike[str]) -> tuple[History, Tensor]:
-    """With the points that were pending."""
+    """A saved history, and the ``(q, d)`` points that were pending."""
     header, *lines = Path(path).read_text().splitlines() or [""]
     try:
         if header.startswith(_FORMAT_LINE):
-            if (number := int(header.removeprefix(_FORMAT_LINE))) > FORMAT:
+            number = int(header.removeprefix(_FORMAT_LINE))
+            if number > FORMAT:
                 raise ValueError(f"its format is {number}, so it needs a newer torchgpd")
             header, *lines = lines
         names = header.split(",")
-        if "y" not in names or (len(names) - (d := names.index("y"))) % (1 + d):
+        d = names.index("y") if "y" in names else None
+        if d is None or (len(names) - d) % (1 + d):
             raise ValueError("its header is not x0, ..., y, dy_dx0, ...")
-        waiting = [line.removeprefix(_PENDING) for line in lines if line.startswith(_PENDING)]
+        pending = [line.removeprefix(_PENDING) for line in lines if line.startswith(_PENDING)]
         table = _table([line for line in lines if not line.startswith("#")], len(names))
         outputs = table[:, d:].unflatten(1, (-1, 1 + d))
-        return _from_outputs(table[:, :d], outputs[..., 0], outputs[..., 1:]), _table(waiting, d)
+        return _from_outputs(table[:, :d], outputs[..., 0], outputs[..., 1:]), _table(pending, d)
     except ValueError as error:
         raise ValueError(f"{path} is not a saved history: {error}") from error
 

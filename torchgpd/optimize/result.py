@@ -9,12 +9,15 @@ from torch import Tensor
 
 from torchgpd.analysis.plots import BLUE, GREY, ORANGE, label
 from torchgpd.optimize.history import History
-from torchgpd.optimize.limits import Limits
+from torchgpd.optimize.runs import Limits
 from torchgpd.runtime import as_array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_PANEL_INCHES = 3.8, 3.6
+_FAILURE_HEIGHT = 0.97  # A failed run has no value, so it is marked along the panel's top.
 
 
 @dataclass(frozen=True)
@@ -44,32 +47,23 @@ class Result:
 
     @classmethod
     def of(cls, history: History, limits: Limits | None = None, eligible: Any = True) -> "Result":
-        limits = Limits.of([(None, None)] * history.constraint_count) if limits is None else limits
-        outputs = history.outputs()[0]
-        values, violations = _ranks(as_array(outputs), limits)
+        if limits is None:
+            limits = Limits.of([(None, None)] * history.constraint_count)
+        values, violations = _values_and_violations(history, limits)
         usable = np.flatnonzero(np.isfinite(values) & eligible)
         if not len(usable):
             x = history.X.new_full(history.X.shape[1:], torch.nan)
-            return cls(
-                x,
-                torch.nan,
-                history,
-                False,
-                torch.nan,
-                message="No run has succeeded.",
-                limits=limits,
-            )
+            message = "No run has succeeded."
+            return cls(x, np.nan, history, False, np.nan, message=message, limits=limits)
         missed = np.where(violations > limits.tolerance, violations, 0)
         best = usable[np.lexsort([values[usable], missed[usable]])[0]]
-        constraints = outputs[best, 1:].clone() if len(limits) else None
-        point, feasible = history.X[best].detach().clone(), not missed[best]
         return cls(
-            point,
-            float(values[best]),
-            history,
-            feasible,
-            float(violations[best]),
-            constraints,
+            x=history.X[best].detach().clone(),
+            fun=float(values[best]),
+            history=history,
+            feasible=not missed[best],
+            violation=float(violations[best]),
+            constraints=history.outputs()[0][best, 1:].clone() if len(limits) else None,
             limits=limits,
         )
 
@@ -77,53 +71,53 @@ class Result:
         """A Matplotlib figure of each run's value, distance from the best, and violation."""
         from matplotlib.figure import Figure
 
-        values, violations = _ranks(as_array(self.history.outputs()[0]), self.limits)
-        feasible, count = violations <= self.limits.tolerance, 2 + bool(len(self.limits))
-        figure = Figure((3.8 * count, 3.6), layout="constrained")
-        panels = figure.subplots(1, count, sharex=True)
-        titles = [("Objective", "value"), ("Convergence", "distance from the best value")]
-        titles.append(("Constraints", "largest violation"))
-        shown = values, np.abs(values - self.fun), violations
-        for panel, (title, name), series in zip(panels, titles, shown):
-            _scatter(
-                panel,
-                series if panel is panels[0] else np.where(series > 0, series, np.nan),
-                feasible,
-            )
-            if panel is not panels[0] and (series > 0).any():
+        values, violations = _values_and_violations(self.history, self.limits)
+        feasible = violations <= self.limits.tolerance
+        errors = [("Convergence", "distance from the best value", np.abs(values - self.fun))]
+        if len(self.limits):
+            errors.append(("Constraints", "largest violation", violations))
+        count = 1 + len(errors)
+        width, height = _PANEL_INCHES
+        figure = Figure((width * count, height), layout="constrained")
+        first, *others = figure.subplots(1, count, sharex=True)
+        _plot_objective(first, values, feasible)
+        for panel, (title, name, series) in zip(others, errors):
+            _scatter(panel, np.where(series > 0, series, np.nan), feasible)
+            if (series > 0).any():
                 panel.set_yscale("log")
             label(panel, title, "run", name)
-        runs = np.arange(1, len(values) + 1)
-        best = np.fmin.accumulate(np.where(feasible, values, np.nan))
-        panels[0].step(runs, best, where="post", color=GREY, linewidth=1, label="best so far")
-        if len(failed := runs[np.isnan(values)]):
-            edge = panels[0].get_xaxis_transform()
-            panels[0].plot(
-                failed, 0 * failed + 0.97, "x", color=GREY, transform=edge, label="failed"
-            )
-        panels[0].legend(fontsize=9)
         return figure
 
 
-def _ranks(outputs: np.ndarray, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
+def _values_and_violations(history: History, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
     """Each run's objective and violation, which are NaN if it failed."""
-    outputs = np.where(np.isfinite(outputs).all(1, keepdims=True), outputs, np.nan)
-    return outputs[:, 0], limits.violation(outputs[:, 1:]) + 0 * outputs[:, 0]
+    outputs = as_array(history.outputs()[0])
+    succeeded = np.isfinite(outputs).all(1)
+    outputs = np.where(succeeded[:, None], outputs, np.nan)
+    return outputs[:, 0], np.where(succeeded, limits.violation(outputs[:, 1:]), np.nan)
+
+
+def _plot_objective(panel: "Axes", values: np.ndarray, feasible: np.ndarray) -> None:
+    _scatter(panel, values, feasible)
+    label(panel, "Objective", "run", "value")
+    runs = np.arange(1, len(values) + 1)
+    best = np.fmin.accumulate(np.where(feasible, values, np.nan))
+    panel.step(runs, best, where="post", color=GREY, linewidth=1, label="best so far")
+    failed = runs[np.isnan(values)]
+    if len(failed):
+        heights = np.full(len(failed), _FAILURE_HEIGHT)
+        edge = panel.get_xaxis_transform()
+        panel.plot(failed, heights, "x", color=GREY, transform=edge, label="failed")
+    panel.legend(fontsize=9)
 
 
 def _scatter(panel: "Axes", series: np.ndarray, feasible: np.ndarray) -> None:
-    runs, missed = np.arange(1, len(series) + 1), ~feasible & ~np.isnan(series)
+    runs = np.arange(1, len(series) + 1)
+    missed = ~feasible & ~np.isnan(series)
     name = "feasible" if missed.any() else "run"
-    panel.plot(runs[feasible], series[feasible], "o", color=BLUE, markersize=4, label=name)
+    panel.plot(runs[feasible], series[feasible], "o", color=BLUE, ms=4, label=name)
     if missed.any():
-        panel.plot(
-            runs[missed],
-            series[missed],
-            "o",
-            color=ORANGE,
-            mfc="none",
-            markersize=4,
-            label="infeasible",
-        )
+        hollow: dict[str, Any] = {"color": ORANGE, "mfc": "none", "ms": 4}
+        panel.plot(runs[missed], series[missed], "o", label="infeasible", **hollow)
     panel.locator_params("x", integer=True)
     panel.spines[["top", "right"]].set_visible(False)

@@ -4,98 +4,119 @@ from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
-from torch import Tensor
 
 from torchgpd.data.tables import choice
-from torchgpd.optimize.landscape import Surveyor
-from torchgpd.optimize.limits import Evidence
-from torchgpd.optimize.local.search import LocalSearch, Verdict, near_the_start
-from torchgpd.optimize.proposal import propose
+from torchgpd.optimize.global_search import Aim, GlobalSearch
+from torchgpd.optimize.local_search import LocalSearch, near_the_start
+from torchgpd.optimize.runs import UnitRuns
+from torchgpd.optimize.space import Space
 
 STRATEGIES = "auto", "local", "global", "explore"
-_APART = 0.001  # Beside a local search, the global one leaves closer runs to that.
-_NEUTRAL = 0.35  # A share of tangent planes that says nothing either way.
-_PATIENCE = 3  # After this many broken promises, a global one counts for a tenth.
+_SEPARATION = 0.001  # Beside a local search, the global one leaves closer runs to that.
+_MAX_OBSERVATIONS = 1500  # In a global model, whose fit costs their cube.
+_MAX_OBSERVATIONS_ALONE = 5000  # With no local search, it must resolve the minimum too.
+_PATIENCE = 3  # After this many global steps in a row fail to gain, ...
+_DISCOUNT = 0.1  # ... a global step's predicted gain counts for this share.
+_NONCONVEX_POWER = 3  # Signs of many basins favour the global search, ...
+_CONVEX_POWER = 8  # ... and signs of one basin count more strongly against it.
+_DISTANT = 0.1  # Of the cube's diagonal. Nearer runs may share the best one's basin.
+_NEUTRAL_SHARE = 0.35  # Of tangent planes above the best run: it says nothing either way.
 
 
 class Strategy:
-    """``design`` is the number of first runs, which no model proposed."""
+    """``initial_count`` is the number of first runs, which no model proposed."""
 
-    def __init__(self, name: str, options: dict[str, Any], box: Tensor, design: int) -> None:
-        self.name, self.design = choice(name, STRATEGIES, "strategy"), design
-        apart, most_rows = (0.0, 5000) if self.name == "global" else (_APART, 1500)
-        self.surveyor = Surveyor(options, box, apart, most_rows)
-        self._promises: dict[str, float] = {}
-        self._local: tuple[object, LocalSearch | None] = None, None
+    def __init__(
+        self, name: str, options: dict[str, Any], space: Space, initial_count: int
+    ) -> None:
+        self.name = choice(name, STRATEGIES, "strategy")
+        self._initial_count = initial_count
+        if self.name == "global":
+            self._global = GlobalSearch(space, options, 0.0, _MAX_OBSERVATIONS_ALONE)
+        else:
+            self._global = GlobalSearch(space, options, _SEPARATION, _MAX_OBSERVATIONS)
+        self._last_global_gains: dict[Aim, float] = {}
+        self._local: LocalSearch | None = None
+        self._local_key: tuple[int, int] | None = None
 
-    def local(self, runs: Evidence) -> LocalSearch | None:
+    def local_search(self, runs: UnitRuns) -> LocalSearch | None:
         """None if the strategy has no local search, or that has no run to start from."""
-        state = len(runs.x), runs.batch
-        if self._local[0] != state and self.name in ("auto", "local"):
-            self._local = state, LocalSearch(runs) if runs.eligible.any() else None
-        return self._local[1]
+        key = len(runs.x), runs.batch_size
+        if key != self._local_key and self.name in ("auto", "local"):
+            self._local = LocalSearch(runs) if runs.eligible.any() else None
+            self._local_key = key
+        return self._local
 
-    def verdict(self, runs: Evidence) -> Verdict | None:
-        local = self.local(runs)
-        return local.verdict if local else None
-
-    def proposal(self, runs: Evidence, seed: int) -> Array | None:
-        """In the unit cube; None if the search is over."""
-        local, count = self.local(runs), len(runs.x) + len(runs.pending)
+    def propose(self, runs: UnitRuns, seed: int) -> Array | None:
+        """The next point in the unit cube; None if the search is over."""
+        local = self.local_search(runs)
         if self.name == "local":
             if local is None:
                 return near_the_start(runs, seed)
-            return None if local.verdict else local.proposal(runs.pending, seed)
+            return None if local.termination else local.propose(runs.pending, seed)
+        if local is None or local.termination:
+            return self._global.propose(runs, seed, self._aim(runs))[0]
+        if len(runs.pending):
+            return self._taking_turns(local, runs, seed)
+        return self._greater_gain(local, runs, seed)
+
+    def _aim(self, runs: UnitRuns) -> Aim:
+        if self.name == "explore":
+            return "explore"
         # Expected improvement alone spends most of a small budget on the corners of the box.
-        aim = "explore" if self.name == "explore" else "improve" if count % 2 else "descend"
-        if local:
-            return self._competed(local, runs, seed, aim)
-        return propose(self.surveyor, runs, seed, aim)[0]
+        return "improve" if len(runs.taken) % 2 else "descend"
 
-    def _competed(self, local: LocalSearch, runs: Evidence, seed: int, aim: str) -> Array:
-        """The greater promise wins.
+    def _taking_turns(self, local: LocalSearch, runs: UnitRuns, seed: int) -> Array:
+        """Each search gets half of a batch, as no predicted gain allows for the pending runs."""
+        if local.is_near(runs.pending).mean() > 0.5:
+            return self._global.propose(runs, seed, self._aim(runs))[0]
+        return local.propose(runs.pending, seed)
 
-        The global one counts for less each time that it is broken, and if the runs look convex.
-        """
-        if local.verdict:
-            return propose(self.surveyor, runs, seed, aim)[0]
-        if len(runs.pending):  # In a batch they take turns, as no promise counts the pending runs.
-            distances = np.linalg.norm(runs.pending - local.near.centre, axis=1)
-            if (distances <= 2 * local.region.radius).mean() > 0.5:
-                return propose(self.surveyor, runs, seed, aim)[0]
-            return local.proposal(runs.pending, seed)
-        leaps = [gained for run, gained in local.region.leaps.items() if run >= self.design]
-        broken = leaps[::-1].index(True) if any(leaps) else len(leaps)
-        rugged = _ruggedness(runs, local.region.best)
-        patience = _PATIENCE * max(1, rugged) ** 2  # On rugged ground, most leaps fail.
-        discount = rugged ** (3 if rugged > 1 else 8) * 0.1 ** ((broken / patience) ** 2)
+    def _greater_gain(self, local: LocalSearch, runs: UnitRuns, seed: int) -> Array:
+        """The point of whichever search predicts the greater gain."""
+        aim = self._aim(runs)
+        weight = self._global_weight(local, runs)
+        last_gain = self._last_global_gains.get(aim, np.ptp(runs.outputs[runs.succeeded, 0]))
         # A global proposal is dear, so none is made while the last one would lose.
-        if discount * self._promises.get(aim, np.ptp(runs.outputs[runs.good, 0])) >= local.gain:
-            point, self._promises[aim] = propose(self.surveyor, runs, seed, aim)
-            if discount * self._promises[aim] > local.gain:
+        if weight * last_gain >= local.gain:
+            point, gain = self._global.propose(runs, seed, aim)
+            self._last_global_gains[aim] = gain
+            if weight * gain > local.gain:
                 return point
-        return local.proposal(runs.pending, seed)
+        return local.propose(runs.pending, seed)
 
-    def moments(self, runs: Evidence, x: Array) -> tuple[Array, Array]:
-        """``(q, 1 + m)`` means and deviations, by the local models within their region."""
+    def _global_weight(self, local: LocalSearch, runs: UnitRuns) -> float:
+        """A global gain counts for less after each that failed, and if the runs look convex."""
+        failures_in_a_row = 0
+        for run, gained in local.region.far_runs.items():
+            if run >= self._initial_count:
+                failures_in_a_row = 0 if gained else failures_in_a_row + 1
+        nonconvexity = _nonconvexity(runs, local.region.best)
+        power = _NONCONVEX_POWER if nonconvexity > 1 else _CONVEX_POWER
+        patience = _PATIENCE * max(1, nonconvexity) ** 2  # Among many basins, most steps fail.
+        return nonconvexity**power * _DISCOUNT ** ((failures_in_a_row / patience) ** 2)
+
+    def predict(self, runs: UnitRuns, x: Array) -> tuple[Array, Array]:
+        """``(q, 1 + m)`` means and deviations: the local models' near their trust region."""
         mean, std = np.full((2, len(x), runs.outputs.shape[1]), np.nan)
-        inside = np.zeros(len(x), dtype=bool)
-        if local := self.local(runs):
-            steps = x - local.near.centre
-            inside = np.linalg.norm(steps, axis=1) <= 2 * local.region.radius
-            for row in np.flatnonzero(inside):
-                mean[row] = local.near.at_centre + local.near.changes(steps[row])[0]
-                if runs.good.sum() > 1:  # One run says nothing of curvature.
-                    std[row] = local.near.deviations(steps[row, None])[0]
-        if not inside.all() and (land := self.surveyor.landscape(runs)):
-            mean[~inside], std[~inside] = land.moments(x[~inside])
+        local = self.local_search(runs)
+        near = np.zeros(len(x), dtype=bool)
+        if local is not None:
+            near = local.is_near(x)
+            for row in np.flatnonzero(near):
+                mean[row], std[row] = local.predict(x[row])
+        models = None if near.all() else self._global.models(runs)
+        if models is not None:
+            mean[~near], std[~near] = models.predict(x[~near])
         return mean, std
 
 
-def _ruggedness(runs: Evidence, best: int) -> float:
+def _nonconvexity(runs: UnitRuns, best: int) -> float:
     """How many distant runs' tangent planes pass above the best: 0 is convex, and 1 neutral."""
     steps = runs.x[best] - runs.x
-    tangents = runs.outputs[:, 0] + (runs.slopes[:, 0] * steps).sum(1)
-    distant = np.isfinite(tangents) & (np.linalg.norm(steps, axis=1) > 0.1 * steps.shape[1] ** 0.5)
+    tangents = runs.outputs[:, 0] + (runs.jacobians[:, 0] * steps).sum(1)
+    diagonal = steps.shape[1] ** 0.5
+    distant = np.isfinite(tangents) & (np.linalg.norm(steps, axis=1) > _DISTANT * diagonal)
     above = (tangents[distant] > runs.outputs[best, 0]).sum()
-    return (above + _NEUTRAL) / (distant.sum() + 1) / _NEUTRAL
+    share = (above + _NEUTRAL_SHARE) / (distant.sum() + 1)  # With one neutral run as a prior.
+    return share / _NEUTRAL_SHARE

@@ -10,9 +10,9 @@ from pytest import approx
 from scipy.optimize import rosen, rosen_der
 
 from tests.marks import slow
-from torchgpd.bo import History, Optimizer, minimize
 from torchgpd.gp import ValuesAndPartials
-from torchgpd.optimize.local.model import LocalModel
+from torchgpd.optimize import History, Optimizer, minimize
+from torchgpd.optimize.local_model import LocalProcess
 
 pytestmark = pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
 BOX = np.array([[-2.0, -2.0], [2.0, 2.0]])
@@ -47,7 +47,7 @@ def test_the_written_out_mean_is_the_posteriors(seed):
     z = np.random.default_rng(seed).uniform(-1, 1, (6, 2)) * (np.arange(6) > 0)[:, None]
     slopes = 5 * np.cos(5 * z)
     slopes[seed % 6, 1] = np.nan
-    model, point = LocalModel(z, np.sin(5 * z).sum(1), slopes), np.array([0.3, -0.2])
+    model, point = LocalProcess(z, np.sin(5 * z).sum(1), slopes), np.array([0.3, -0.2])
     means = (
         model.scale
         * model.posterior.means(ValuesAndPartials(torch.tensor(np.stack([point, z[0]])), (0, 1)))

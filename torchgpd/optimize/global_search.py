@@ -1,0 +1,300 @@
+"""Bayesian optimisation over the whole unit cube, on a :class:`Kriging` of each output."""
+
+import contextlib
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import scipy.optimize
+import scipy.spatial
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.priors import LogNormalPrior
+from numpy import ndarray as Array
+from torch import Tensor
+
+from torchgpd.gp import Prediction
+from torchgpd.gp.averaging import Request
+from torchgpd.kernels import MaternKernel, RBFKernel, ScaleKernel
+from torchgpd.models import Kriging
+from torchgpd.optimize.acquisition import (
+    Acquisition,
+    log_deviation,
+    log_expected_improvement,
+    log_feasibility,
+    log_success,
+    maximise,
+)
+from torchgpd.optimize.runs import UnitRuns
+from torchgpd.optimize.space import Space
+from torchgpd.optimize.trust_region import Subproblem, TrustRegion
+from torchgpd.runtime import as_array, lapack, silenced, sobol, standard_normal
+
+# To the predicted minimum; by expected improvement; or to where the deviation is greatest.
+Aim = Literal["descend", "improve", "explore"]
+
+_RIPPLE_LENGTH = 0.05  # Short beside the cube, so that the Matérn keeps the broad trend.
+_RIPPLE_SHARE = 1e-4  # The prior's median variance: most functions have no ripples.
+_RIPPLE_SHARE_WIDTH = 4.0  # In its logarithm: wide, so that the runs can overrule it.
+_RIPPLE_FIRST_SHARE = 1e-3  # Where the first fit starts.
+_FIRST_FIT_STARTS = 4  # Later fits start from the last one alone.
+_MIN_RUNS = 8  # A model keeps this many, however many partials each has.
+_BEST_SHARE = 1 / 3  # Of the runs that a full model keeps. The rest are the most isolated.
+_CANDIDATES = 256  # Scored in each of two pools: anywhere, and around the best run.
+_STARTS = 4  # The best of each pool, from which the acquisition is climbed.
+_LOG10_RADII = -4, -0.7  # Late in a search, the highest peak is a narrow one by the best run.
+_DESCENT_ITERATIONS = 60  # A bound on the cost of minimising the mean.
+_CLEAR_OF_SUCCESS = 1e-9  # A nearer point would repeat the run.
+_CLEAR_OF_FAILURE = 1e-3  # A nearer point would fail too, or repeat a pending run.
+_MIN_GAIN = 1e-7  # Of the values' spread. A smaller predicted gain is not worth a run.
+
+
+@dataclass(frozen=True)
+class GlobalModels:
+    """A model of each output, less its offset and over its scale.
+
+    ``best`` is the best run's point. The objective's offset is that run's merit, under
+    ``penalties``, so an improvement is a value below 0.
+    """
+
+    krigings: list[Kriging]
+    offsets: Array
+    scales: Array
+    best: Array
+    penalties: Array
+
+    def predict(self, x: Array) -> tuple[Array, Array]:
+        """``(q, 1 + m)`` means and standard deviations."""
+        posteriors = [kriging.posterior(x) for kriging in self.krigings]
+        mean = np.column_stack([as_array(each.mean) for each in posteriors])
+        std = np.column_stack([as_array(each.std) for each in posteriors])
+        return self.offsets + self.scales * mean, self.scales * std
+
+    def means(self, point: Array) -> tuple[Array, Array]:
+        """The ``(1 + m,)`` means at one point, and their Jacobian."""
+        means, gradients = zip(*(_mean(kriging, point) for kriging in self.krigings))
+        return self.offsets + self.scales * means, self.scales[:, None] * gradients
+
+
+class GlobalSearch:
+    """Fits models to the runs as they grow, and proposes points from them.
+
+    Args:
+        options: Those of :class:`Kriging`, and ``draws``.
+        separation: No point is proposed this near a run, nor modelled this near a better one.
+        max_observations: Beyond this many, the most crowded runs are left out of the models.
+    """
+
+    def __init__(
+        self, space: Space, options: dict[str, Any], separation: float, max_observations: int
+    ) -> None:
+        self._space = space
+        self._separation = separation
+        self._max_observations = max_observations
+        self._options, self._draws = _read_options(options, space)
+        self._hyperparameters: dict[int, dict[str, Tensor]] = {}  # Each output's last fit.
+        self._models: GlobalModels | None = None
+        self._run_count = 0
+
+    def models(self, runs: UnitRuns) -> GlobalModels | None:
+        """None until the runs' outputs differ, as there is nothing to model."""
+        if self._run_count != len(runs.x):
+            self._models = self._fit(runs) if runs.succeeded.any() else None
+            self._run_count = len(runs.x)
+        return self._models
+
+    def propose(self, runs: UnitRuns, seed: int, aim: Aim) -> tuple[Array, float]:
+        """A new point, and its predicted gain."""
+        anywhere = as_array(sobol(_CANDIDATES, self._space.d, seed))
+        models = self.models(runs)
+        if models is not None:
+            if aim == "descend":
+                point, gain = _predicted_minimum(models, runs)
+                if gain > _MIN_GAIN * models.scales[0] and self._is_new(point, runs):
+                    return point, gain
+            acquisition = self._acquisition(models, runs, aim)
+            starts = self._starts(acquisition, anywhere, models.best, seed)
+            for point, log_gain in zip(*maximise(acquisition, starts)):
+                if self._is_new(point, runs):
+                    return point, np.exp(log_gain) * models.scales[0]
+        emptiest = scipy.spatial.distance.cdist(anywhere, runs.taken).min(1).argmax()
+        return anywhere[emptiest], 0.0
+
+    def _fit(self, runs: UnitRuns) -> GlobalModels | None:
+        penalties = runs.initial_penalties()
+        used = runs.rows(self._uncrowded(runs, penalties))
+        varies = np.ptp(used.outputs, axis=0) > 0
+        if not varies.any():
+            return None
+        if runs.eligible.any():
+            best = TrustRegion.of(runs, penalties).best
+        else:
+            best = int(runs.succeeded.argmax())
+        offsets = np.append(runs.merit(runs.outputs[best], penalties), used.outputs[:, 1:].mean(0))
+        scales = np.where(varies, used.outputs.std(0, ddof=1), 1)
+        values = (used.outputs - offsets) / scales
+        jacobians = used.jacobians / scales[:, None]
+        krigings = [
+            self._fit_output(k, used.x, values[:, k], jacobians[:, k]) for k in range(len(scales))
+        ]
+        return GlobalModels(krigings, offsets, scales, runs.x[best].clip(0, 1), penalties)
+
+    def _fit_output(self, k: int, x: Array, values: Array, gradients: Array) -> Kriging:
+        tensor = self._space.tensor
+        kriging = Kriging(tensor(x), tensor(values), tensor(gradients), **self._options)
+        starts = _FIRST_FIT_STARTS
+        if k in self._hyperparameters:
+            kriging.solved.start_from(self._hyperparameters[k])
+            starts = 1
+        # A rough fit of a constraint, or beside a local search, is no cause for alarm.
+        with silenced() if k > 0 or self._separation > 0 else contextlib.nullcontext():
+            kriging.fit(starts, progress=False, check=False)
+        self._hyperparameters[k] = kriging.likelihood.state_dict()
+        return kriging
+
+    def _uncrowded(self, runs: UnitRuns, penalties: Array) -> Array:
+        """The runs to model: the best, and then those that are farthest from any better one."""
+        succeeded = np.flatnonzero(runs.succeeded)
+        merits = runs.merit(runs.outputs[succeeded], penalties)
+        ranked = succeeded[np.argsort(merits, kind="stable")]
+        x = runs.x[ranked]
+        gaps = np.array([np.abs(x[:i] - x[i]).max(1).min(initial=np.inf) for i in range(len(x))])
+        observations_each = 1 + np.isfinite(runs.jacobians[succeeded]).sum(-1).max(-1).mean()
+        count = max(_MIN_RUNS, int(self._max_observations / observations_each))
+        priority = np.where(np.arange(len(x)) < _BEST_SHARE * count, np.inf, gaps)
+        separate = np.flatnonzero(gaps >= self._separation)
+        chosen = separate[np.argsort(-priority[separate], kind="stable")[:count]]
+        return np.sort(ranked[chosen])
+
+    def _is_new(self, point: Array, runs: UnitRuns) -> bool:
+        succeeded = np.append(runs.succeeded, np.zeros(len(runs.pending), dtype=bool))
+        clearances = np.where(succeeded, _CLEAR_OF_SUCCESS, _CLEAR_OF_FAILURE)
+        distances = np.abs(runs.taken - point).max(1)
+        return bool((distances > np.maximum(clearances, self._separation)).all())
+
+    def _acquisition(self, models: GlobalModels, runs: UnitRuns, aim: Aim) -> Acquisition:
+        tensor = self._space.tensor
+        failures = tensor(runs.x[~runs.succeeded])
+        successes = tensor(runs.x[runs.succeeded])
+        objective = _posterior(_with_unknown_runs(models.krigings[0], runs, aim), self._draws)
+        constraints = [_posterior(each, self._draws) for each in models.krigings[1:]]
+        limits = runs.limits.relative_to(models.offsets[1:])
+        lowers = (limits.lower / models.scales[1:]).tolist()
+        uppers = (limits.upper / models.scales[1:]).tolist()
+
+        def acquisition(x: Tensor) -> Tensor:
+            if aim == "explore":
+                total = log_deviation(objective(x))
+            else:
+                total = log_expected_improvement(objective(x), best=0.0)
+            for constraint, lower, upper in zip(constraints, lowers, uppers):
+                total = total + log_feasibility(constraint(x), lower, upper)
+            if len(failures):
+                total = total + log_success(x, failures, successes)
+            return total
+
+        return acquisition
+
+    @torch.no_grad()
+    def _starts(self, acquisition: Acquisition, anywhere: Array, best: Array, seed: int) -> Tensor:
+        tensor = self._space.tensor
+        radii = tensor(np.logspace(*_LOG10_RADII, len(anywhere))[:, None])
+        nearby = tensor(best) + radii * standard_normal(anywhere.shape, radii, seed)
+        pools = tensor(anywhere), nearby.clamp(0, 1)
+        return torch.cat([pool[acquisition(pool).topk(_STARTS).indices] for pool in pools])
+
+
+def _read_options(given: dict[str, Any], space: Space) -> tuple[dict[str, Any], int]:
+    """The arguments for :class:`Kriging`, and the number of draws."""
+    options = dict(given)
+    for name in ("y_var", "dy_var", "variance", "train_Yvar", "train_dYvar"):
+        if name in options:
+            raise ValueError(f"minimize rescales the values, so it cannot take {name}.")
+    for name in ("input_transform", "outcome_transform"):
+        if options.pop(name, None) is not None:
+            raise ValueError(f"minimize rescales the data itself, so it cannot take {name}.")
+    if options.get("solver", "exact") != "exact":
+        raise ValueError('Acquisitions need joint covariances, and so solver="exact".')
+    draws = options.pop("draws", 0)
+    if draws < 0:
+        raise ValueError(f"draws must not be negative, but is {draws}.")
+    if options:  # A faulty one should fail now, and not after the first runs have been paid for.
+        quadratic_terms = math.comb(space.d + 2, 2)
+        x = sobol(quadratic_terms + 1, space.d, 0).to(space.lower)
+        Kriging(x, x[:, 0], **options)
+    options["kernel"] = copy.deepcopy(options.get("kernel", _default_kernel(space.d)))
+    return options, draws
+
+
+def _default_kernel(d: int) -> Kernel:
+    """A Matérn kernel plus small ripples, which would otherwise dictate its lengthscales."""
+    ripples = ScaleKernel(
+        RBFKernel(lengthscale_prior=LogNormalPrior(math.log(_RIPPLE_LENGTH), 1.0)),
+        outputscale_prior=LogNormalPrior(math.log(_RIPPLE_SHARE), _RIPPLE_SHARE_WIDTH),
+    )
+    ripples.base_kernel.lengthscale = _RIPPLE_LENGTH
+    ripples.outputscale = _RIPPLE_FIRST_SHARE
+    return MaternKernel(ard_num_dims=d) + ripples
+
+
+def _with_unknown_runs(kriging: Kriging, runs: UnitRuns, aim: Aim) -> Kriging:
+    """So that they attract no more, failed and pending runs get their means, but beat no run."""
+    unknown = np.unique(np.vstack([runs.x[~runs.succeeded], runs.pending]), axis=0)
+    repeats_a_success = (unknown[:, None] == runs.x[runs.succeeded]).all(-1).any(1)
+    unknown = unknown[~repeats_a_success]
+    if not len(unknown):
+        return kriging
+    means = kriging.posterior(unknown).mean
+    return kriging.condition(unknown, means if aim == "explore" else means.clamp_min(0))
+
+
+def _posterior(kriging: Kriging, draws: int) -> Callable[[Tensor], Prediction]:
+    """``kriging.posterior(x, draws=draws)``, but with each draw factorised once for all calls."""
+    if not draws:
+        return kriging.posterior
+    with silenced():  # Few effective draws are enough to choose a point by.
+        members = kriging.solved.members(draws, "importance", seed=0)
+    batches = list(members.batches())
+    members = replace(members, batches=lambda: batches)
+    return lambda x: members.predict(x.to(kriging.data.x), Request())
+
+
+def _mean(kriging: Kriging, point: Array) -> tuple[float, Array]:
+    """With its gradient. The variances of all the partials would cost far more."""
+    prediction = kriging.predict(point[None], gradient=True, variance=False)
+    assert prediction.gradient is not None
+    return float(prediction.mean), as_array(prediction.gradient[0])
+
+
+def _predicted_minimum(models: GlobalModels, runs: UnitRuns) -> tuple[Array, float]:
+    """The means' minimum downhill of the best run, at most halfway to a failure, and its gain."""
+    best = models.best
+    failures = runs.x[~runs.succeeded]
+    reach = np.abs(failures - best).max(-1).min() / 2 if len(failures) else 1.0
+    lower = (best - reach).clip(0, 1)
+    upper = (best + reach).clip(0, 1)
+    start = models.means(best)[0]
+    if len(runs.limits):
+        radius = 2 * len(best) ** 0.5  # Twice the diagonal, so that only the box binds.
+
+        def changes(step: Array) -> tuple[Array, Array]:
+            outputs, jacobian = models.means(best + step)
+            return outputs - start, jacobian
+
+        limits = runs.limits.relative_to(start[1:])
+        point = best + Subproblem(changes, limits, lower - best, upper - best, radius).solve()
+    else:
+        with lapack.BlasThreads(1):
+            point = scipy.optimize.minimize(
+                lambda x: _mean(models.krigings[0], x),
+                best,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=scipy.optimize.Bounds(lower, upper),
+                options={"maxiter": _DESCENT_ITERATIONS},
+            ).x
+    before, after = runs.merit(np.stack([start, models.means(point)[0]]), models.penalties)
+    return point, abs(before - after)

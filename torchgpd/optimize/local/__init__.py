@@ -1,1 +1,0 @@
-"""A trust-region search on a model of the runs near the best one."""

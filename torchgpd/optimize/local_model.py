@@ -1,0 +1,285 @@
+"""Gaussian processes on the few runs nearest the best one, in coordinates that suit them."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy import ndarray as Array
+from torch import Tensor
+
+from torchgpd.fitting import Objective, quick_search
+from torchgpd.fitting.ranges import SearchRanges
+from torchgpd.gp import (
+    ExactPosterior,
+    Observations,
+    Options,
+    Problem,
+    Values,
+    ValuesAndPartials,
+    local_posterior,
+)
+from torchgpd.kernels import RBFKernel
+from torchgpd.kernels.parameters import SearchRange
+from torchgpd.optimize.runs import UnitRuns
+from torchgpd.optimize.trust_region import NEAR, TrustRegion
+
+_RUNS = 20  # The usual number in a model, with whole gradients.
+_MIN_RUNS = 6  # Kept however many partials each has.
+_MAX_RUNS = 300  # A bound on a fit's cost, on values alone.
+_MAX_OBSERVATIONS = 900  # The same, with gradients.
+_LATEST_RADII = 10  # The latest run is modelled if this near, or a miss would be repeated.
+_OUTLIER_CURVATURE = 1e4  # Times that of all nearer runs: no smooth model could fit both.
+
+# The runs lie in the unit ball, over which a function is nearly quadratic and seldom noisy.
+_LENGTHSCALE = SearchRange(3.0, width=1.5, limits=(1e-2, 1e2))
+_NOISE_RATIO = SearchRange(1e-12, width=8.0, limits=(1e-4, 1e12))
+_NO_NOISE = 1e-10  # A noise ratio below this is the prior's, and not the runs'.
+_NUGGET = 1e-13  # Small, since it limits the digits of the minimum.
+_OPTIONS = Options(restricted=True, noise="estimate", prior="weak", nugget=_NUGGET)
+_FIT_TOLERANCE = 0.3  # In the log density. A rough fit gives much the same step.
+_ROUNDINGS = 8  # Runs that are within this many roundings of a plane need no process.
+# From the priors' centres, in the logarithms of the lengthscale and of the two noise levels.
+_STARTS = [
+    (-2, 0, 0),
+    (-1, 0, 0),
+    (0, 0, 0),
+    (1.5, 0, 0),
+    (-1, 0, 14),
+    (1, 0, 14),
+    (-1, 14, 14),
+    (1, 14, 14),
+]
+
+_MAX_CONDITION = 1e4  # The ratio of curvatures that a model bears without a preconditioner.
+_TARGET_CONDITION = 30.0  # What one leaves of it, as the curvatures are rough.
+_CURVATURE_ROUNDING = 1e-13  # Of the greatest curvature. Less is lost in rounding.
+_REGULARISER = 1e-6  # The weight of a guess for directions in which no run has moved.
+
+
+class LocalModels:
+    """A model of each output, as a function of the step from the trust region's centre.
+
+    Attributes:
+        centre, outputs: The best run's ``(d,)`` point and ``(1 + m,)`` outputs.
+        jacobian: ``(1 + m, d)``, the models' at the centre.
+        noise: The standard deviation of the objective's noise.
+    """
+
+    def __init__(self, runs: UnitRuns, region: TrustRegion) -> None:
+        self.centre = runs.x[region.best]
+        self.outputs = runs.outputs[region.best]
+        near = runs.rows(_nearest(runs, region))
+        steps = near.x - self.centre
+        self._models = []
+        for values, gradients in zip(near.outputs.T, near.jacobians.swapaxes(0, 1)):
+            used = ~_outliers(steps, values, gradients, region.radius)
+            self._models.append(_likeliest_model(steps[used], values[used], gradients[used]))
+        self.jacobian = self.changes(np.zeros_like(self.centre))[1]
+        self.noise = self._models[0].process.noise
+
+    def changes(self, step: Array) -> tuple[Array, Array]:
+        """Each output's change from the centre, and their Jacobian."""
+        values, gradients = zip(*(model.mean(step) for model in self._models))
+        return np.array(values), np.array(gradients)
+
+    def deviations(self, step: Array) -> Array:
+        """Each output's posterior standard deviation."""
+        return np.array([model.deviation(step) for model in self._models])
+
+
+class LocalProcess:
+    """An RBF process of one output's change from the first run, which is at the origin of ``z``.
+
+    It is fitted to what that run's tangent plane leaves, over ``scale``.
+
+    Attributes:
+        posterior: The engine's; None if the plane leaves only rounding.
+        gradient: At the origin: the run's own where that is exact, and else the posterior's.
+        noise: The standard deviation of a value's.
+        log_density: Of the runs.
+    """
+
+    def __init__(self, z: Array, values: Array, gradients: Array) -> None:
+        self.gradient = np.nan_to_num(gradients[0])
+        self.posterior = None
+        self.noise = 0.0
+        self.log_density = np.inf
+        table = np.column_stack([values - values[0] - z @ self.gradient, gradients - self.gradient])
+        self.scale = float(np.nanmax(np.abs(table)))
+        size = max(np.abs(values).max(), np.abs(self.gradient).sum())
+        if self.scale <= _ROUNDINGS * np.finfo(float).eps * size:
+            return
+        with torch.device("cpu"):
+            posterior, noise, log_density = _fit(torch.tensor(z), torch.tensor(table / self.scale))
+        self.posterior = posterior
+        self.log_density = log_density - posterior.count * np.log(self.scale)
+        if noise[0] > _NO_NOISE:
+            self.noise = self.scale * float(noise[0] * posterior.sigma2) ** 0.5
+
+        # The parts of the posterior's mean that do not depend on the point; see `mean`.
+        weights = np.zeros(table.shape)
+        weights[~np.isnan(table)] = posterior.weights[0][:, 0].numpy()
+        self._theta = posterior.process.kernel.theta[0].numpy()
+        self._v = -self._theta * z
+        weights *= self.scale * np.exp((self._v * z).sum(1, keepdims=True) / 2)
+        self._b = weights[:, 1:]
+        self._c = weights[:, 0] + (self._v * self._b).sum(1)
+
+        smoothed = self.gradient + self._theta * self._b.sum(0) - self._c @ self._v
+        is_exact = ~np.isnan(gradients[0]) & (float(noise[1]) < _NO_NOISE)
+        self.gradient = np.where(is_exact, self.gradient, smoothed)
+
+    def mean(self, z: Array) -> tuple[float, Array]:
+        """With its gradient, at one point: ``posterior.means``, rearranged about the origin.
+
+        With ``k(z, zᵢ) = exp(-θ |z - zᵢ|² / 2)``, and the posterior's weights ``αᵢ`` on run i's
+        value and ``βᵢ`` on its gradient, that mean is a constant plus::
+
+            Σᵢ k(z, zᵢ) (αᵢ + θ βᵢ·(z - zᵢ))  =  Σᵢ exp(-vᵢ·z - θ z·z / 2) (cᵢ + θ bᵢ·z)
+
+        where ``vᵢ = -θ zᵢ``, ``bᵢ = k(0, zᵢ) βᵢ`` and ``cᵢ = k(0, zᵢ) αᵢ + vᵢ·bᵢ``. The terms are
+        huge, and their rounding would drown a short step. So each one's tangent plane at the origin
+        is taken out before the sum, and ``gradient`` stands in for them all.
+        """
+        if self.posterior is None:
+            return z @ self.gradient, self.gradient
+        theta_z = self._theta * z
+        linear = -self._v @ z
+        growth = np.expm1(linear - theta_z @ z / 2)
+        b_terms = self._b @ theta_z
+        value = (growth - linear) @ self._c + growth @ b_terms
+        term_changes = growth * (self._c + b_terms) + b_terms
+        gradient = self._theta * (growth @ self._b) - term_changes @ self._v
+        gradient -= (self._c.sum() + term_changes.sum()) * theta_z
+        return value + z @ self.gradient, gradient + self.gradient
+
+    def deviation(self, z: Array) -> float:
+        if self.posterior is None:
+            return 0.0
+        variance = self.posterior.marginals(Values(torch.from_numpy(z[None])))[1]
+        return self.scale * float(variance.sqrt())
+
+
+def _fit(z: Tensor, table: Tensor) -> tuple[ExactPosterior, Tensor, float]:
+    """The posterior of ``(n, 1 + d)`` observations, their noise ratios, and their log density."""
+    kernel = RBFKernel().double()
+    data = Observations(z, table, has_dy=True)
+    problem = Problem(kernel, data, _OPTIONS)
+    problem.levels.spans.fill_(1)  # The noise is to be alike in every direction.
+    ranges: SearchRanges = {
+        (kernel, "raw_lengthscale"): _LENGTHSCALE,
+        (problem.levels, "raw_noise_ratio"): _NOISE_RATIO,
+        (problem.levels, "raw_gradient_noise_ratio"): _NOISE_RATIO,
+    }
+    objective = replace(Objective.of(problem), ranges=lambda: ranges)
+    starts = objective.space.centre + z.new_tensor(_STARTS)[:, : len(objective.free)]
+    best = quick_search(objective, starts, tolerance=_FIT_TOLERANCE)
+    process = problem.snapshot(best.tau)
+    rows = ValuesAndPartials(z, tuple(range(z.shape[1]))) if data.dims else Values(z)
+    targets = table[:, : rows.width].flatten()
+    noise = process.noise[: rows.width].repeat(len(z))
+    posterior = local_posterior(
+        process.kernel, rows, targets, noise, ~targets.isnan(), nugget=_NUGGET, estimate="reml"
+    )
+    return posterior, process.noise, best.value
+
+
+class _OutputModel:
+    """A :class:`LocalProcess` on ``steps @ preconditioner``, scaled into the unit ball."""
+
+    def __init__(
+        self, steps: Array, values: Array, gradients: Array, preconditioner: Array | None
+    ) -> None:
+        transform = np.eye(steps.shape[1]) if preconditioner is None else preconditioner
+        extent = np.linalg.norm(steps @ transform, axis=1).max() or 1.0
+        self.transform = transform / extent
+        if preconditioner is None:  # A solve would spread a missing partial's NaN.
+            gradients = gradients * extent
+        else:
+            gradients = np.linalg.solve(self.transform, gradients.T).T
+        self.process = LocalProcess(steps @ self.transform, values, gradients)
+        log_jacobian = len(steps) * np.linalg.slogdet(self.transform)[1]
+        self.log_density = self.process.log_density - log_jacobian
+
+    def mean(self, step: Array) -> tuple[float, Array]:
+        value, gradient = self.process.mean(step @ self.transform)
+        return value, self.transform @ gradient
+
+    def deviation(self, step: Array) -> float:
+        return self.process.deviation(step @ self.transform)
+
+
+def _likeliest_model(steps: Array, values: Array, gradients: Array) -> _OutputModel:
+    """The plain one or, if the runs look badly scaled, a preconditioned one."""
+    plain = _OutputModel(steps, values, gradients, None)
+    preconditioner = _preconditioner(steps, gradients - gradients[0])
+    if preconditioner is None or plain.process.posterior is None:
+        return plain
+    preconditioned = _OutputModel(steps, values, gradients, preconditioner)
+    return max(plain, preconditioned, key=lambda model: model.log_density)
+
+
+def _preconditioner(steps: Array, changes: Array) -> Array | None:
+    """A symmetric matrix that lengthens the stiff directions, or None if there is no need.
+
+    ``changes`` are the gradient's, over the ``(n, d)`` steps. The curvature is the positive
+    definite ``H`` with ``H SᵀS H = YᵀY``, which is a convex quadratic's own.
+    """
+    lengths = np.linalg.norm(steps, axis=1, keepdims=True)
+    usable = (lengths[:, 0] > 0) & (np.abs(changes).max(1) > 0)
+    if usable.sum() < 2 or np.isnan(changes).any():
+        return None
+    s = steps[usable] / lengths[usable]
+    y = changes[usable] / lengths[usable]
+    guess = _REGULARISER * np.eye(s.shape[1])
+    y = np.vstack([y / np.linalg.norm(y, axis=1).min(), guess])
+    root = _root_of_gram(np.vstack([s, guess]))
+    inverse = np.linalg.inv(root)
+    curvatures, axes = np.linalg.eigh(inverse @ _root_of_gram(y @ root) @ inverse)
+    least = max(curvatures[0], _CURVATURE_ROUNDING * curvatures[-1])
+    if curvatures[-1] < _MAX_CONDITION * least:
+        return None
+    stretches = np.sqrt(np.maximum(curvatures / (_TARGET_CONDITION * least), 1))
+    return (axes * stretches) @ axes.T
+
+
+def _root_of_gram(rows: Array) -> Array:
+    _, singular_values, axes = np.linalg.svd(rows, full_matrices=False)
+    return (axes.T * singular_values) @ axes
+
+
+def _nearest(runs: UnitRuns, region: TrustRegion) -> Array:
+    """The runs to model, the best first."""
+    succeeded = np.flatnonzero(runs.succeeded)
+    d = runs.x.shape[1]
+    observations_each = 1 + d - np.isnan(runs.jacobians[succeeded]).sum(-1).max(-1).mean()
+    # Without gradients it takes more runs to settle a curvature.
+    quadratic_terms = (d + 1) * (d + 2) / 2
+    wanted = max(_RUNS, min(quadratic_terms + d, _RUNS * (1 + d)) / observations_each)
+    affordable = _MAX_OBSERVATIONS / observations_each
+    count = int(np.clip(min(wanted, affordable), _MIN_RUNS, _MAX_RUNS))
+    distances = np.linalg.norm(runs.x[succeeded] - runs.x[region.best], axis=1)
+    chosen = [region.best, *succeeded[np.argsort(distances, kind="stable")[:count]]]
+    if distances[-1] < _LATEST_RADII * region.radius:
+        chosen.append(succeeded[-1])
+    return np.array(list(dict.fromkeys(chosen)))
+
+
+def _outliers(steps: Array, values: Array, gradients: Array, radius: float) -> Array:
+    """The runs whose curvature dwarfs all the nearer ones', such as a solver's penalty values."""
+    lengths = np.linalg.norm(steps, axis=1)
+    gradient = np.nan_to_num(gradients[0])
+    misfits = np.abs(values - values[0] - steps @ gradient)
+    misfits += lengths * np.linalg.norm(np.nan_to_num(gradients - gradient), axis=1)
+    greatest = np.linalg.norm(gradient)  # The curvature that would turn the slope within the box.
+    always_used = max(NEAR * radius, lengths[lengths > 0].min(initial=np.inf))
+    outliers = np.zeros(len(steps), dtype=bool)
+    for run in np.argsort(lengths, kind="stable"):
+        if lengths[run] == 0:
+            continue
+        curvature = misfits[run] / lengths[run] ** 2
+        if lengths[run] <= always_used or curvature <= _OUTLIER_CURVATURE * greatest:
+            greatest = max(greatest, curvature)
+        else:
+            outliers[run] = True
+    return outliers

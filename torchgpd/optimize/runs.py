@@ -1,0 +1,135 @@
+"""The limits on a search's outputs, and its history as the searches see it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy import ndarray as Array
+from torch import Tensor
+
+from torchgpd.optimize.history import History
+from torchgpd.optimize.space import Space
+from torchgpd.runtime import as_array
+
+_BOX_ROUNDING = 1e-9  # A run on a bound may fall this far outside the unit cube.
+_PENALTY_MARGIN = 2  # A penalty is exact only if it exceeds the Lagrange multiplier.
+_PENALTY_RUNS = 3  # The latest runs, whose gradients estimate those multipliers.
+_PENALTY_ROUNDS = 3  # Raising the penalties may change the best run, and so call for more.
+
+
+@dataclass(frozen=True)
+class Limits:
+    """``(m,)`` limits on the outputs after the objective. A run may miss them by ``tolerance``."""
+
+    lower: Array
+    upper: Array
+    tolerance: float
+
+    @classmethod
+    def of(cls, constraints: Sequence[Any] | None, tolerance: float = 1e-6) -> "Limits":
+        if not 0 <= tolerance < math.inf:
+            raise ValueError(f"feasibility must be finite and not negative, not {tolerance!r}.")
+        constraints = () if constraints is None else constraints
+        pairs = [_pair(place, pair) for place, pair in enumerate(constraints)]
+        lower, upper = np.array(pairs, dtype=float).reshape(-1, 2).T
+        return cls(lower, upper, tolerance)
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def relative_to(self, outputs: Array) -> "Limits":
+        """The limits on changes from these outputs."""
+        return replace(self, lower=self.lower - outputs, upper=self.upper - outputs)
+
+    def excess(self, outputs: Array) -> Array:
+        """How far each of ``(..., m)`` outputs lies above its limits, or if negative below."""
+        return outputs - outputs.clip(self.lower, self.upper)
+
+    def violation(self, outputs: Array) -> Array:
+        """The largest of those, in the outputs' own units."""
+        return np.abs(self.excess(outputs)).max(-1, initial=0)
+
+
+def _pair(place: int, pair: Any) -> tuple[float, float]:
+    try:
+        lower, upper = pair
+        lower = -math.inf if lower is None else float(lower)
+        upper = math.inf if upper is None else float(upper)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "constraints must be a list with a (lower, upper) pair for each output after the "
+            f"objective, as [(None, 0), (0.5, 0.5)]; entry {place} is {pair!r}."
+        ) from None
+    if not lower <= upper or lower == math.inf or upper == -math.inf:
+        raise ValueError(f"No number lies within constraints[{place}], which is {pair!r}.")
+    return lower, upper
+
+
+@dataclass(frozen=True)
+class UnitRuns:
+    """A :class:`History` as NumPy arrays, with its :class:`Space` as the unit cube.
+
+    Attributes:
+        x, pending: ``(n, d)`` finished points, and ``(q, d)`` that are still running.
+        outputs, jacobians: ``(n, 1 + m)`` and ``(n, 1 + m, d)``, with NaN for what is not known.
+        batch_size: How many runs are made at a time.
+    """
+
+    x: Array
+    outputs: Array
+    jacobians: Array
+    pending: Array
+    limits: Limits
+    batch_size: int
+
+    @classmethod
+    def of(
+        cls, history: History, space: Space, pending: Tensor, limits: Limits, batch_size: int
+    ) -> "UnitRuns":
+        outputs, jacobians = map(as_array, history.outputs())
+        jacobians = jacobians * as_array(space.widths)
+        jacobians[~np.isfinite(jacobians)] = np.nan
+        x = space.to_unit_cube(history.X)
+        return cls(x, outputs, jacobians, space.to_unit_cube(pending), limits, batch_size)
+
+    @property
+    def succeeded(self) -> Array:
+        return np.isfinite(self.outputs).all(1)
+
+    @property
+    def eligible(self) -> Array:
+        """The runs that may be the result: those that succeeded, within the box."""
+        return self.succeeded & (np.abs(self.x - 0.5) <= 0.5 + _BOX_ROUNDING).all(1)
+
+    @property
+    def taken(self) -> Array:
+        """The finished points, and then the pending ones."""
+        return np.vstack([self.x, self.pending])
+
+    def rows(self, index: Array) -> "UnitRuns":
+        return replace(
+            self, x=self.x[index], outputs=self.outputs[index], jacobians=self.jacobians[index]
+        )
+
+    def merit(self, outputs: Array, penalties: Array) -> Array:
+        """The ℓ₁ merit function of ``(..., 1 + m)`` outputs, by which runs are ranked."""
+        return outputs[..., 0] + np.abs(self.limits.excess(outputs[..., 1:])) @ penalties
+
+    def initial_penalties(self) -> Array:
+        """The ``(m,)`` prices of missing each limit by 1: more than the objective could gain."""
+        runs = self.rows(self.succeeded)
+        gradient_norms = np.sqrt(np.nansum(runs.jacobians**2, -1))
+        spread = np.ptp(runs.outputs, axis=0)
+        without_gradient = np.where(spread > 0, spread, 1)
+
+        def penalties_for(norms: Array) -> Array:
+            norms = np.where(norms > 0, norms, without_gradient)
+            return _PENALTY_MARGIN * norms[0] / norms[1:]
+
+        penalties = penalties_for(gradient_norms[-_PENALTY_RUNS:].max(0))
+        for _ in range(_PENALTY_ROUNDS):
+            best = self.merit(runs.outputs, penalties).argmin()
+            penalties = np.maximum(penalties, penalties_for(gradient_norms[best]))
+        return penalties
