@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchgpd.models import Kriging, Surrogate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["Kriging", "Surrogate"]
-_PACKAGES = ("analysis", "kernels", "likelihoods", "models", "tables")
+_PACKAGES = ("analysis", "kernels", "likelihoods", "models", "optimize", "tables")
 
 
 def __getattr__(name: str) -> Any:

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from torchgpd import Kriging, Surrogate
-from torchgpd.analysis.lettering import Lettering
+from torchgpd.analysis.plots import FigureText
 from torchgpd.cli import fit, training
 from torchgpd.data.tables import reading
 
@@ -92,8 +92,8 @@ def test_a_long_fit_is_announced_first(command, monkeypatch, capsys):
 
 
 def test_a_figure_has_units_and_no_missing_letters(command):
-    assert Lettering(["a"], "f", {"a": "m", "f": "-"}).axis("a") == "a [m]"
-    assert Lettering(["a", "\U000f0000"], "f", {}).name("\U000f0000") == "input 2"
+    assert FigureText(["a"], "f", {"a": "m", "f": "-"}).axis("a") == "a [m]"
+    assert FigureText(["a", "\U000f0000"], "f", {}).name("\U000f0000") == "input 2"
     Path("runs.csv").write_text(RUNS.replace("a [m]", "迎角"), "utf-8")
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "Glyph")

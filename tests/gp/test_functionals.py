@@ -26,7 +26,7 @@ LENGTHS = 0.5, 0.8
 
 @dataclass(frozen=True, kw_only=True)
 class Slopes(Partials):
-    """The slope along one direction at each point. docs/architecture.md shows this class."""
+    """The slope along one direction at each point."""
 
     directions: torch.Tensor  # (n, d)
     width = 1

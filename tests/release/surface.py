@@ -10,7 +10,7 @@ import importlib
 import inspect
 from inspect import Parameter
 
-PACKAGES = "kernels likelihoods models bo operators analysis storage tables"
+PACKAGES = "kernels likelihoods models optimize bo operators analysis storage tables"
 MODULES = ["torchgpd", *(f"torchgpd.{name}" for name in PACKAGES.split())]
 
 

@@ -69,7 +69,7 @@ def check_before_fit(model: SingleProcess) -> None:
 
 def check_after_fit(model: SingleProcess) -> None:
     """Warn of faulty runs, and of a fit that does not suit the data. The solver must be exact."""
-    posterior = model.solved.able_to(Ability.LEAVE_ONE_OUT)
+    posterior = model.solved.exact_posterior(Ability.LEAVE_ONE_OUT)
     warn(_failure_to_interpolate(model, posterior))
     for message in _left_out_warnings(model, posterior):
         warn(message)

@@ -107,5 +107,5 @@ def cross_validate(
             freedom = min(freedom, found.degrees_of_freedom)
             bar.update()
     mixture = Mixture(mean[None, :, None], variance[None, :, None], mean.new_ones(1), freedom)
-    prediction = Prediction([mixture].__iter__, d=data.x.shape[1], gradient=False)
+    prediction = Prediction.of(mixture, d=data.x.shape[1], gradient=False)
     return Scores("cross-validated", data, prediction)

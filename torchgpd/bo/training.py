@@ -97,7 +97,7 @@ class TrainableGP(GP, GPyTorchModel):
         if not new.agree_with(old, self._train_data, self._added_runs, self.objective.data):
             before = self._gp.kriging
             kriging = self._new_kriging(new)
-            if self._fit_options is not None or before.solved.warm:
+            if self._fit_options is not None or before.solved.is_fitted:
                 self._fit(kriging, self._fit_options or {})
             else:
                 if kriging.data.x.shape[1] == before.data.x.shape[1]:

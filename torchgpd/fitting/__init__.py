@@ -3,10 +3,8 @@
 from torchgpd.fitting.laplace import Draws, Laplace
 from torchgpd.fitting.local_maximum import climb
 from torchgpd.fitting.objective import Objective
-from torchgpd.fitting.profile_likelihood import CachedObjective, ProfileLikelihood
+from torchgpd.fitting.profile_likelihood import ProfileLikelihood
 from torchgpd.fitting.ranges import SearchRanges
 from torchgpd.fitting.search import FitReport, maximise_posterior, quick_search
 from torchgpd.fitting.solved import Noise, SolvedProblem
 from torchgpd.fitting.starts import forget_fit, free_values
-
-KeptObjective = CachedObjective

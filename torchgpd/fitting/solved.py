@@ -38,7 +38,7 @@ class SolvedProblem:
 
     Attributes:
         choice: The solver as it was given, by name or with its settings.
-        warm: Whether the hyperparameters come from a fit, and so are a good start for the next.
+        is_fitted: Whether the hyperparameters come from a fit, and so may start the next.
         first_values: The kernel's parameters before any fit, if they are known.
         alone: Whether a solve leaves the other ranks out. They can be counted on only in a fit, and
             in the first solve of a model that they have all just made.
@@ -49,7 +49,7 @@ class SolvedProblem:
     def __init__(self, problem: Problem, choice: str | Solver) -> None:
         self.problem = problem
         self.choice = choice
-        self.warm = False
+        self.is_fitted = False
         self.solver = _solver(choice)
         self.solver.require_room(problem.data)
         self.first_values: dict[str, Tensor] | None = None
@@ -63,9 +63,9 @@ class SolvedProblem:
         self.cache.clear()  # Or a rank that kept its posterior would leave the others waiting.
         part = self.solver.subset(self.problem)
         objective = Objective.of(part, self.solver.objective())
-        report = thorough_search(objective, starts, self.warm, progress)
+        report = thorough_search(objective, starts, self.is_fitted, progress)
         self.solver.share(part)
-        self.warm = True
+        self.is_fitted = True
         self.cache.get("at mode", lambda: True)
         self.posterior(progress=progress)
         return report
@@ -74,7 +74,7 @@ class SolvedProblem:
         """Make another problem's fitted hyperparameters a start of the next fit."""
         spans = {"levels.spans": self.problem.levels.spans}  # These belong to the data.
         self.problem.load_state_dict(state | spans, strict=False)
-        self.warm = True
+        self.is_fitted = True
 
     def posterior(self, start: Tensor | None = None, progress: bool | None = None) -> Posterior:
         def solve() -> Posterior:
@@ -84,7 +84,7 @@ class SolvedProblem:
 
         return self.cache.get("posterior", solve)
 
-    def able_to(self, ability: Ability) -> ExactPosterior:
+    def exact_posterior(self, ability: Ability) -> ExactPosterior:
         """The posterior, for a use that not every solver offers."""
         if ability not in self.solver.abilities:
             raise ValueError(f'{ability.value} needs solver="exact".')
@@ -104,11 +104,11 @@ class SolvedProblem:
         return Laplace(objective, mode)
 
     @full_precision
-    def members(self, draws: int, weights: str, seed: int) -> WeightedPosteriors:
+    def posteriors(self, draws: int, weights: str, seed: int) -> WeightedPosteriors:
         """The posteriors at ``draws`` draws of the hyperparameters; for 0, at the current ones."""
         if not draws:
             return WeightedPosteriors.single(self.problem, self.posterior())
-        self.able_to(Ability.DRAWS)
+        self.exact_posterior(Ability.DRAWS)
         key = draws, weights, seed
         found = self.cache.get(key, lambda: self.laplace().draws(draws, weights, seed))
         size = found.effective_size

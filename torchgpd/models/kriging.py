@@ -30,6 +30,7 @@ from torchgpd.gp import (
     Ability,
     Basis,
     Contents,
+    Iterative,
     Model,
     Observations,
     Prediction,
@@ -137,7 +138,7 @@ class Kriging:
         if check:
             check_before_fit(self)
         amplitude.normalise(self.kernel, self._frozen, self.data.x)
-        if not self.solved.warm:
+        if not self.solved.is_fitted:
             self.solved.first_values = free_values(self.kernel)
         self._frozen = {}
         self.report = self.solved.fit(starts, progress)
@@ -146,10 +147,13 @@ class Kriging:
         return self
 
     def _exact_part(self) -> "Kriging":
-        """The exact model of the runs that the hyperparameters were fitted on."""
+        """The exact model of the runs that the hyperparameters were fitted on, for the checks."""
         if Ability.LEAVE_ONE_OUT in self.solved.solver.abilities:
             return self
-        part = self.solved.solver.subset(self.likelihood)
+        solver = self.solved.solver
+        part = solver.subset(self.likelihood)
+        if solver.objective() is not None:  # Its fit may have seen more than can be factorised.
+            part = Iterative().subset(self.likelihood)
         rows = range(len(self.data.x)) if part.rows is None else part.rows.tolist()
         exact = self._with_same_fit(part.data, solver="exact")
         exact.run_names = [run_name(self.run_names, row) for row in rows]
@@ -264,7 +268,7 @@ class Kriging:
         with self.solved.cache.held():
             x = self._points(Xs)
             request = self.solved.request(x, gradient, hessian, noise, variance)
-            members = self.solved.members(draws, weights, seed)
+            members = self.solved.posteriors(draws, weights, seed)
         return members.predict(x, request)
 
     def posterior(
@@ -279,18 +283,18 @@ class Kriging:
 
     def log_likelihood(self) -> Tensor:
         """The total, restricted under ``method="reml"``, without priors."""
-        return self.solved.able_to(Ability.LIKELIHOOD).factor.log_likelihood()
+        return self.solved.exact_posterior(Ability.LIKELIHOOD).factor.log_likelihood()
 
     def leave_one_out(self) -> Prediction:
         """Each run's observations, noise included, as predicted from all the other runs."""
-        mixture = self.solved.able_to(Ability.LEAVE_ONE_OUT).leave_one_out(self.data)
-        return Prediction([mixture].__iter__, d=self.data.x.shape[1], gradient=bool(self.data.dims))
+        mixture = self.solved.exact_posterior(Ability.LEAVE_ONE_OUT).leave_one_out(self.data)
+        return Prediction.of(mixture, d=self.data.x.shape[1], gradient=bool(self.data.dims))
 
     @full_precision
     def sample(self, Xs: Any, n: int = 1, seed: int | None = None) -> Tensor:
         """``(n, m)`` joint normal draws of the process at ``(m, d)`` points."""
         x = self._points(Xs)
-        mean, covariance = self.solved.able_to(Ability.JOINT).joint(Values(x))
+        mean, covariance = self.solved.exact_posterior(Ability.JOINT).joint(Values(x))
         variances, axes = torch.linalg.eigh(covariance.detach())
         root = axes * variances.clamp_min(0).sqrt()
         return mean + standard_normal((n, len(x)), x, seed) @ root.mT
@@ -307,7 +311,7 @@ class Kriging:
         """A model of other data, with these hyperparameters."""
         new = self._with_same_options(data, self.kernel, solver)
         new.likelihood.levels.load_state_dict(self.likelihood.levels.state_dict(), strict=False)
-        new.solved.warm = self.solved.warm
+        new.solved.is_fitted = self.solved.is_fitted
         new.solved.first_values = self.solved.first_values
         new.solved.alone = self.solved.alone
         new.metadata = copy.deepcopy(self.metadata)
@@ -324,7 +328,7 @@ class Kriging:
         """A model with these options, fitted to other runs as if it had never seen these."""
         kernel, frozen = copy.deepcopy((self.kernel, self._frozen))
         amplitude.normalise(kernel, frozen, self.data.x)
-        if self.solved.warm:
+        if self.solved.is_fitted:
             forget_fit(kernel, self.solved.first_values)
         model = self._with_same_options(data, kernel, self.solved.choice)
         with silenced():
@@ -347,7 +351,7 @@ class Kriging:
         return scores
 
     def _points(self, Xs: Any) -> Tensor:
-        if not self.solved.warm:  # Through the cache, so that it warns once.
+        if not self.solved.is_fitted:  # Through the cache, so that it warns once.
             self.solved.cache.get("scales", lambda: warn(never_fitted(self.kernel, self.data.x)))
         return self.schema.points("Xs", Xs, self.data.x)
 
@@ -355,7 +359,7 @@ class Kriging:
         n, d = self.data.x.shape
         partials = int(self.data.observed[:, 1:].sum())
         size = f"{n} runs in {d} {'inputs' if d > 1 else 'input'}, {partials} partials"
-        state = "fitted" if self.solved.warm else "not fitted"
+        state = "fitted" if self.solved.is_fitted else "not fitted"
         trend = getattr(self.likelihood.options.trend, "__name__", self.likelihood.options.trend)
         return (
             f"Kriging({self.target}: {size}; {type(self.kernel).__name__}, {trend} trend; {state})"

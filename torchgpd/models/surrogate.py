@@ -13,8 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from torchgpd.analysis import Scores, Sensitivity, overview
+from torchgpd.analysis.check_gradients import suspect_gradients
 from torchgpd.analysis.checks import no_better_than_the_mean
-from torchgpd.analysis.consistency import suspect_gradients
 from torchgpd.analysis.sensitivity import sensitivity
 from torchgpd.data.conversion import is_frame
 from torchgpd.data.dataset import Dataset
@@ -24,9 +24,16 @@ from torchgpd.data.sources import table_and_roles
 from torchgpd.data.tables import choice, printable
 from torchgpd.gp import Contents, Model, Observations, Prediction
 from torchgpd.models.ensemble.ensemble import Ensemble, as_prediction
-from torchgpd.models.ensemble.members import MEMBERS, prefixed, section
+from torchgpd.models.ensemble.members import MEMBERS
 from torchgpd.runtime import as_array, full_precision, progress_bar, warn
-from torchgpd.storage.file import PathLike, encode_model, read_file, save_model
+from torchgpd.storage.file import (
+    PathLike,
+    encode_model,
+    prefixed,
+    read_file,
+    save_model,
+    tensors_under,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -370,7 +377,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         with torch.inference_mode(False):  # Predictions may need autograd.
             tensors = {name: tensor.to(device, copy=True) for name, tensor in tensors.items()}
             for place, stored in enumerate(description["outputs"].values()):
-                own = section(str(place), tensors)
+                own = tensors_under(str(place), tensors)
                 x = own.get("x", tensors["X"])
                 ensembles.append(Ensemble.restore(Contents(stored, own), x))
         model = cls(**description["options"])

@@ -7,7 +7,6 @@ from torchgpd.storage.file import (
     model_kind,
     model_targets,
     save_model,
-    tensors_under,
 )
 
 __all__ = [
@@ -16,6 +15,5 @@ __all__ = [
     "model_kind",
     "model_targets",
     "save_model",
-    "tensors_under",
     "write_atomically",
 ]

@@ -20,6 +20,11 @@ FILE_NAME = "model.safetensors"
 PathLike = str | os.PathLike[str]
 
 
+def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The same tensors, named ``prefix.name``."""
+    return {f"{prefix}.{name}": tensor for name, tensor in tensors.items()}
+
+
 def tensors_under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     """Those named ``prefix.name``, by ``name`` alone."""
     start = f"{prefix}."

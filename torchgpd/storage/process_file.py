@@ -68,7 +68,7 @@ def process_contents(solved: SolvedProblem, **entries: Any) -> Contents:
         "frozen": [name for name, raw in parameters.items() if not raw.requires_grad],
         "tied": _tied(parameters),
         "iterative": asdict(cast(Any, solved.solver)) or None,
-        "state": {"warm": solved.warm, "at_mode": bool(solved.cache.peek("at mode"))},
+        "state": {"warm": solved.is_fitted, "at_mode": bool(solved.cache.peek("at mode"))},
     }
     return Contents(description | entries, tensors)
 
@@ -133,7 +133,7 @@ class ProcessFile:
         solved.problem.levels.load_state_dict(tensors_under("levels", self.tensors), strict=False)
         _check_probe(solved.problem, self.tensors["probe"])
         solved.alone = True  # A rank may open a file without the others.
-        solved.warm = self.description["state"]["warm"]
+        solved.is_fitted = self.description["state"]["warm"]
         solved.cache.get("at mode", lambda: self.description["state"]["at_mode"])
         if "solution" in self.tensors:
             solved.posterior(start=self.tensors["solution"].to(solved.problem.data.x))

@@ -10,7 +10,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchgpd.analysis import Scores
-from torchgpd.analysis.cross_validation import assign_folds
+from torchgpd.analysis.scores import assign_folds
 from torchgpd.gp import Contents, Observations, Prediction
 from torchgpd.models.ensemble.blend import Blend, student_t
 from torchgpd.models.ensemble.members import (
@@ -18,12 +18,11 @@ from torchgpd.models.ensemble.members import (
     MEMBERS,
     Member,
     TrainingSet,
-    prefixed,
-    section,
     stored_runs,
     suitable,
 )
 from torchgpd.runtime import share_out
+from torchgpd.storage.file import prefixed, tensors_under
 
 _RUNS_PER_FOLD = 400  # Large data get more folds, as each held-out run asks experts of its own.
 _ENOUGH_HELD_OUT = 200  # On large data, no more folds are fitted once this many runs are held out.
@@ -113,12 +112,12 @@ class Ensemble:
         """The reverse of :meth:`contents`, given the points."""
         description, tensors = contents
         data = stored_runs(x, tensors["table"])
-        held_out = HeldOutPredictions(description["tried"], **section("trial", tensors))
+        held_out = HeldOutPredictions(description["tried"], **tensors_under("trial", tensors))
         members = {
-            name: MEMBERS[name].restore(Contents(stored, section(name, tensors)), data)
+            name: MEMBERS[name].restore(Contents(stored, tensors_under(name, tensors)), data)
             for name, stored in description["members"].items()
         }
-        return cls(data, held_out, Blend(**section("blend", tensors)), members)
+        return cls(data, held_out, Blend(**tensors_under("blend", tensors)), members)
 
 
 def as_prediction(mean: Tensor, variance: Tensor, d: int, gradient: bool) -> Prediction:

@@ -16,6 +16,7 @@ from torchgpd.models.ensemble.geometry import gradient_axes, gradient_metric, in
 from torchgpd.models.ensemble.network import Network
 from torchgpd.models.kriging import Kriging
 from torchgpd.runtime import silenced
+from torchgpd.storage.file import prefixed, tensors_under
 
 MAX_GLOBAL_OBSERVATIONS = 1800  # For one Gaussian process: accuracy against its cubic cost.
 _MIN_GLOBAL_RUNS = 20  # However many partials each run has.
@@ -156,7 +157,7 @@ class GlobalProcess(Member):
     @classmethod
     def restore(cls, contents: Contents, data: Observations) -> Self:
         tensors = contents.tensors
-        state = section("state", tensors)
+        state = tensors_under("state", tensors)
         runs = stored_runs(tensors["x"], tensors["table"])
         model = _kriging_on_axes(runs, state.get("kernel.feature_map.matrix"))
         model.solved.start_from(state)
@@ -315,7 +316,7 @@ class NetworkWithExperts(ExpertMixture):
     @classmethod
     def restore(cls, contents: Contents, data: Observations) -> Self:
         stored, tensors = contents
-        by_depth = section("layers", tensors)
+        by_depth = tensors_under("layers", tensors)
         layers = [by_depth[str(depth)] for depth in range(len(by_depth))]
         network = Network(tensors["centre"], tensors["scales"], layers)
         return cls._on_residuals(network, data, tensors["metric"], _settings(stored))
@@ -379,14 +380,3 @@ def _settings(stored: dict[str, float]) -> ExpertSettings:
 def stored_runs(x: Tensor, table: Tensor) -> Observations:
     """Runs from a model file, which does not say whether they came with gradients."""
     return Observations(x, table, has_dy=not table[:, 1:].isnan().all())
-
-
-def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    """The tensors, named as a section of a model file."""
-    return {f"{prefix}.{name}": tensor for name, tensor in tensors.items()}
-
-
-def section(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    """The reverse of :func:`prefixed`."""
-    start = f"{prefix}."
-    return {name.removeprefix(start): tensors[name] for name in tensors if name.startswith(start)}
