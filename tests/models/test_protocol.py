@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from torchgpd import Kriging, Surrogate
 from torchgpd.analysis.sensitivity import sensitivity
-from torchgpd.models import Dataset, load_model
+from torchgpd.models import Dataset, Schema, load_model
 from torchgpd.storage import save_model
 from torchgpd.tables import read_table, shared_roles
 
@@ -74,3 +74,15 @@ def test_what_a_model_cannot_use_is_refused():
         Surrogate().fit(Dataset.from_arrays(x, x[:, 0], y_var=0.1), None)
     with pytest.raises(ValueError, match="takes no draws"):
         Surrogate(["axes"], folds=2).fit(x, x[:, 0]).posterior(x, draws=10)
+    with pytest.raises(ValueError, match=r"X\[0, 0\] is NaN"):
+        Surrogate().fit(np.ma.masked_array(x, mask=np.eye(8, 2)), x[:, 0])
+    mixed = pd.DataFrame({"a": x[:, 0], "foil": ["u", "v"] * 4})
+    runs = Dataset.from_arrays(mixed, x[:, 1], schema=Schema.infer(mixed, categories=True))
+    with pytest.raises(ValueError, match="foil is not. Use a Surrogate"):
+        Kriging(runs, None)
+
+
+def test_a_dataset_keeps_every_digit_and_takes_a_mask():
+    x, y = torch.rand(6, 2).float(), 1e6 + torch.rand(6)
+    for mask in (x[:, 0] > 0.4, (x[:, 0] > 0.4).tolist()):
+        assert torch.equal(Kriging(Dataset.from_arrays(x, y).subset(mask), None).data.y, y[mask])

@@ -77,7 +77,7 @@ class KrigingPaths(SamplePath):
 
     def _predicted(self, projection: Projection) -> Tensor:
         """The prior draw's rows, as predicted from its observations."""
-        total = _matvec(projection.trend, self._trend)
+        total = _matvec(projection.trend_factor, self._trend)
         for explained, whitened in zip(projection.explained, self._whitened):
             total = total + _matvec(explained, whitened)
         return total

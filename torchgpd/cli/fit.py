@@ -7,10 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from torchgpd.cli.config import Settings, fit_settings
-from torchgpd.cli.output import say
+from torchgpd.cli.output import FILE_NAMES, say
 from torchgpd.tables import Roles, Runs, Table, find_roles, read_table, shared_roles
-
-FILE_NAMES = ("predictions.csv", "fit.png", "model.safetensors")
 
 _SLOW_OBSERVATIONS = 4000  # Above this, the estimate below comes to about a minute or more.
 # A rough cost of an exact fit of N observations.

@@ -10,6 +10,8 @@ from torchgpd.tables import csv_text, partial_name, printable
 if TYPE_CHECKING:
     from torchgpd.models import Prediction, Schema
 
+FILE_NAMES = ("predictions.csv", "fit.png", "model.safetensors")  # What a fit writes.
+
 Columns = list[tuple[str, Any]]  # Each has a name, and a tensor, an array or a list.
 
 

@@ -9,7 +9,6 @@ import torch
 from torchgpd.analysis import Scores
 from torchgpd.cli import output
 from torchgpd.cli.config import Settings, usable_device
-from torchgpd.cli.fit import FILE_NAMES
 from torchgpd.cli.recipes import KrigingRecipe, Recipe, SurrogateRecipe
 from torchgpd.models import Dataset, Model, Observations
 from torchgpd.storage import encode_model, model_targets, write_atomically
@@ -41,8 +40,8 @@ def fit_and_report(
         folder = Path(settings.out)
         contents = [output.as_csv(report.predictions).encode(), report.figure, encode_model(model)]
         _warn_if_replacing(folder, model.schema.targets)
-        write_atomically({folder / name: data for name, data in zip(FILE_NAMES, contents)})
-        lines = [*report.lines, "", f"Wrote {', '.join(FILE_NAMES)} to {folder}"]
+        write_atomically({folder / name: data for name, data in zip(output.FILE_NAMES, contents)})
+        lines = [*report.lines, "", f"Wrote {', '.join(output.FILE_NAMES)} to {folder}"]
         output.show("".join(f"{printable(line)}\n" for line in lines))
 
 

@@ -32,7 +32,7 @@ def columns_of(X: Any) -> list[Any]:
     if is_frame(X):
         return [X[name] for name in X.columns]
     if not isinstance(X, Tensor):  # As objects, or text would turn a row's numbers to text too.
-        X = np.array(X, dtype=object) if isinstance(X, list | tuple) else np.asarray(X)
+        X = np.array(X, dtype=object) if isinstance(X, list | tuple) else np.asanyarray(X)
     if X.ndim != 2:
         raise ValueError(f"X must have shape (n, d), a row for each point; got {tuple(X.shape)}.")
     return [X[:, j] for j in range(X.shape[1])]
@@ -105,7 +105,7 @@ def _numeric_array(values: Any, units: TimeUnits | None) -> np.ndarray:
         columns = [_as_array(column) for column in columns_of(values)]
     else:
         values = _as_array(values)
-        if values.ndim != 2 or not _unit(values):
+        if values.ndim != 2 or not (_unit(values) or values.dtype == object):
             return _ticks(values, units[0] if units else None)
         labels = range(values.shape[1])
         columns = list(values.T)

@@ -76,7 +76,7 @@ class Dataset:
         *,
         schema: Schema | None = None,
         like: Tensor | None = None,
-        dtype: torch.dtype | None = None,
+        dtype: torch.dtype | None = torch.float64,
     ) -> "Dataset":
         """From tensors, arrays, lists or frames. NaN in ``y`` or ``dy`` is "not observed".
 
@@ -84,9 +84,10 @@ class Dataset:
             X, y, dy: ``(n, d)``; ``(n,)`` or ``(n, k)``; and ``(n, d)`` or ``(n, k, d)``, or a
                 frame with columns such as ``dcd_dmach``.
             y_var, dy_var: Known noise variances, for one output.
-            schema: How to read the columns; by default, as numbers and dates.
+            schema: How to read the columns; by default, as numbers and dates. For text or
+                booleans, pass ``Schema.infer(X, categories=True)``.
             like: A model's runs, if these are to join them.
-            dtype: By default that of ``like``, or else of ``X``.
+            dtype: None keeps that of ``X``. That of ``like`` comes before either.
         """
         if dy is None and dy_var is not None:
             raise ValueError("dy_var was given without dy.")
@@ -98,7 +99,7 @@ class Dataset:
             )
         schema = schema or Schema.infer(X)
         x = schema.points("X", X, like).detach()
-        x = x.to(dtype or x.dtype, copy=True)
+        x = x.to(dtype if dtype and like is None else x.dtype, copy=True)
 
         values = _values(y, x)
         names = schema.target_names or frames.output_names(y, count=values.shape[1])
@@ -136,6 +137,8 @@ class Dataset:
             for_fit: False takes the values and partials as they are, even if every run failed, and
                 no error bars. An optimiser's history needs no more.
         """
+        if not isinstance(table, Table) or isinstance(roles, str):
+            raise TypeError("Pass what read_table gives, and what shared_roles gives for it.")
         shared = roles[0]
         targets = [own.target for own in roles]
         table = table.without_blank_runs(shared.inputs, targets)
@@ -165,11 +168,13 @@ class Dataset:
     def only_output(self) -> Output:
         """For a model of one output."""
         if len(self.outputs) > 1:
-            raise _wrong_shape("y", (len(self),), (len(self), len(self.outputs)))
+            wrong = _wrong_shape("y", (len(self),), (len(self), len(self.outputs)))
+            raise ValueError(f"{wrong} A Surrogate takes several outputs.")
         return next(iter(self.outputs.values()))
 
-    def subset(self, rows: Sequence[int]) -> "Dataset":
-        """Some of the runs."""
+    def subset(self, rows: Any) -> "Dataset":
+        """Some of the runs, by their places or by a mask."""
+        rows = np.arange(len(self))[np.asarray(rows)].tolist() if len(rows) else []
         index = torch.tensor(rows, dtype=torch.long, device=self.x.device)
         outputs = {target: output.subset(index) for target, output in self.outputs.items()}
         run_names = self.run_names and [self.run_names[row] for row in rows]

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -88,7 +88,11 @@ class SolvedProblem:
         """The posterior, for a use that not every solver offers."""
         if ability not in self.solver.abilities:
             raise ValueError(f'{ability.value} needs solver="exact".')
-        return cast(ExactPosterior, self.posterior())
+        posterior = self.posterior()
+        if not isinstance(posterior, ExactPosterior):
+            kind = type(self.solver).__name__
+            raise TypeError(f"{kind} claims {ability.name}, but gives no ExactPosterior.")
+        return posterior
 
     def laplace(self) -> Laplace:
         return self.cache.get("laplace", self._laplace)

@@ -176,7 +176,7 @@ class ExactPosterior(Posterior):
 
 def _covariance(a: Projection, b: Projection, prior: Tensor) -> Tensor:
     """The posterior covariance of two projections' rows, over σ²."""
-    total = prior + a.trend @ b.trend.mT
+    total = prior + a.trend_factor @ b.trend_factor.mT
     for left, right in zip(a.explained, b.explained):
         total = total - left @ right.mT
     return total

@@ -104,7 +104,7 @@ class Observations:
         ``X`` may also be a ``Dataset`` of one output, or observations, which need no checks.
         """
         if not isinstance(X, Dataset | Observations):
-            X = Dataset.from_arrays(X, y, dy, y_var, dy_var, like=like)
+            X = Dataset.from_arrays(X, y, dy, y_var, dy_var, like=like, dtype=None)
         elif any(argument is not None for argument in (y, dy, y_var, dy_var)):
             raise ValueError(
                 f"X holds the whole {type(X).__name__}, so y and the rest must be None."

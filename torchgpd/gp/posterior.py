@@ -1,5 +1,6 @@
 """The kriging equations, written once, and what a solver must supply to them."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
@@ -38,17 +39,17 @@ class Projection:
     """Functionals with their ``mean``, and the posterior covariance ``σ² (prior + U Uᵀ - Σ V Vᵀ)``.
 
     Attributes:
-        trend: ``U``, as ``(..., rows, terms)``: what the unknown trend adds.
+        trend_factor: ``U``, as ``(..., rows, terms)``: what the unknown trend adds.
         explained: Each ``V``, as ``(..., rows, k)``: what a part of the data takes away.
     """
 
     rows: Functional
     mean: Tensor
-    trend: Tensor
+    trend_factor: Tensor
     explained: tuple[Tensor, ...]
 
 
-class Posterior:
+class Posterior(ABC):
     """A process given the data, at one value of the hyperparameters or at a batch of them.
 
     A solver's subclass sets the attributes, and supplies ``weights`` and :meth:`project`.
@@ -70,13 +71,13 @@ class Posterior:
     solution: Tensor | None = None
 
     @property
+    @abstractmethod
     def weights(self) -> Sequence[Tensor]:
         """``R⁻¹ (y - F β)``, as a ``(..., size, 1)`` column for each of the ``groups``."""
-        raise NotImplementedError
 
+    @abstractmethod
     def project(self, rows: Functional) -> Projection:
         """The rows' means, and the factors of their covariance."""
-        raise NotImplementedError
 
     @property
     def cost(self) -> int:
@@ -95,14 +96,17 @@ class Posterior:
     def marginals(self, rows: Functional) -> tuple[Tensor, Tensor]:
         """Each row's mean and variance."""
         projection = self.project(rows)
-        variance = rows.variances(self.process.kernel) + projection.trend.square().sum(-1)
+        variance = rows.variances(self.process.kernel) + projection.trend_factor.square().sum(-1)
         for factor in projection.explained:
             variance = variance - factor.square().sum(-1)
         return projection.mean, variance.clamp_min(0) * self.sigma2.unsqueeze(-1)
 
 
 class Ability(Enum):
-    """What a solver may offer beyond means and variances. The text begins the refusal."""
+    """What the Cholesky factor offers beyond means and variances. The text begins the refusal.
+
+    A solver may claim one only if its posteriors are ``ExactPosterior``s.
+    """
 
     JOINT = "Sampling, or any joint covariance,"
     LEAVE_ONE_OUT = "Leave-one-out"
@@ -110,7 +114,7 @@ class Ability(Enum):
     DRAWS = "Averaging over draws"
 
 
-class Solver:
+class Solver(ABC):
     """A way from a problem to its posterior. A subclass is a frozen dataclass of settings.
 
     It must supply :meth:`solve`. By default it has no ``abilities``, fits the hyperparameters by
@@ -119,28 +123,32 @@ class Solver:
 
     abilities: ClassVar[frozenset[Ability]] = frozenset()
 
+    @abstractmethod
     def solve(
         self, problem: Problem, start: Tensor | None, progress: bool | None, alone: bool
     ) -> Posterior:
         """The posterior at the current hyperparameters.
 
-        ``start`` is a saved ``solution``. With ``alone``, no other process takes part.
+        ``start`` is a saved ``solution``. ``progress`` forces any bar on or off. With ``alone``,
+        the other ranks of ``torchrun`` take no part. A simple solver ignores all three.
         """
-        raise NotImplementedError
 
     def objective(self) -> Callable[[Problem], Tensor] | None:
         """What a fit maximises in place of the exact log-likelihood; None for that one.
 
-        It gives a total, without priors, that is differentiable in the problem's parameters.
+        It gives a total, without priors, that is differentiable in the problem's parameters, as
+        ``problem.process()`` is. Where it is undefined, it raises ``InfeasibleError``.
         """
         return None
 
     def require_room(self, data: Observations) -> None:
         """Raise, before any work, if the data will not fit in memory."""
+        return
 
     def subset(self, likelihood: Problem) -> Problem:
         """The part of the data that the hyperparameters are fitted on."""
         return likelihood
 
     def share(self, likelihood: Problem) -> None:
-        """Make all processes that solve together hold the same hyperparameters."""
+        """Make all ranks that solve together hold the same hyperparameters."""
+        return

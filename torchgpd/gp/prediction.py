@@ -29,14 +29,14 @@ class Mixture:
     """Weighted Student-t distributions, with ``dof`` degrees of freedom; normal ones if infinite.
 
     ``means`` and ``variances`` are ``(components, m, columns)``. A component's squared scale is
-    ``squeeze`` times its entry in ``variances``.
+    ``squared_scale_ratio`` times its entry in ``variances``.
     """
 
     means: Tensor
     variances: Tensor
     weights: Tensor
     dof: float
-    squeeze: float = 1.0
+    squared_scale_ratio: float = 1.0
 
     def __getitem__(self, columns: slice) -> "Mixture":
         return replace(self, means=self.means[..., columns], variances=self.variances[..., columns])
@@ -56,7 +56,10 @@ class Mixture:
             dof = float(self.dof)  # In a trace, a count taken from a shape is a tensor.
             cdf = partial(special.stdtr, dof)
             inverse_cdf = partial(special.stdtrit, dof)
-        each = self.means + float(inverse_cdf(probability)) * (self.squeeze * self.variances).sqrt()
+        each = (
+            self.means
+            + float(inverse_cdf(probability)) * (self.squared_scale_ratio * self.variances).sqrt()
+        )
         if len(self.weights) == 1:
             return each[0]
         if torch.jit.is_tracing():  # SciPy finds the root, which a trace would take for a constant.
@@ -90,7 +93,7 @@ class Mixture:
         return (each + self.weights.log()[:, None, None]).logsumexp(0)
 
     def _scales(self) -> Tensor:
-        squares = self.squeeze * self.variances
+        squares = self.squared_scale_ratio * self.variances
         return squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt()
 
 

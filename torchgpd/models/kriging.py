@@ -303,6 +303,8 @@ class Kriging:
         self, X: Any, y: Any, dy: Any = None, y_var: Any = None, dy_var: Any = None
     ) -> "Kriging":
         """A new model on the old and the new runs, with the same hyperparameters."""
+        if isinstance(X, Dataset):
+            raise TypeError("condition takes the new runs as arrays or frames, not as a Dataset.")
         runs = Dataset.from_arrays(X, y, dy, y_var, dy_var, schema=self.schema, like=self.data.x)
         data = self.data.extended(Observations.of(runs, None))
         return self._with_same_fit(data, self.solved.choice)
@@ -408,6 +410,9 @@ def _as_runs(
     if not isinstance(X, Dataset | Observations):
         return Dataset.from_arrays(X, y, dy, y_var, dy_var, dtype=dtype)
     data = Observations.of(X, y, dy, y_var, dy_var)  # It refuses arrays beside a whole X.
+    if isinstance(X, Dataset) and X.schema.categories:
+        names = ", ".join(X.schema.categories)
+        raise ValueError(f"Kriging's inputs are numbers, and {names} is not. Use a Surrogate.")
     if data.x.dtype == dtype:
         return X
     converted = Dataset.from_arrays(**data.arguments(), dtype=dtype)  # It checks their range anew.

@@ -248,9 +248,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if not isinstance(noise, bool | np.bool_):
             raise TypeError(f"noise must be True or False, not {noise!r}.")
         if draws:
-            raise ValueError(
-                "A Surrogate takes no draws; they are for a Kriging, as fitted without --auto."
-            )
+            raise ValueError("A Surrogate takes no draws, as its folds size its error bars.")
         mean, variance = self._single_output().moments(self._points(X), gradient, bool(noise))
         if gradient:
             mean = self._by_input(mean)
@@ -393,11 +391,13 @@ def _listed(names: Any) -> Any:
 
 def _as_scikit_learn_expects(X: Any, schema: Schema | None = None) -> Any:
     """``X`` with a shape, or the refusal that scikit-learn's conventions ask for."""
+    if isinstance(X, Dataset):
+        raise TypeError("A Dataset goes to fit alone, as fit(dataset, None).")
     if hasattr(X, "toarray"):
         raise TypeError("Sparse input is not supported; pass X.toarray().")
     if not (isinstance(X, Tensor) or is_frame(X)):
         # As objects, or text would turn a row's numbers to text too.
-        X = np.array(X, dtype=object) if isinstance(X, list | tuple) else np.asarray(X)
+        X = np.array(X, dtype=object) if isinstance(X, list | tuple) else np.asanyarray(X)
         if X.dtype.kind == "c":
             raise ValueError("Complex data not supported.")
     shape = tuple(X.shape)

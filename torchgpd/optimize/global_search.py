@@ -256,10 +256,10 @@ def _posterior(kriging: Kriging, draws: int) -> Callable[[Tensor], Prediction]:
     if not draws:
         return kriging.posterior
     with silenced():  # Few effective draws are enough to choose a point by.
-        members = kriging.solved.members(draws, "importance", seed=0)
-    batches = list(members.batches())
-    members = replace(members, batches=lambda: batches)
-    return lambda x: members.predict(x.to(kriging.data.x), Request())
+        posteriors = kriging.solved.posteriors(draws, "importance", seed=0)
+    batches = list(posteriors.batches())
+    posteriors = replace(posteriors, batches=lambda: batches)
+    return lambda x: posteriors.predict(x.to(kriging.data.x), Request())
 
 
 def _mean(kriging: Kriging, point: Array) -> tuple[float, Array]:

@@ -111,6 +111,8 @@ class Ensemble:
     def restore(cls, contents: Contents, x: Tensor) -> "Ensemble":
         """The reverse of :meth:`contents`, given the points."""
         description, tensors = contents
+        if unknown := [name for name in description["members"] if name not in MEMBERS]:
+            raise ValueError(f"The file holds the member {unknown[0]!r}, which this release lacks.")
         data = stored_runs(x, tensors["table"])
         held_out = HeldOutPredictions(description["tried"], **tensors_under("trial", tensors))
         members = {

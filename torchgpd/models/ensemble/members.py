@@ -1,9 +1,10 @@
 """The models that a surrogate blends. To add one, write a ``Member`` and list it in ``MEMBERS``."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -28,7 +29,7 @@ _MAX_LOG_AMPLITUDE = 3  # So that the error bars stay bounded far from the runs.
 _MANY_EXPERTS = 500  # With more, new points mostly ask experts that have yet to be solved.
 
 
-class Member(Protocol):
+class Member(ABC):
     """All that an ensemble knows of one kind of model."""
 
     description: ClassVar[str]  # As the summary prints it.
@@ -37,25 +38,32 @@ class Member(Protocol):
     @classmethod
     def suits(cls, data: Observations, requested: Collection[type["Member"]]) -> bool:
         """Whether it is worth trying on these runs, beside the other ``requested`` members."""
+        return True
 
     @classmethod
+    @abstractmethod
     def fit(cls, training: "TrainingSet") -> Self:
         """Fitted to the set's runs. It may build on the set's other members."""
 
     @property
     def is_slow(self) -> bool:
         """Whether predictions cost so much that reports should ask for fewer."""
+        return False
 
+    @abstractmethod
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         """``(m, 1)`` or ``(m, 1 + d)`` means and variances; with ``noise``, of a new run."""
 
     def mean(self, x: Tensor) -> Tensor:
-        """``(m,)``, which may cost far less."""
+        """``(m,)``. Override it if means alone cost less."""
+        return self.moments(x, gradient=False, noise=False)[0][:, 0]
 
+    @abstractmethod
     def contents(self) -> Contents:
         """Its part of the model file."""
 
     @classmethod
+    @abstractmethod
     def restore(cls, contents: Contents, data: Observations) -> Self:
         """The reverse of :meth:`contents`, given the ensemble's runs."""
 
@@ -130,10 +138,6 @@ class GlobalProcess(Member):
             else:
                 model.fit(starts, progress=False, check=False)
         return cls(model, _amplitude_slope(model))
-
-    @property
-    def is_slow(self) -> bool:
-        return False
 
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         found = self.model.predict(x, gradient=gradient, noise=noise)
@@ -223,7 +227,10 @@ class LogProcess(GlobalProcess):
 
 @dataclass
 class ExpertMixture(Member):
-    """Local experts on all the runs."""
+    """Local experts on all the runs.
+
+    They are so nearly singular that a cheaper path for means alone would move saved predictions.
+    """
 
     experts: LocalExperts
 
@@ -256,10 +263,6 @@ class ExpertMixture(Member):
 
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         return self.experts.moments(x, gradient, noise)
-
-    def mean(self, x: Tensor) -> Tensor:
-        # Experts are nearly singular, so the path for means alone would move saved predictions.
-        return self.moments(x, gradient=False, noise=False)[0][:, 0]
 
     def contents(self) -> Contents:
         experts = self.experts
