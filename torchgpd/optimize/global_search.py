@@ -5,6 +5,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -47,6 +48,7 @@ _CANDIDATES = 256  # Scored in each of two pools: anywhere, and around the best 
 _STARTS = 4  # The best of each pool, from which the acquisition is climbed.
 _LOG10_RADII = -4, -0.7  # Late in a search, the highest peak is a narrow one by the best run.
 _DESCENT_ITERATIONS = 60  # A bound on the cost of minimising the mean.
+_SHORT_STEP = 1e-3  # A shorter one is found again at this scale, to mend a slight violation.
 _CLEAR_OF_SUCCESS = 1e-9  # A nearer point would repeat the run.
 _CLEAR_OF_FAILURE = 1e-3  # A nearer point would fail too, or repeat a pending run.
 _MIN_GAIN = 1e-7  # Of the values' spread. A smaller predicted gain is not worth a run.
@@ -278,14 +280,17 @@ def _predicted_minimum(models: GlobalModels, runs: UnitRuns) -> tuple[Array, flo
     upper = (best + reach).clip(0, 1)
     start = models.means(best)[0]
     if len(runs.limits):
-        radius = 2 * len(best) ** 0.5  # Twice the diagonal, so that only the box binds.
 
         def changes(step: Array) -> tuple[Array, Array]:
             outputs, jacobian = models.means(best + step)
             return outputs - start, jacobian
 
         limits = runs.limits.relative_to(start[1:])
-        point = best + Subproblem(changes, limits, lower - best, upper - best, radius).solve()
+        subproblem = partial(Subproblem, changes, limits, lower - best, upper - best)
+        step = subproblem(radius=2 * len(best) ** 0.5).solve()  # So wide that only the box binds.
+        if np.linalg.norm(step) < _SHORT_STEP:
+            step = subproblem(radius=_SHORT_STEP).solve()
+        point = best + step
     else:
         with lapack.BlasThreads(1):
             point = scipy.optimize.minimize(
