@@ -37,6 +37,9 @@ class Optimizer:
         feasibility: By how much a constraint may be missed, in its own units.
         initial: The first points to evaluate, or how many quasi-random ones; by default d + 1.
         history: Evaluations to resume from.
+        ordered: False if ``history`` is a design, whose order is to change nothing.
+        noise_variance: ``(n, 1 + m, 1 + d)`` for the runs of ``history``: the known variance of
+            each output's value and then of its partials, with NaN where it is not known.
         checkpoint: A CSV that is rewritten at each change, and resumed from if it exists.
         options: For the global search's :class:`Kriging` models, which see the unit cube; and
             ``draws``, the number of draws of their hyperparameters to average over.
@@ -58,6 +61,8 @@ class Optimizer:
         feasibility: float = 1e-6,
         initial: Any = None,
         history: History | None = None,
+        ordered: bool = True,
+        noise_variance: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
         **options: Any,
     ) -> None:
@@ -70,10 +75,15 @@ class Optimizer:
         history, self._pending = _resumed(history, checkpoint, space)
         self.history = _own_history(history, space, len(self._limits))
         self._batch_size = 1
+        self._design_size = 0 if ordered else len(self.history)
+        self._variances = _known_variances(noise_variance, self.history)
         self._save()  # To fail now, if it cannot be written.
 
     def _runs(self) -> UnitRuns:
-        return UnitRuns.of(self.history, self._space, self._pending, self._limits, self._batch_size)
+        runs = UnitRuns.of(self.history, self._space, self._limits, self._variances)
+        pending = self._space.to_unit_cube(self._pending)
+        runs = replace(runs, pending=pending, batch_size=self._batch_size)
+        return runs.with_design(self._design_size)
 
     def _save(self) -> None:
         if self._checkpoint is not None:
@@ -156,7 +166,7 @@ class Optimizer:
     def result(self) -> Result:
         """The best run so far, and whether the search has converged there."""
         runs = self._runs()
-        result = Result.of(replace(self.history), self._limits, runs.eligible)
+        result = Result.of(replace(self.history), self._limits, runs.eligible_in_history)
         local = self._strategy.local_search(runs) if len(runs.x) >= len(self._initial) else None
         if local is None or local.termination is None:
             return result
@@ -279,6 +289,20 @@ def _own_history(history: History | None, space: Space, m: int) -> History:
     if given != m:
         raise ValueError(f"The history holds {given} constraints, but constraints has {m} pairs.")
     return History(x, y, dy, c, dc)
+
+
+def _known_variances(noise_variance: Any, history: History) -> np.ndarray:
+    shape = len(history), 1 + history.constraint_count, 1 + history.X.shape[1]
+    if noise_variance is None:
+        return np.empty((0, *shape[1:]))
+    variances = as_tensor("noise_variance", noise_variance, history.X)
+    if variances.shape != shape:
+        raise ValueError(
+            f"noise_variance must be {shape}: for each run of history and each output, the "
+            f"variance of the value and then of each partial; got {tuple(variances.shape)}."
+        )
+    refuse("noise_variance", (variances < 0) | variances.isinf(), "negative or infinite")
+    return as_array(variances).copy()
 
 
 def _value_and_gradient(returned: Any) -> tuple[Any, Any]:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from numpy import ndarray as Array
-from torch import Tensor
 
 from torchgpd.optimize.history import History
 from torchgpd.optimize.space import Space
@@ -74,25 +73,51 @@ class UnitRuns:
     Attributes:
         x, pending: ``(n, d)`` finished points, and ``(q, d)`` that are still running.
         outputs, jacobians: ``(n, 1 + m)`` and ``(n, 1 + m, d)``, with NaN for what is not known.
+        variances: ``(n, 1 + m, 1 + d)``, of each value and its partials; NaN if not known.
+        places: Each run's row in the history.
         batch_size: How many runs are made at a time.
+        design_size: This many first runs were made in no meaningful order.
     """
 
     x: Array
     outputs: Array
     jacobians: Array
+    variances: Array
+    places: Array
     pending: Array
     limits: Limits
-    batch_size: int
+    batch_size: int = 1
+    design_size: int = 0
 
     @classmethod
-    def of(
-        cls, history: History, space: Space, pending: Tensor, limits: Limits, batch_size: int
-    ) -> "UnitRuns":
+    def of(cls, history: History, space: Space, limits: Limits, known: Array) -> "UnitRuns":
+        """``known`` holds the noise variances of the first runs."""
         outputs, jacobians = map(as_array, history.outputs())
         jacobians = jacobians * as_array(space.widths)
         jacobians[~np.isfinite(jacobians)] = np.nan
         x = space.to_unit_cube(history.X)
-        return cls(x, outputs, jacobians, space.to_unit_cube(pending), limits, batch_size)
+        variances = np.full((len(x), *known.shape[1:]), np.nan)
+        variances[: len(known)] = known * np.append(1, as_array(space.widths)) ** 2
+        return cls(x, outputs, jacobians, variances, np.arange(len(x)), x[:0], limits)
+
+    def with_design(self, size: int) -> "UnitRuns":
+        """With the first runs in an order of their own: as a search would end, at their best."""
+        if not size:
+            return self
+        parts = self.x, self.outputs, self.jacobians, self.variances
+        table = np.hstack([part[:size].reshape(size, -1) for part in parts])
+        order = np.lexsort(table.T[::-1])
+        design = self.rows(order)
+        if design.eligible.any():
+            best = design.merits(design.initial_penalties()).argmin()
+            distances = np.linalg.norm(design.x - design.x[best], axis=1)
+            order = order[np.argsort(-distances, kind="stable")]
+        later = np.arange(size, len(self.x))
+        return replace(self.rows(np.append(order, later)), design_size=size)
+
+    @property
+    def eligible_in_history(self) -> Array:
+        return self.eligible[np.argsort(self.places)]
 
     @property
     def succeeded(self) -> Array:
@@ -110,8 +135,20 @@ class UnitRuns:
 
     def rows(self, index: Array) -> "UnitRuns":
         return replace(
-            self, x=self.x[index], outputs=self.outputs[index], jacobians=self.jacobians[index]
+            self,
+            x=self.x[index],
+            outputs=self.outputs[index],
+            jacobians=self.jacobians[index],
+            variances=self.variances[index],
+            places=self.places[index],
         )
+
+    def merits(self, penalties: Array) -> Array:
+        """Each run's, which is infinite unless it is eligible."""
+        eligible = self.eligible
+        merits = np.full(len(eligible), np.inf)
+        merits[eligible] = self.merit(self.outputs[eligible], penalties)
+        return merits
 
     def merit(self, outputs: Array, penalties: Array) -> Array:
         """The ℓ₁ merit function of ``(..., 1 + m)`` outputs, by which runs are ranked."""

@@ -30,6 +30,10 @@ _SHORT_PATH = 10  # If the search has crossed under one part in this, the box ma
 _UNMOVED = 1e3  # Until it moves, its scale is unknown, so the least step is this much shorter.
 _MIN_STEP_RADII = 5  # The least step stays above the least radius, so that a search can end.
 
+_MAX_DESIGN_RADIUS = 2  # In first radii. A sparse design is no reason to trust a model far.
+_DESIGN_NEIGHBOURS = 3  # With one more for each missing partial. The radius is ...
+_DESIGN_SHARE = 0.7  # ... this share of the distance that holds them, so that misses shrink it.
+
 _BORDER_RUNS = 8  # Times 1 + d: the nearest runs, in which a border of failures is sought.
 _BORDER_FAILURES = 3  # Fewer could be chance.
 _BORDER_RADII = 4  # A failure must be this near, for a border to matter.
@@ -59,10 +63,12 @@ class TrustRegion:
 
     @classmethod
     def of(cls, runs: UnitRuns, penalties: Array) -> "TrustRegion":
-        """The runs are replayed: the radius grows with each gain, and shrinks with each miss."""
+        """The runs are replayed: the radius grows with each gain, and shrinks with each miss.
+
+        A design has no order to replay, so its spacing gives the radius that later runs start from.
+        """
         eligible = runs.eligible
-        merits = np.full(len(eligible), np.inf)
-        merits[eligible] = runs.merit(runs.outputs[eligible], penalties)
+        merits = runs.merits(penalties)
         # A run says less for each partial that it lacks, so the radius changes more slowly.
         missing_partials = np.isnan(runs.jacobians).any(1).sum(1)
         rates = 1 / (1 + np.where(eligible, missing_partials, 0))
@@ -70,9 +76,14 @@ class TrustRegion:
         diagonal = runs.x.shape[1] ** 0.5
         radius = first_radius = _FIRST_RADIUS * diagonal
         best = first = int(eligible.argmax())
+        replayed = range(first + 1, len(merits))
+        if first < runs.design_size:
+            best = int(merits[: runs.design_size].argmin())
+            radius = _radius_in_design(runs, best, penalties, first_radius)
+            replayed = range(runs.design_size, len(merits))
         far_runs = {}
         misses = 0.0
-        for run in range(first + 1, len(merits)):
+        for run in replayed:
             length = float(np.linalg.norm(runs.x[run] - runs.x[best]))
             gained = bool(merits[run] < merits[best])
             if length > NEAR * radius:
@@ -96,6 +107,25 @@ class TrustRegion:
         min_step = _MIN_STEP * min(1, _SHORT_PATH * travelled) or _MIN_STEP / _UNMOVED
         min_step = max(min_step, _MIN_STEP_RADII * _MIN_RADIUS)
         return cls(best, min(radius, diagonal), far_runs, min_step)
+
+
+def _radius_in_design(runs: UnitRuns, best: int, penalties: Array, first_radius: float) -> float:
+    """It shrinks as runs gather about the best one, and grows as the best one leaves them."""
+    steps = runs.x[: runs.design_size] - runs.x[best]
+    steps = steps[steps.any(1)]
+    if not len(steps):
+        return first_radius
+    distances = np.linalg.norm(steps, axis=1)
+    radius = _MAX_DESIGN_RADIUS * first_radius
+    missing_partials = np.isnan(runs.jacobians[best]).any(0).sum()
+    neighbours = _DESIGN_NEIGHBOURS + missing_partials
+    if len(distances) >= neighbours:
+        radius = min(radius, _DESIGN_SHARE * np.sort(distances)[neighbours - 1])
+    if not missing_partials:  # A run that the best one's tangent planes favour is a miss.
+        tangents = runs.outputs[best] + steps @ runs.jacobians[best].T
+        missed = runs.merit(tangents, penalties) < runs.merit(runs.outputs[best], penalties)
+        radius = min(radius, _SHRINKAGE[1] * distances[missed].min(initial=np.inf))
+    return max(radius, _MIN_RADIUS)
 
 
 def _is_still_steep(runs: UnitRuns, start: int, end: int) -> bool:
@@ -137,7 +167,9 @@ def failure_cuts(runs: UnitRuns, region: TrustRegion) -> Cuts:
         if plane is not None:
             normal, offset = plane
             return Cuts(normal[None], np.array([max(0, offset * region.radius)]))
-    recent = failed & (np.arange(len(steps)) > region.best) & (distances > 0)
+    order = np.arange(len(steps))
+    may_be_later = (order > region.best) | (region.best < runs.design_size)
+    recent = failed & may_be_later & (distances > 0)
     return Cuts(steps[recent] / distances[recent, None], distances[recent] / 2)
 
 
