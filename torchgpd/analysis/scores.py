@@ -38,7 +38,9 @@ class Scores:
             raise ValueError(f"The prediction is at {points} points, but there are {runs} runs.")
 
     def __repr__(self) -> str:
-        errors = f"RMSE {self.rmse:.4g}, normalised RMSE {self.normalised_rmse:.3f}"
+        relative = self.normalised_rmse
+        shown = f"{relative:.2g}" if relative < 0.01 else f"{relative:.3f}"  # Two digits at least.
+        errors = f"RMSE {self.rmse:.4g}, normalised RMSE {shown}"
         return f"{self.name}, {self.runs} runs: {errors}, 95% coverage {self.coverage:.3f}"
 
     def _scored(self, values: Tensor) -> Tensor:

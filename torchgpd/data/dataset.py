@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgpd.data import frames
 from torchgpd.data.conversion import as_numbers, is_frame
+from torchgpd.data.repeats import without_rounding
 from torchgpd.data.schema import Schema
 from torchgpd.data.tables import Roles, Runs, Table
 from torchgpd.runtime import has_values, refuse, warn
@@ -17,6 +18,8 @@ from torchgpd.runtime import has_values, refuse, warn
 # Powers of a dtype's largest and smallest numbers. Between them, squares and sums of squares hold.
 _LARGEST_POWER = 0.4
 _SMALLEST_POWER = 0.3
+# Each level of a category is a column with a lengthscale, and a fit's cost grows faster than that.
+MAX_LEVELS = 256
 
 
 class Output(NamedTuple):
@@ -77,6 +80,7 @@ class Dataset:
         schema: Schema | None = None,
         like: Tensor | None = None,
         dtype: torch.dtype | None = torch.float64,
+        merge_rounded: bool = True,
     ) -> "Dataset":
         """From tensors, arrays, lists or frames. NaN in ``y`` or ``dy`` is "not observed".
 
@@ -88,6 +92,7 @@ class Dataset:
                 booleans, pass ``Schema.infer(X, categories=True)``.
             like: A model's runs, if these are to join them.
             dtype: None keeps that of ``X``. That of ``like`` comes before either.
+            merge_rounded: Whether an input's levels that differ only by rounding become one.
         """
         if dy is None and dy_var is not None:
             raise ValueError("dy_var was given without dy.")
@@ -98,7 +103,11 @@ class Dataset:
                 frames.column_names(X), levels=[None] * width, time_units=[None] * width
             )
         schema = schema or Schema.infer(X)
+        _refuse_too_many_levels(schema)
         x = schema.points("X", X, like).detach()
+        # Clock times lie close together, far from zero.
+        if merge_rounded and not any(schema.time_units):
+            x = without_rounding(x, like)
         x = x.to(dtype if dtype and like is None else x.dtype, copy=True)
 
         values = _values(y, x)
@@ -147,7 +156,8 @@ class Dataset:
             levels = [sorted(set(own)) if isinstance(own[0], str) else None for own in columns[0].x]
             schema = Schema(shared.inputs, levels, [None] * len(levels), targets, shared.units)
         cells = np.array(columns[0].x, dtype=object if any(schema.levels) else float).T
-        x = schema.points("X", cells).to(device).contiguous()
+        _refuse_too_many_levels(schema)
+        x = without_rounding(schema.points("X", cells)).to(device).contiguous()
 
         outputs = {}
         for target, own in zip(targets, columns):
@@ -209,6 +219,15 @@ class Dataset:
         return replace(
             self, x=x, outputs=outputs, run_names=self.run_names and [*self.run_names, name]
         )
+
+
+def _refuse_too_many_levels(schema: Schema) -> None:
+    for name, levels in schema.categories.items():
+        if len(levels) > MAX_LEVELS:
+            raise ValueError(
+                f"{name} has {len(levels):,} levels, over the limit of {MAX_LEVELS}. "
+                "If it labels the runs, leave it out; if not, describe its levels by numbers."
+            )
 
 
 def _with_row_of_zeros(matrix: Tensor) -> Tensor:

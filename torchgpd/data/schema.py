@@ -220,7 +220,7 @@ def _levels(column: Any) -> list[str] | None:
 def _places_among(levels: list[str], name: str, column: Any) -> Tensor:
     """The codes of one category's column."""
     if isinstance(column, Tensor):
-        is_code = torch.isin(column, torch.arange(len(levels)).to(column))
+        is_code = torch.isin(column, column.new_tensor(range(len(levels))))
         refuse(f"input {name}", ~is_code, f"not the place of one of {levels}")
         return column.double()
     for row, value in enumerate(np.asarray(column).tolist()):

@@ -61,7 +61,7 @@ class SolvedProblem:
     def fit(self, starts: int, progress: bool | None) -> FitReport:
         self.alone = False
         self.cache.clear()  # Or a rank that kept its posterior would leave the others waiting.
-        part = self.solver.subset(self.problem)
+        part = self.solver.subset(self.problem.without_copies())
         objective = Objective.of(part, self.solver.objective())
         report = thorough_search(objective, starts, self.is_fitted, progress)
         self.solver.share(part)
@@ -100,7 +100,7 @@ class SolvedProblem:
     @full_precision
     def _laplace(self) -> Laplace:
         # A copy, as the result evaluates it later, when this problem may have changed.
-        part = copy.deepcopy(self.solver.subset(self.problem))
+        part = copy.deepcopy(self.solver.subset(self.problem.without_copies()))
         objective = Objective.of(part, self.solver.objective())
         mode = objective.current()
         if not self.cache.peek("at mode"):

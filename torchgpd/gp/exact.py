@@ -162,8 +162,9 @@ class ExactPosterior(Posterior):
         residual, covariance = _left_out_residuals(self.factor, data)
         table = data.table if data.dims else data.table[:, :1]
         width = table.shape[1]
-        residual = residual[:, :width]
-        covariance = covariance[:, :width, :width]
+        originals = data.originals.to(table.device)
+        residual = residual[originals, :width]
+        covariance = covariance[originals, :width, :width]
         if data.axes:
             mean, covariance = _in_the_inputs(data.axes, table, residual, covariance)
         else:

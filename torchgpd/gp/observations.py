@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgpd.data.dataset import Dataset
+from torchgpd.data.repeats import first_copies
 from torchgpd.gp.functionals import Axes, Functional, Partials, Values, ValuesAndPartials
 from torchgpd.kernels.formulas import Columns
 from torchgpd.runtime import has_values, input_ranges
@@ -71,6 +72,7 @@ class Observations:
         y_var, dy_var: ``(n, 1)`` and ``(n, d)`` known noise variances, or None.
         axes: Those along which a model reads the partials, if its kernel is blind to others.
         other_blocks: Observations of other functionals at the same runs.
+        copies_count_once: Whether a run that is listed again adds no rows; see ``originals``.
 
     >>> data = Observations.of([[0.0], [1.0]], [1.0, 2.0], dy=[[0.5], [torch.nan]])
     >>> len(data), data.dims
@@ -84,6 +86,7 @@ class Observations:
     has_dy: bool = False
     axes: Axes | None = None
     other_blocks: tuple[Block, ...] = ()
+    copies_count_once: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.table, Tensor) or self.table.ndim != 2:
@@ -135,6 +138,7 @@ class Observations:
             None if self.dy_var is None else self.dy_var[index],
             self.has_dy,
             other_blocks=tuple(block.subset(index) for block in self.other_blocks),
+            copies_count_once=self.copies_count_once,
         )
 
     def extended(self, new: "Observations") -> "Observations":
@@ -196,10 +200,31 @@ class Observations:
 
     @cached_property
     def used(self) -> Tensor:
-        """As ``observed``, less the axes that are left out."""
-        if self.axes is None:
-            return self.observed
-        return torch.cat([self.observed[:, :1], self.axes.rows.any(-1).cpu()], 1)
+        """As ``observed``, less any copies, and the axes that are left out."""
+        used = self.observed
+        if self.axes is not None:
+            used = torch.cat([used[:, :1], self.axes.rows.any(-1).cpu()], 1)
+        return used & self.is_original.unsqueeze(-1)
+
+    @cached_property
+    def originals(self) -> Tensor:
+        """For each run, the one that stands for it: itself, or the first of which it is a copy.
+
+        Runs with error bars are no copies. Nor are any if others at one point differ, as the data
+        are then noisy replicates, of which some may agree by chance.
+        """
+        runs = torch.arange(len(self.x), device="cpu")
+        if not self.copies_count_once or self.has_known_noise or self.other_blocks:
+            return runs
+        originals = torch.from_numpy(first_copies(self.x, self.table))
+        if torch.equal(originals, runs):
+            return runs
+        at_one_point = torch.from_numpy(first_copies(self.x, self.table.isnan().to(self.x)))
+        return originals if torch.equal(originals, at_one_point) else runs
+
+    @cached_property
+    def is_original(self) -> Tensor:
+        return self.originals == torch.arange(len(self.x), device="cpu")
 
     @cached_property
     def dims(self) -> Columns:
@@ -279,12 +304,16 @@ class Observations:
 
     def _joint_groups(self) -> list[_Group]:
         """The first two blocks, interleaved so that the fused loops build them together."""
-        with_partials = self.observed[:, 1:].any(1)
-        if self.dims and (~with_partials).sum() * len(self.dims) < _MAX_WASTED_ROWS:
-            with_partials = self.observed.any(1)
+        observed = self.observed & self.is_original.unsqueeze(-1)
+        with_partials = observed[:, 1:].any(1)
+        if (
+            self.dims
+            and (self.is_original & ~with_partials).sum() * len(self.dims) < _MAX_WASTED_ROWS
+        ):
+            with_partials = observed.any(1)
         columns = torch.tensor([0, *(1 + dim for dim in self.dims)], device="cpu")
         joint = _grouped(self.sites, with_partials, self.used[:, columns], columns)
-        value_alone = self.observed[:, 0] & ~with_partials
+        value_alone = observed[:, 0] & ~with_partials
         return joint + _grouped(Values(self.x), value_alone, self.observed[:, :1], columns[:1])
 
     def refuse_contradictions(self, noisy_values: bool, noisy_partials: bool) -> None:

@@ -123,8 +123,15 @@ class Problem(gpytorch.Module):
         """The problem on some of the points, sharing this one's hyperparameters."""
         part: Problem = copy.copy(self)
         part._observe(self.data.subset(points))
-        part.rows = points
+        part.rows = points if self.rows is None else self.rows[points]
         return part
+
+    def without_copies(self) -> "Problem":
+        """The problem on the runs that count, each listed once."""
+        is_original = self.data.is_original
+        if is_original.all():
+            return self
+        return self.on_subset(is_original.nonzero()[:, 0].to(self.data.x.device))
 
     def hyperparameters(self) -> Hyperparameters:
         return Hyperparameters(self, self.data.x, prefixes=("kernel.", "levels."))

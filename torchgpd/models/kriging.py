@@ -105,7 +105,7 @@ class Kriging:
         self._frozen = amplitude.freeze_redundant(kernel) if variance is None else {}
         self.likelihood = ProfileLikelihood(
             kernel,
-            runs,
+            replace(Observations.of(runs, None), copies_count_once=True),
             y=None,
             trend=trend,
             restricted=method == "reml",
@@ -148,12 +148,12 @@ class Kriging:
 
     def _exact_part(self) -> "Kriging":
         """The exact model of the runs that the hyperparameters were fitted on, for the checks."""
-        if Ability.LEAVE_ONE_OUT in self.solved.solver.abilities:
-            return self
         solver = self.solved.solver
-        part = solver.subset(self.likelihood)
         if solver.objective() is not None:  # Its fit may have seen more than can be factorised.
-            part = Iterative().subset(self.likelihood)
+            solver = Iterative()
+        part = solver.subset(self.likelihood.without_copies())
+        if part is self.likelihood and Ability.LEAVE_ONE_OUT in solver.abilities:
+            return self
         rows = range(len(self.data.x)) if part.rows is None else part.rows.tolist()
         exact = self._with_same_fit(part.data, solver="exact")
         exact.run_names = [run_name(self.run_names, row) for row in rows]
@@ -361,6 +361,8 @@ class Kriging:
         n, d = self.data.x.shape
         partials = int(self.data.observed[:, 1:].sum())
         size = f"{n} runs in {d} {'inputs' if d > 1 else 'input'}, {partials} partials"
+        if copies := int((~self.data.is_original).sum()):
+            size += f", {copies} copies counted once"
         state = "fitted" if self.solved.is_fitted else "not fitted"
         trend = getattr(self.likelihood.options.trend, "__name__", self.likelihood.options.trend)
         return (

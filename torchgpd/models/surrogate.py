@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-from sklearn.utils.validation import check_is_fitted
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_consistent_length, check_is_fitted
 from torch import Tensor
 
 from torchgpd.analysis import Scores, Sensitivity, overview
 from torchgpd.analysis.check_gradients import suspect_gradients
 from torchgpd.analysis.checks import no_better_than_the_mean
 from torchgpd.analysis.sensitivity import sensitivity
-from torchgpd.data.conversion import is_frame
+from torchgpd.data.conversion import as_matrix, is_frame
 from torchgpd.data.dataset import Dataset
 from torchgpd.data.frames import column_names
 from torchgpd.data.schema import Schema
@@ -25,7 +26,7 @@ from torchgpd.data.tables import choice, printable
 from torchgpd.gp import Contents, Model, Observations, Prediction
 from torchgpd.models.ensemble.ensemble import Ensemble, as_prediction
 from torchgpd.models.ensemble.members import MEMBERS
-from torchgpd.runtime import as_array, full_precision, progress_bar, warn
+from torchgpd.runtime import as_array, full_precision, progress_bar, progress_default, warn
 from torchgpd.storage.file import (
     PathLike,
     encode_model,
@@ -130,12 +131,12 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @full_precision
     @torch.inference_mode(False)  # Predictions may need autograd, whatever the fit's caller does.
     def _fit(self, dataset: Dataset, is_vector: bool) -> "Surrogate":
-        members = [choice(name, MEMBERS, "member") for name in _listed(self.members or MEMBERS)]
+        members = [choice(name, MEMBERS, "member") for name in _listed(self.members) or MEMBERS]
         if not isinstance(self.folds, numbers.Integral) or self.folds < 2:
             raise ValueError(f"folds must be a whole number from 2 up, not {self.folds!r}.")
 
         ensembles = []
-        with progress_bar("Fitting", self.progress, total=0) as bar:
+        with progress_default(self.progress), progress_bar("Fitting", self.progress, 0) as bar:
             for target, output in dataset.outputs.items():
                 data = Observations(dataset.x, *output)
                 if data.has_known_noise:
@@ -249,7 +250,8 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise TypeError(f"noise must be True or False, not {noise!r}.")
         if draws:
             raise ValueError("A Surrogate takes no draws, as its folds size its error bars.")
-        mean, variance = self._single_output().moments(self._points(X), gradient, bool(noise))
+        with progress_default(self.progress):
+            mean, variance = self._single_output().moments(self._points(X), gradient, bool(noise))
         if gradient:
             mean = self._by_input(mean)
             variance = self._by_input(variance)
@@ -263,9 +265,10 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """NumPy means in the shape of ``y``; on request, a new run's standard deviations too."""
         x = self._points(X)
-        if not return_std:
-            return self._shaped_as_y([ensemble.mean(x) for ensemble in self.outputs_])
-        moments = [ensemble.moments(x, gradient=False, noise=True) for ensemble in self.outputs_]
+        with progress_default(self.progress):
+            if not return_std:
+                return self._shaped_as_y([ensemble.mean(x) for ensemble in self.outputs_])
+            moments = [each.moments(x, gradient=False, noise=True) for each in self.outputs_]
         means = [mean[:, 0] for mean, _ in moments]
         deviations = [variance[:, 0].sqrt() for _, variance in moments]
         return self._shaped_as_y(means), self._shaped_as_y(deviations)
@@ -274,10 +277,21 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return as_array(columns[0] if self.is_vector_ else torch.stack(columns, 1))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The mean R² of the outputs. A frame's columns are matched by name."""
+        """The mean R² of the outputs, on the values that are not NaN.
+
+        A frame's columns are matched by name.
+        """
         if set(self.targets_) <= set(column_names(y) or ()):
             y = y[self.targets_]
-        return super().score(X, y, sample_weight)
+        predicted = self.predict(X).reshape(-1, len(self.outputs_))
+        actual = as_array(as_matrix("y", y, width=len(self.outputs_)))
+        check_consistent_length(predicted, actual, sample_weight)
+        weights = np.ones(len(actual)) if sample_weight is None else np.asarray(sample_weight)
+        scores = []
+        for values, means in zip(actual.T, predicted.T):
+            known = ~np.isnan(values)
+            scores.append(r2_score(values[known], means[known], sample_weight=weights[known]))
+        return float(np.mean(scores))
 
     # Reports.
 

@@ -6,6 +6,7 @@ from torchgpd.runtime.messages import (
     InfeasibleError,
     KrigingWarning,
     progress_bar,
+    progress_default,
     refuse,
     silenced,
     warn,

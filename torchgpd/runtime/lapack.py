@@ -37,6 +37,7 @@ def is_host_readable(*tensors: Tensor) -> bool:
 
 def _is_plain(tensor: Tensor) -> bool:
     ordinary = type(tensor) in (Tensor, torch.nn.Parameter) and torch_private.has_values(tensor)
+    ordinary = ordinary and not tensor.is_neg()
     return ordinary and tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64)
 
 

@@ -15,6 +15,7 @@ from torchgpd.runtime.torch_private import has_values
 # Work that ends within this many seconds needs no progress bar.
 _PROGRESS_DELAY = 2
 _SILENT = ContextVar("silent", default=False)
+_BARS_HIDDEN = ContextVar("bars hidden", default=False)
 
 
 class InfeasibleError(ValueError):
@@ -52,8 +53,20 @@ def silenced() -> Iterator[None]:
         _SILENT.reset(token)
 
 
+@contextmanager
+def progress_default(progress: bool | None) -> Iterator[None]:
+    """With False, the inner steps of some work show no bars either."""
+    token = _BARS_HIDDEN.set(_BARS_HIDDEN.get() or (progress is not None and not progress))
+    try:
+        yield
+    finally:
+        _BARS_HIDDEN.reset(token)
+
+
 def progress_bar(description: str, progress: bool | None, total: int | None = None) -> tqdm:
     """By default it shows on a terminal only, and once the work has taken a while."""
+    if progress is None and _BARS_HIDDEN.get():
+        progress = False
     disable = None if progress is None else not progress
     delay = 0 if progress else _PROGRESS_DELAY
     return tqdm(desc=description, total=total, disable=disable, delay=delay, leave=False)

@@ -25,7 +25,7 @@ def differentiating(function: Function) -> Function:
 
 def as_array(tensor: Tensor) -> np.ndarray:
     """The values in float64 on the host, for SciPy or a plot."""
-    return tensor.detach().to("cpu", torch.float64).numpy()
+    return tensor.detach().to("cpu", torch.float64).resolve_neg().numpy()
 
 
 def batch_shape(*matrices: Tensor) -> torch.Size:
@@ -52,6 +52,8 @@ def as_tensor(name: str, values: Any, like: Tensor | None = None) -> Tensor:
             raise ValueError(f"{name} must be an array of numbers: {error}") from None
     if values.is_complex():
         raise ValueError(f"{name} must be real, not complex.")
+    if values.is_neg():  # A lazy sign, as in z.conj().imag, which NumPy cannot read.
+        values = values.resolve_neg()
     if like is not None:
         return values.to(like)
     return values if values.is_floating_point() else values.double()

@@ -48,12 +48,19 @@ def save_model(model: Model, path: PathLike) -> None:
     write_atomically({_file_at(path): encode_model(model)})
 
 
+def _plain(value: Any) -> Any:
+    """NumPy's numbers and arrays, as a grid search hands out, in a form that JSON holds."""
+    if not hasattr(value, "tolist"):
+        raise TypeError(f"A model file holds JSON, and {type(value).__name__} is not that.")
+    return value.tolist()
+
+
 def encode_model(model: Model) -> bytes:
     """What :func:`save_model` writes."""
     description, tensors = model.contents()
     packed = torch.contiguous_format
     tensors = {name: t.detach().cpu().clone(memory_format=packed) for name, t in tensors.items()}
-    text = json.dumps({"written_by": __version__} | description)
+    text = json.dumps({"written_by": __version__} | description, default=_plain)
     header = {"torchgpd": text, "sha256": _checksum(text, tensors)}
     return safetensors.torch.save(tensors, header)
 

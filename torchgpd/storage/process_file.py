@@ -10,6 +10,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from torchgpd.data.dataset import Dataset
 from torchgpd.data.schema import Schema
 from torchgpd.fitting import SolvedProblem
 from torchgpd.gp import Basis, Contents, Exact, Iterative, Problem, Values
@@ -100,8 +101,12 @@ class ProcessFile:
             options["trend"] = trend
         if settings := self.description["iterative"]:
             options["solver"] = Iterative(**settings)
-        data = {name: self.tensors.get(name) for name in ("y", "dy", "y_var", "dy_var")}
-        return {"X": x.to(device), "dtype": x.dtype} | data | options
+        data: dict[str, Any] = {
+            name: self.tensors.get(name) for name in ("y", "dy", "y_var", "dy_var")
+        }
+        x = x.to(device)
+        stored = Dataset.from_arrays(x, **data, like=x, merge_rounded=False)
+        return {"X": stored, "y": None, "dtype": x.dtype} | options
 
     def kernel(self, own: Kernel | None, **parts: Any) -> Kernel:
         """The saved kernel. ``own`` and ``parts``, each one or a list, are code of the user's."""

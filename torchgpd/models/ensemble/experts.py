@@ -59,7 +59,7 @@ class ExpertSettings:
 
 @cache
 def _unit_kernel(d: int, dtype: torch.dtype, device: torch.device) -> BoundKernel:
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), torch.device("cpu"):
         kernel = MaternKernel().to(device, dtype).requires_grad_(False)
         kernel.lengthscale = 1.0
         return tree.bind(kernel, torch.zeros(1, d, dtype=dtype, device=device))

@@ -345,8 +345,9 @@ def suitable(data: Observations, names: Collection[str]) -> list[str]:
 
 def _kriging_on_axes(runs: Observations, axes: Tensor | None) -> Kriging:
     """A model with a lengthscale along each row of ``axes``, or each input."""
-    base = MaternKernel(ard_num_dims=runs.x.shape[1])
-    kernel = None if axes is None else MappedKernel(base, LinearMap(axes))
+    with torch.device("cpu"):  # Whatever the default is; the model moves its kernel to the runs.
+        base = MaternKernel(ard_num_dims=runs.x.shape[1])
+        kernel = None if axes is None else MappedKernel(base, LinearMap(axes))
     return Kriging(runs, None, kernel=kernel)
 
 
