@@ -27,6 +27,7 @@ from torchgpd.kernels.formulas import Columns, Formula, Orders, Tangents
 from torchgpd.kernels.host_values import on_host
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.kernels.parameters import Natural, SearchRange, lengthscale_ranges, natural
+from torchgpd.kernels.variational import refuse_variational_strategy
 from torchgpd.runtime import differentiating
 
 Order = int | Sequence[int]  # How often to differentiate in each input.
@@ -96,6 +97,8 @@ class Kernel(stock.Kernel):
             return self._forward_per_input(x1, x2, diag)
         columns = tuple(range(x1.shape[-1]))
         dims = tree.partial_columns(self, columns)
+        if dims:
+            refuse_variational_strategy()
         builder = Builder(x1, derivatives=bool(dims))
         bound = builder.finish(tree.describe(self, builder, columns, own=True))
         if diag:
@@ -163,7 +166,10 @@ class Kernel(stock.Kernel):
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
         """The rows that each point takes up: one for its value, and one for each partial."""
-        return 1 + len(tree.partial_columns(self, tuple(range(x1.shape[-1]))))
+        dims = tree.partial_columns(self, tuple(range(x1.shape[-1])))
+        if dims:
+            refuse_variational_strategy()
+        return 1 + len(dims)
 
     def derivative(self, x1: Tensor, x2: Tensor, order1: Order = 0, order2: Order = 0) -> Tensor:
         """The ``(..., n, m)`` matrix ``∂^order1 ∂'^order2 k(x1, x2)``.

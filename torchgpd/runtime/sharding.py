@@ -13,6 +13,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from weakref import WeakKeyDictionary
 
 import safetensors.torch
 import torch
@@ -26,8 +27,13 @@ TIMEOUT = datetime.timedelta(minutes=10)
 _PIECE_BYTES = 2**22
 # Beyond this, a rank withdraws its oldest results, so that the store does not grow without end.
 _MAX_POSTED_BYTES = 2**28
+# The back ends that can send a CPU's tensors. NCCL cannot.
+_HOST_BACKENDS = "gloo", "mpi", "ucc"
 
 Task = Callable[[], Tensor]
+
+# For a default group that has none of those back ends, a gloo group of the same ranks.
+_host_groups: "WeakKeyDictionary[object, dist.ProcessGroup]" = WeakKeyDictionary()
 
 
 class Ranks:
@@ -53,7 +59,7 @@ class Ranks:
         sent = _sendable(part)
         parts = sent.new_empty(self.count, *part.shape)
         with _reporting_lost_ranks():
-            dist.all_gather(list(parts), sent)
+            dist.all_gather(list(parts), sent, group=_group_for(sent))
         return list(parts.to(part.device))
 
     def agreed(self, value: Tensor) -> Tensor:
@@ -62,7 +68,7 @@ class Ranks:
             return value
         sent = _sendable(value)
         with _reporting_lost_ranks():
-            dist.broadcast(sent, 0)
+            dist.broadcast(sent, 0, group=_group_for(sent))
         return sent.to(value.device)
 
     def require_equal(self, fingerprint: Tensor, what: str) -> None:
@@ -89,6 +95,17 @@ def _sendable(tensor: Tensor) -> Tensor:
     """A contiguous copy, where the group can reach it: gloo works through the host."""
     device = torch.device("cpu") if dist.get_backend() == "gloo" else tensor.device
     return tensor.to(device, copy=True, memory_format=torch.contiguous_format)
+
+
+def _group_for(sent: Tensor) -> "dist.ProcessGroup | None":
+    """A group that can send this tensor; None for the default one."""
+    backend = dist.get_backend()  # One name, or a list such as "cpu:gloo,cuda:nccl".
+    if sent.device.type != "cpu" or any(name in backend for name in _HOST_BACKENDS):
+        return None
+    world = dist.group.WORLD
+    if world not in _host_groups:  # Every rank gets here together, as new_group requires.
+        _host_groups[world] = dist.new_group(backend="gloo", timeout=TIMEOUT)
+    return _host_groups[world]
 
 
 @contextmanager

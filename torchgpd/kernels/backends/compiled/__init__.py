@@ -2,6 +2,7 @@
 
 This module turns tensors into arrays, ``pairs`` shares the rows among threads, and ``loops`` does
 the work. ``algebra`` holds the likelihood's linear algebra, for a fit that stays in compiled code.
+``caching`` compiles both, and keeps the result on disk.
 """
 
 import warnings

@@ -18,7 +18,7 @@ from numba import types
 from numba.extending import get_cython_function_address
 from numpy import ndarray as Array
 
-from torchgpd.kernels.backends.compiled.loops import jit
+from torchgpd.kernels.backends.compiled.caching import jit
 
 _BLOCK = 32  # LAPACK inverts a larger triangle more slowly than it multiplies and solves with one.
 _INT_BYTES = 4

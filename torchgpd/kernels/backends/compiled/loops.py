@@ -1,7 +1,6 @@
 """A radial kernel's covariances, backward passes and products, each in one pass over the pairs.
 
-They are in one file as Numba renews a cached function only when its own file changes. The inner
-loops are short and flat so that they vectorise.
+The inner loops are short and flat so that they vectorise.
 
 Every loop works on the rows ``start:stop`` of the points ``x1``, ``(n, d)``, against ``x2``, which
 is transposed to ``(d, m)`` and padded to a multiple of ``LANES`` points. ``family`` is a
@@ -13,13 +12,12 @@ parameter. Partials are in the first inputs, as many as the matrix has room for.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-import numba.extending
+import numba
 import numpy as np
 from numpy import ndarray as Array
 
+from torchgpd.kernels.backends.compiled.caching import jit
 from torchgpd.kernels.backends.compiled.pairs import ALL, AMPLITUDE, LANES, LOWER, MIRRORED, SHAPE
 from torchgpd.kernels.backends.interface import GAUSSIAN, MATERN, ORDERS, RATIONAL
 
@@ -41,24 +39,6 @@ _ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
 _UNDERFLOW = 708.0  # Beyond this, exp(-u) leaves the normal floats.
 _HUGE = 1e300  # It stands for an infinite distance, which _log1p cannot take.
 _ORIGIN = np.finfo(np.float64).eps ** 2  # Up to this squared distance, two points coincide.
-
-
-def jit(*fastmath: str) -> Callable[[Callable], Any]:
-    """Compile a loop. Products may fuse with sums; only with "reassoc" may a sum be reordered."""
-    options: dict[str, Any] = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": {"contract", *fastmath},
-        "no_cfunc_wrapper": True,
-    }
-
-    def decorate(function: Callable) -> Any:
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # No folder can hold a cache.
-            return numba.njit(**options)(function)
-
-    return decorate
 
 
 @jit()
@@ -477,7 +457,7 @@ def matmul(
 
 def check() -> None:
     """Raise unless compiled code runs here."""
-    if not numba.extending.is_jitted(_exp_minus):
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
     if abs(_exp_minus(1.0) - 1 / math.e) > 1e-15:
         raise ArithmeticError("the compiled exponential is wrong")
