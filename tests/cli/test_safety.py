@@ -40,8 +40,8 @@ def test_held_out_runs_that_cannot_be_scored_are_found_before_the_fit(command, m
     Path("kinds.csv").write_text("a,kind,f\n0.1,p,1\n0.5,q,2\n0.7,r,4\n")
     Path("test.csv").write_text("a,kind,f\n0.2,z,1\n")
     assert "kind is 'z', but the runs have only" in command(*auto, "--test", "test.csv", status=1)
-    assert "but the runs have only" in command(*auto, "--holdout", 0.3, status=1)
-    assert "no observations" in command(*auto, "--holdout", 0.99, status=1)
+    assert "No run can be held out" in command(*auto, "--holdout", 0.3, status=1)
+    assert "no observations" in command(*FIT, "f", "--holdout", 0.99, status=1)
 
 
 def test_replacing_another_outputs_model_is_said(command):

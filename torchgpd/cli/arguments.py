@@ -76,6 +76,7 @@ def parser(auto: bool = False) -> argparse.ArgumentParser:
     add("--count", type=int, default=1, help="how many runs to propose (default: 1)")
     add("--pending", metavar="FILE", help="a table of the runs that have not finished")
     add("--strategy", choices=["auto", "local", "global"], help="default: auto")
+    add("--independent", action="store_true", help="keep no sum, or other relation, of the inputs")
 
     for command in (fit, suggest):
         add = command.add_argument

@@ -228,7 +228,7 @@ def _score_table(rows: list[Scores]) -> list[str]:
     if rows:
         lines += ["", f"{'':15}  {'runs':>5}  {'RMSE':>10}  normalised RMSE  95% coverage"]
     for scores in rows:
-        relative = "-" if math.isnan(scores.normalised_rmse) else f"{scores.normalised_rmse:.3f}"
+        relative = "-" if math.isnan(scores.normalised_rmse) else f"{scores.normalised_rmse:#.3g}"
         errors = f"{scores.rmse:10.4g}  {relative:>15}"
         lines.append(f"{scores.name:15}  {scores.runs:5}  {errors}  {scores.coverage:12.3f}")
 

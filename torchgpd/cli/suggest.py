@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchgpd.cli import output
+from torchgpd.cli.relations import find_relations
+from torchgpd.cli.search_space import Interval, SearchSpace
 from torchgpd.tables import (
     Table,
     has_numbers,
@@ -23,10 +24,11 @@ if TYPE_CHECKING:
     from torchgpd.models import Dataset
     from torchgpd.optimize import Optimizer, Result
 
-Interval = tuple[float, float]
-
 MAX_COUNT = 1000  # Each proposal is a search of its own.
 _MAX_INPUTS_NAMED = 8  # Keeps a message to about a line.
+_REPEAT = 0.1  # A proposal that was moved repeats a run if it ends this share of the move from it.
+_ROUNDS = 3  # Of asking for others in place of those repeats.
+_CANDIDATES = 256  # After that, the emptiest of so many random points is taken.
 
 _RELATION = re.compile(r"\s*(<=|>=|==|=<|=>|≤|≥|<|>|=)\s*")
 _RANGE = re.compile(r"\s*(?::|\.\.|,)\s*")
@@ -63,19 +65,20 @@ def run(flags: dict[str, Any]) -> None:
     from torchgpd.models import Dataset
 
     runs = Dataset.from_table(table, roles, for_fit=False)
-    space = _SearchSpace(runs, bounds)
-    observed = np.stack([runs.outputs[name].table.numpy() for name in outputs], 1)
+    x = runs.x.numpy()
+    relations = [] if flags["independent"] else find_relations(x)
+    space = SearchSpace(x, inputs, bounds, relations)
+    observed, variances = _observations(runs, outputs)
     observed[:, 0] *= sign
-    optimizer = _optimizer(space, observed, list(limits.values()), strategy, flags["seed"] or 0)
+    seed = flags["seed"] or 0
+    optimizer = _optimizer(space, observed, variances, list(limits.values()), strategy, seed)
     if flags["pending"] and has_numbers(flags["pending"]):
         pending = read(flags["pending"], expected=inputs)
         cells = read_points(pending, inputs, units=runs.schema.units)
-        optimizer.expect(np.array(cells).T[:, space.is_modelled])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="botorch|gpytorch|linear_operator")
-        points = space.with_all_inputs(optimizer.ask(flags["count"]))
-        result = optimizer.result
-        mean, std = optimizer.predict(points[:, space.is_modelled])
+        optimizer.expect(np.array(sorted(zip(*cells)))[:, space.modelled])
+    points = space.with_all_inputs(_proposals(optimizer, space, flags["count"], seed))
+    result = optimizer.result
+    mean, std = optimizer.predict(points[:, space.modelled])
 
     columns: output.Columns = [*zip(inputs, points.T)]
     for name in targets:
@@ -85,72 +88,82 @@ def run(flags: dict[str, Any]) -> None:
     output.show(output.as_csv([columns]))
     if runs.passed_over:
         output.say(output.not_used(runs.passed_over))
+    if relations:
+        kept = " and ".join(relation.describe(inputs) for relation in relations)
+        output.say(f"every run has {kept}, so the proposals do too; --independent lifts that.")
     _mention_unbounded([name for name in inputs if name not in bounds])
     if aim != "explore":
         output.say(_best_run(result, objective, sign, space.x, runs.run_names or []))
 
 
-class _SearchSpace:
-    """The inputs that the optimiser sees, and their box. By default, bounds are the runs' range.
-
-    A fixed input is left out, unless the runs differ from its value. Then it stays in the models,
-    and an equality constraint holds it.
-
-    Attributes:
-        is_free, is_modelled: ``(d,)`` masks of the inputs. The rest are of the ``p`` modelled ones.
-        x, box: The ``(n, p)`` runs, and ``(2, p)`` bounds that span them in the fixed inputs.
-        held: The value of each fixed input, by its place.
-    """
-
-    def __init__(self, runs: "Dataset", bounds: dict[str, Interval]) -> None:
-        x = runs.x.numpy()
-        ranges = zip(runs.schema.inputs, x.min(0), x.max(0))
-        lower, upper = np.array([bounds.get(name, (low, high)) for name, low, high in ranges]).T
-        self.is_free = lower != upper
-        if not self.is_free.any():
-            raise ValueError(
-                "No input is free to change. Give their --bounds, as NAME=LOWER:UPPER."
-            )
-        span = np.stack([np.minimum(x.min(0), lower), np.maximum(x.max(0), upper)])
-        self.is_modelled = span[0] < span[1]
-        self.x = x[:, self.is_modelled]
-        self.box = np.where(self.is_free, [lower, upper], span)[:, self.is_modelled]
-        modelled = np.flatnonzero(self.is_modelled)
-        self.held = {place: lower[j] for place, j in enumerate(modelled) if not self.is_free[j]}
-        self._lower = lower
-
-    def with_all_inputs(self, proposals: np.ndarray) -> np.ndarray:
-        """From ``(m, p)`` to ``(m, d)``, with each fixed input exactly at its value."""
-        points = np.tile(self._lower, (len(proposals), 1))
-        points[:, self.is_free] = proposals[:, self.is_free[self.is_modelled]]
-        return points
+def _observations(runs: "Dataset", outputs: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """``(n, 1 + m, 1 + d)`` values and partials, and their noise variances; NaN if not known."""
+    observed = np.stack([runs.outputs[name].table.numpy() for name in outputs], 1)
+    variances = np.full_like(observed, np.nan)
+    for k, name in enumerate(outputs):
+        own = runs.outputs[name]
+        if own.y_var is not None:
+            variances[:, k, :1] = own.y_var.numpy()
+        if own.dy_var is not None:
+            variances[:, k, 1:] = own.dy_var.numpy()
+    return observed, np.where(np.isfinite(observed), variances, np.nan)
 
 
 def _optimizer(
-    space: _SearchSpace, observed: np.ndarray, limits: list[Interval], strategy: str, seed: int
+    space: SearchSpace,
+    observed: np.ndarray,
+    variances: np.ndarray,
+    limits: list[Interval],
+    strategy: str,
+    seed: int,
 ) -> "Optimizer":
-    """``observed`` is ``(n, 1 + m, 1 + d)``: each output's value and partials, objective first."""
     import torch
 
     from torchgpd.optimize import History, Optimizer
 
-    # Each held input is one more output, with an equality on it.
-    n, p = space.x.shape
-    held = list(space.held)
-    held_jacobians = np.broadcast_to(np.eye(p)[held], (n, len(held), p))
-    values = np.concatenate([observed[..., 0], space.x[:, held]], 1)
-    jacobians = np.concatenate([observed[..., 1:][..., space.is_modelled], held_jacobians], 1)
-    limits = limits + [(value, value) for value in space.held.values()]
+    linear, linear_limits = space.constraints()
+    table = torch.tensor(np.concatenate([space.outputs(observed), linear], 1))
+    noise = np.concatenate([space.outputs(variances, power=2), np.full_like(linear, np.nan)], 1)
     history = History(
         X=torch.tensor(space.x),
-        y=torch.tensor(values[:, 0]),
-        dy=torch.tensor(jacobians[:, 0]),
-        c=torch.tensor(values[:, 1:]),
-        dc=torch.tensor(jacobians[:, 1:]),
+        y=table[:, 0, 0],
+        dy=table[:, 0, 1:],
+        c=table[:, 1:, 0],
+        dc=table[:, 1:, 1:],
     )
     return Optimizer(
-        space.box, seed, strategy=strategy, constraints=limits, initial=1, history=history
+        space.box,
+        seed,
+        strategy=strategy,
+        constraints=limits + linear_limits,
+        initial=1,
+        history=history,
+        ordered=False,
+        noise_variance=noise,
     )
+
+
+def _proposals(optimizer: "Optimizer", space: SearchSpace, count: int, seed: int) -> np.ndarray:
+    """The optimiser may miss a constraint to learn, so its points are moved within the bounds."""
+    taken = np.vstack([space.x, optimizer.pending])
+    first = len(taken)
+    for _ in range(_ROUNDS):
+        missing = first + count - len(taken)
+        asked = optimizer.ask(missing) if missing else []
+        if not len(asked):
+            return taken[first:]
+        for point in asked:
+            moved = space.nearest(point)
+            if space.distances(taken, moved).min() >= _REPEAT * space.distances(point, moved):
+                taken = np.vstack([taken, moved])
+
+    generator = np.random.default_rng([abs(seed), first])
+    while len(taken) < first + count:
+        anywhere = generator.uniform(*space.box, (_CANDIDATES, len(space.modelled)))
+        candidates = map(space.nearest, anywhere)
+        emptiest = max(candidates, key=lambda point: space.distances(taken, point).min())
+        taken = np.vstack([taken, emptiest])
+    return taken[first:]
 
 
 def _mention_unbounded(inputs: list[str]) -> None:

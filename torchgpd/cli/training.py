@@ -46,12 +46,35 @@ def fit_and_report(
 
 
 def _split(runs: Dataset, share: float, seed: int) -> tuple[Dataset, Dataset]:
-    """The runs to train on, and a random ``share`` to hold out."""
+    """The runs to train on, and a random ``share`` to hold out. Each level keeps a run."""
     order = torch.randperm(len(runs), generator=torch.Generator().manual_seed(seed)).tolist()
     count = max(1, round(share * len(runs)))
-    train = runs.subset(sorted(order[count:]))
+    needed = _last_of_each_level(runs, order)
+    held_out = [row for row in order if row not in needed][:count]
+    if not held_out:
+        raise ValueError("No run can be held out, as each is the only one of some category.")
+    if len(held_out) < count:
+        warnings.warn(
+            f"Only {len(held_out)} of the {count} runs are held out, so that each category keeps "
+            "a run to train on.",
+            stacklevel=1,
+        )
+    train = runs.subset(sorted(set(order) - set(held_out)))
     train.check_can_be_fitted()
-    return train, runs.subset(sorted(order[:count]))
+    return train, runs.subset(sorted(held_out))
+
+
+def _last_of_each_level(runs: Dataset, order: list[int]) -> set[int]:
+    """For each level and output, its last run in this order; if possible, one with a value."""
+    schema = runs.schema
+    categories = [labels for labels, own in zip(schema.cells(runs.x), schema.levels) if own]
+    needed: set[int] = set()
+    for own in runs.outputs.values():
+        has_value = own.table[:, 0].isfinite().tolist()
+        failures_first = sorted(order, key=has_value.__getitem__)
+        for labels in categories:
+            needed.update({labels[row]: row for row in failures_first}.values())
+    return needed
 
 
 def _held_out_scores(

@@ -143,8 +143,8 @@ class Dataset:
         Args:
             schema: A model's, to read runs that it is to be tested on.
             error_bars: False leaves them out, with a warning, for a model that cannot use them.
-            for_fit: False takes the values and partials as they are, even if every run failed, and
-                no error bars. An optimiser's history needs no more.
+            for_fit: False takes the numbers as they are, even if every run failed, with NaN for an
+                error bar that is not given. An optimiser's history needs no more.
         """
         if not isinstance(table, Table) or isinstance(roles, str):
             raise TypeError("Pass what read_table gives, and what shared_roles gives for it.")
@@ -276,7 +276,10 @@ def _side_by_side(columns: Sequence[list[float] | None], x: Tensor) -> Tensor:
 def _unchecked(columns: Runs, schema: Schema, x: Tensor) -> Output:
     given = _side_by_side(columns.y, x)
     table = torch.cat([given[:, :1], schema.expanded_partials(given[:, 1:])], 1)
-    return Output(table, has_dy=any(columns.y[1:]))
+    variances = _side_by_side(columns.errors, x).square()
+    y_var = variances[:, :1] if columns.errors[0] else None
+    dy_var = schema.expanded_partials(variances[:, 1:]) if any(columns.errors[1:]) else None
+    return Output(table, y_var, dy_var, has_dy=any(columns.y[1:]))
 
 
 def _from_columns(columns: Runs, schema: Schema, x: Tensor) -> Output:
