@@ -1,5 +1,6 @@
 """Nothing is lost, and nothing absurd is begun."""
 
+import statistics
 import warnings
 from pathlib import Path
 
@@ -98,3 +99,22 @@ def test_a_figure_has_units_and_no_missing_letters(command):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "Glyph")
         assert "Wrote" in command("fit", "runs.csv", "--target", "f", "--ignore", "g", "--folds", 0)
+
+
+def test_a_holdout_leaves_each_level_a_run_and_labels_stay_as_written(command):
+    kinds = ["TRUE", "FALSE"] * 4 + ["rare", "rarer"]
+    rows = [f"{i / 9},{kind},{i * i + len(kind)}\n" for i, kind in enumerate(kinds)]
+    Path("kinds.csv").write_text("a,kind,f\n" + "".join(rows))
+    flags = "--inputs", "a", "kind", "--auto", "--folds", 2, "--holdout", 0.5, "--out", "out"
+    assert "held-out, 5 runs" in command("fit", "kinds.csv", "--target", "f", *flags)
+    written = [line.split(",") for line in Path("out/predictions.csv").read_text().splitlines()]
+    assert {row[3] for row in written if row[0] == "cross-validated"} == set(kinds)
+    predicted = command("predict", "out", "kinds.csv").splitlines()[1:11]
+    assert [line.split(",")[1] for line in predicted] == kinds
+
+
+def test_a_small_error_keeps_its_digits(command):
+    printed = command(*FIT, "f")
+    _, _, rmse, relative, _ = next(x for x in printed.splitlines() if "leave-one" in x).split()
+    spread = statistics.stdev((i / 7) ** 2 for i in range(8))
+    assert float(relative) == pytest.approx(float(rmse) / spread, rel=0.08)

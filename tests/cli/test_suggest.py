@@ -106,3 +106,57 @@ def test_runs_that_a_fit_refuses_are_taken(suggest, command):
     assert "has succeeded yet" in command("suggest", "runs.csv", "--minimize", "cd", *BOX)
     Path("runs.csv").write_text("a,b,cd,dcd_da,dcd_da_err,dcd_db\n1,0,1,2,0.1,0\n0,1,2,0,0.1,4\n")
     assert suggest("--minimize", "cd", "--strategy", "local", *BOX)
+
+
+def write_runs(header, *columns):
+    np.savetxt("runs.csv", np.column_stack(columns), "%s", ",", header=header, comments="")
+
+
+def write_mixture(x):
+    write_runs("a,b,c,cost", x, ((x - [0.9, 0.5, -0.4]) ** 2).sum(1))
+
+
+MIXTURE = np.random.default_rng(2).dirichlet(np.ones(3), 8).round(2)
+
+
+@pytest.mark.parametrize(
+    "aim",
+    [
+        ["--minimize", "cost", "--strategy", "local"],
+        ["--explore", "cost"],
+        pytest.param(["--maximize", "cost"], marks=pytest.mark.slow),
+        pytest.param(["--minimize", "cost", "--strategy", "global"], marks=pytest.mark.slow),
+    ],
+)
+def test_proposals_keep_a_mixtures_sum_and_bounds(suggest, aim):
+    write_mixture(MIXTURE)
+    found = suggest(*aim, "--bounds", "a=0.1:0.6", "0:0.7", "--count", 3)
+    x = np.array([[row[name] for name in "abc"] for row in found])
+    assert x.sum(1) == approx([1, 1, 1], abs=1e-9) and len(np.unique(x, axis=0)) == 3
+    assert (x >= [0.1, 0, 0]).all() and (x <= [0.6, 0.7, 0.7]).all()
+    assert "every run has a + b + c = 1" in suggest.said
+
+
+def test_a_loop_reaches_the_best_mixture_on_an_edge(suggest):
+    x = MIXTURE.round(1)
+    x[:, 2] = (1 - x[:, :2].sum(1)).round(1)
+    for _ in range(16):
+        write_mixture(x)
+        for row in suggest("--minimize", "cost", "--strategy", "local", "--bounds", "0:1"):
+            x = np.vstack([x, [row[name] for name in "abc"]])
+    assert np.abs(x - [0.7, 0.3, 0]).max(1).min() < 1e-3
+
+
+def test_bounds_that_break_a_sum_are_refused_unless_it_is_lifted(suggest, command):
+    write_mixture(MIXTURE)
+    flags = "--minimize", "cost", "--strategy", "local", "--bounds", "0:0.2"
+    assert "a + b + c = 1, which no point" in command("suggest", "runs.csv", *flags, status=1)
+    assert suggest(*flags, "--independent")
+
+
+def test_the_order_of_the_rows_changes_nothing(suggest):
+    flags = "--minimize", "cd", "--strategy", "local", "--count", 2, *BOX
+    first = suggest(*flags)
+    header, *rows = Path("runs.csv").read_text().splitlines(keepends=True)
+    Path("runs.csv").write_text(header + "".join(rows[i] for i in (3, 0, 4, 2, 1)))
+    assert suggest(*flags) == first
