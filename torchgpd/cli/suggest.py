@@ -159,7 +159,7 @@ def _proposals(optimizer: "Optimizer", space: SearchSpace, count: int, seed: int
 
     generator = np.random.default_rng([abs(seed), first])
     while len(taken) < first + count:
-        anywhere = generator.uniform(*space.box, (_CANDIDATES, len(space.modelled)))
+        anywhere = generator.uniform(space.box[0], space.box[1], (_CANDIDATES, taken.shape[1]))
         candidates = map(space.nearest, anywhere)
         emptiest = max(candidates, key=lambda point: space.distances(taken, point).min())
         taken = np.vstack([taken, emptiest])
