@@ -15,6 +15,7 @@ from torchgpd.data.tables import (
     read_table,
     shared_roles,
     table_from_cells,
+    typed_cell,
 )
 
 
@@ -32,7 +33,7 @@ def table_and_roles(
     if isinstance(source, Table):
         table = replace(source, missing=source.missing + missing_codes(missing))
     elif is_frame(source):
-        table, declared = _frame_as_table(source, missing)
+        table, declared = _frame_as_table(source, missing, reading.get("decimal"))
     else:
         table = read_table(source, missing=missing, expected=targets, **reading)
 
@@ -46,16 +47,18 @@ def table_and_roles(
     return table, [replace(own, categories=[*own.categories, *declared]) for own in roles]
 
 
-def _frame_as_table(frame: Any, missing: Sequence[Any]) -> tuple[Table, list[str]]:
+def _frame_as_table(
+    frame: Any, missing: Sequence[Any], decimal: str | None
+) -> tuple[Table, list[str]]:
     """With the columns whose type declares them categories, whatever they hold."""
     if any(getattr(getattr(frame, "index", None), "names", ())):  # A named index holds data.
         frame = frame.reset_index()
     columns = columns_of(frame)
     cells = [
-        ["" if is_gap(cell) else str(cell) for cell in np.asarray(column, dtype=object)]
+        ["" if is_gap(cell) else typed_cell(cell) for cell in np.asarray(column, dtype=object)]
         for column in columns
     ]
     headings = [str(name) for name in frame.columns]
     rows = [list(row) for row in zip(*cells)]
-    table = table_from_cells(Path("the frame"), headings, rows, missing)
+    table = table_from_cells(Path("the frame"), headings, rows, missing, decimal)
     return table, [name for name, column in zip(table.names, columns) if is_category(column)]

@@ -143,3 +143,58 @@ def test_a_diameter_is_no_counter_and_an_inputs_error_bars_are_listed():
     roles = find_roles(table({"ID [mm]": 3 * np.argsort(OTHER), "pitch_std": OTHER}), "thrust")
     assert roles.inputs[-1] == "ID"
     assert roles.passed_over == ["pitch_std (error bars of pitch)"]
+
+
+@pytest.mark.parametrize(
+    "name", ["Res_Flow[0]", "rms[RhoU]", "residual", "p_final_residual", "exit_code", "exec time"]
+)
+def test_a_solvers_records_are_left_out_and_listed(name):
+    roles = find_roles(table({name: OTHER}), "thrust")
+    assert roles.inputs == ["speed", "pitch"]
+    assert len(roles.passed_over) == 1
+
+
+def test_a_studys_records_are_no_categories():
+    more = {"generation_method": ["Sobol", "BoTorch"] * 10, "state": ["COMPLETE", "PRUNED"] * 10}
+    (roles,) = shared_roles(table(more | {"phase": ["solid", "liquid"] * 10}), ["thrust"])
+    assert roles.inputs == ["speed", "pitch", "phase"]
+    assert len(roles.passed_over) == 2
+
+
+def test_time_is_a_clock_only_among_other_bookkeeping():
+    roles = find_roles(table({"Res_Flow[0]": -OTHER, "TIME": OTHER}), "thrust")
+    assert roles.passed_over[-1] == "TIME (a clock)"
+    with pytest.warns(TableWarning, match="time looks like a record of the run"):
+        find_roles(table({"run": range(20), "time": OTHER}), "thrust")
+    before_target = table({"run": range(20)}, ("time", "res_frequency", "thrust"))
+    assert find_roles(before_target, "thrust").inputs == ["time", "res_frequency"]
+
+
+@pytest.mark.parametrize("name", ["seed", "n_iter", "rms_density"])
+def test_what_may_be_a_record_stays_an_input_with_a_warning(name):
+    with pytest.warns(TableWarning, match=f"{name} looks like a record of the run"):
+        assert name in find_roles(table({name: OTHER}), "thrust").inputs
+
+
+@pytest.mark.parametrize("total, decimals", [(1, 2), (1, 12), (100, 0)])
+def test_the_fractions_of_a_mixture_are_no_outputs(total, decimals):
+    fractions = (total * np.random.default_rng(1).dirichlet([2] * 4, 20)).round(decimals).T
+    mixture = dict(zip("abcd", fractions))
+    assert len(find_roles(table(mixture), "thrust").inputs) == 6
+    with pytest.warns(TableWarning, match=": mass looks like an output"):
+        find_roles(table(mixture | {"mass": 2 * fractions[0] + fractions[1]}), "thrust")
+
+
+def test_thousands_of_labels_are_no_category():
+    rows = [[str(k / 7), f"part {k // 2}", str(k % 13)] for k in range(4000)]
+    found = table_from_cells(Path("runs"), ["speed", "part", "thrust"], rows, ())
+    with pytest.warns(TableWarning, match="part has too many labels"):
+        assert shared_roles(found, ["thrust"])[0].inputs == ["speed"]
+    with pytest.raises(ValueError, match="2,000 labels, over the limit of 256"):
+        shared_roles(found, ["thrust"], ["speed", "part"])
+
+
+@pytest.mark.parametrize("slip", ["Up", "up.", "ｕｐ"])
+def test_labels_that_are_spelt_alike_draw_a_warning(slip):
+    with pytest.warns(TableWarning, match="taken as two levels"):
+        shared_roles(table({"flap": ["up", "down"] * 9 + [slip, "up"]}), ["thrust"])

@@ -62,6 +62,8 @@ def test_every_form_gives_the_same_numbers(tmp_path, content):
         ("a\tb\n1\t1,234\n", "decimal mark or a thousands separator"),
         ("a;b\n1,5;1.234\n", "decimal mark or a thousands separator"),
         ("a;b\n1;2,5\n1;2.5\n", "with the decimal mark ','"),
+        ('a,b\n0.5,1.967\n0.25,"1,5"\n', "'1.967' could hold .* also has '1,5'"),
+        ("a\tb\n1\t1.967\n2\t1,5\n", "'1.967' could hold"),
         ("b,b\n1,2\n", "could each be 'b'"),
         ("a,bb\n1,2\n", "no column 'b'. Did you mean 'bb'"),
         ("1,2\n3,4\n", "no header"),
@@ -92,6 +94,13 @@ def test_a_huge_file_is_refused_unread(tmp_path):
 def test_numbers_round_trip(value):
     assert numbers.parse(repr(value), ".") == value
     assert numbers.parse(f"{value:.17E}".replace("E", "D").replace(".", ","), ",") == value
+
+
+def test_fortran_drops_the_letter_of_a_long_exponent():
+    for text, value in ("0.100-100", 1e-101), ("-2.5+123", -2.5e123), (".12345-300", 1.2345e-301):
+        assert numbers.parse(text, ".") == value
+    for label in "2024-101", "10-200", "5-100", "12.5-100", "0.5-010":
+        assert not numbers.is_number(label)
 
 
 def test_text_stays_text():

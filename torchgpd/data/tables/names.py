@@ -7,6 +7,7 @@ from collections import Counter
 _MAX_HEADING_LENGTH = 500  # The patterns below backtrack, so are slow on longer text.
 
 _NAME_SEPARATORS = re.compile(r"[\s_/']")
+_NOT_ALPHANUMERIC = re.compile(r"[\W_]")
 IN_BRACKETS = re.compile(r"\[.*\]|\(.*\)")
 _SQUARE_BRACKETS = re.compile(r"(?P<name>.*\S)\s*\[(?P<unit>[^\[\]]*)\]")  # alpha [deg]
 _ROUND_BRACKETS = re.compile(r"(?P<name>.*\S)\s*\((?P<unit>(?:[^()]|\([^()]*\))*)\)")  # k (W/(m K))
@@ -40,6 +41,11 @@ def name_key(name: str) -> str:
     """A column's name, without what differs between people's spellings of it."""
     name = unicodedata.normalize("NFKC", name).replace("∂", "d")
     return _NAME_SEPARATORS.sub("", name).casefold()
+
+
+def letters_and_digits(name: str) -> str:
+    """Those of the name, in lower case."""
+    return _NOT_ALPHANUMERIC.sub("", name).casefold()
 
 
 def heading_key(heading: str) -> str:

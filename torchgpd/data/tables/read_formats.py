@@ -1,27 +1,20 @@
-"""Reading, step 1: lines from text in any encoding, an Excel workbook or a Tecplot file."""
+"""Reading, step 1: a file's lines, from text in any encoding."""
 
 import codecs
-import csv
 import io
-import itertools
-import re
 import shutil
 import sys
 import tempfile
-import warnings
-import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
-from torchgpd.data.tables.names import heading_key
-from torchgpd.data.tables.text import suggestion, warn
+from torchgpd.data.tables.text import warn
 
 MAX_LINE_LENGTH = 10**6  # Bounds the memory taken by a file with no line ends.
-MAX_UNPACKED_MEGABYTES = 200  # A small workbook can unpack to a vast one.
 
-_ZIP_SIGNATURE = b"PK\x03\x04"
+ZIP_SIGNATURE = b"PK\x03\x04"
 
 
 @contextmanager
@@ -48,15 +41,13 @@ def open_seekable(path: Path, megabytes: int | None) -> Iterator[BinaryIO]:
             yield copy  # type: ignore[misc]
 
 
-# Text
-
 _START_BYTES = 400  # Enough for a signature, and to see UTF-16's pattern of zeros.
 _BLOCK_BYTES = 2**20  # Checked for UTF-8 at a time, to bound the memory.
 _MAX_SAMPLE_BYTES = 10**5  # Bounds the time spent guessing an encoding.
 _MAX_SCANNED_BYTES = 10**4  # Bounds a loop over the sample's bytes.
 
 _BINARY_SIGNATURES = {
-    _ZIP_SIGNATURE: "a spreadsheet or zip",
+    ZIP_SIGNATURE: "a spreadsheet or zip",
     b"\xd0\xcf\x11": "an old spreadsheet",
     b"\x1f\x8b": "a gzip",
 }
@@ -165,112 +156,3 @@ def _guess_legacy_encoding(data: bytes, expected: Sequence[str]) -> str:
         if _BYTES_OF_NUMBERS.decode(guess.encoding, "replace") == _BYTES_OF_NUMBERS.decode():
             return guess.encoding
     return "latin-1"
-
-
-# Excel
-
-_SHEET_SAMPLE_ROWS = 100  # Bounds what is read of each sheet in order to choose one.
-_MIN_SHEET_NUMBERS = 4  # A table has at least two runs of an input and a target.
-
-
-def is_workbook(file: BinaryIO) -> bool:
-    file.seek(0)
-    if file.read(len(_ZIP_SIGNATURE)) != _ZIP_SIGNATURE or not zipfile.is_zipfile(file):
-        return False
-    try:
-        return "xl/workbook.xml" in zipfile.ZipFile(file).namelist()
-    except zipfile.BadZipFile:
-        return False
-
-
-def sheet_lines(
-    file: BinaryIO, path: Path, sheet: str | None, expected: Sequence[str]
-) -> Iterator[str]:
-    """A sheet as lines of CSV; by default the first with numbers and the ``expected`` names."""
-    import openpyxl
-
-    unpacked_bytes = sum(part.file_size for part in zipfile.ZipFile(file).infolist())
-    if unpacked_bytes > MAX_UNPACKED_MEGABYTES * 10**6:
-        raise ValueError(f"{path} unpacks to more than the limit of {MAX_UNPACKED_MEGABYTES} MB.")
-    try:
-        with warnings.catch_warnings(action="ignore"):  # Of styles and extensions that it skips.
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheets = {worksheet.title: worksheet for worksheet in book.worksheets}
-        if sheet is None:
-            sheet = _choose_sheet(sheets, path, expected)
-        elif sheet not in sheets:
-            raise ValueError(f"{path} has no sheet {sheet!r}. {suggestion(sheet, sheets)}")
-        for row in _sheet_rows(sheets[sheet]):
-            cells = ["" if value is None else " ".join(str(value).split()) for value in row]
-            line = io.StringIO()
-            csv.writer(line, lineterminator="").writerow(cells)
-            yield line.getvalue() if any(cells) else ""
-    except (KeyError, IndexError, TypeError, SyntaxError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(f"{path} is a damaged workbook ({error}).") from error
-
-
-def _sheet_rows(sheet: Any) -> Iterator[tuple]:
-    sheet.reset_dimensions()  # The stated ones may be wrong, or pad each row to a vast width.
-    return sheet.iter_rows(values_only=True)
-
-
-def _sheet_score(sheet: Any, expected: Sequence[str]) -> tuple[bool, int]:
-    """Whether it has numbers, and how many of the ``expected`` names."""
-    rows = itertools.islice(_sheet_rows(sheet), _SHEET_SAMPLE_ROWS)
-    cells = [cell for row in rows for cell in row]
-    numbers = [cell for cell in cells if isinstance(cell, int | float)]
-    keys = {heading_key(cell) for cell in cells if isinstance(cell, str)}
-    found = [name for name in expected if heading_key(name) in keys]
-    return len(numbers) >= _MIN_SHEET_NUMBERS, len(found)
-
-
-def _choose_sheet(sheets: dict[str, Any], path: Path, expected: Sequence[str]) -> str:
-    scores = {title: _sheet_score(sheet, expected) for title, sheet in sheets.items()}
-    best = max(scores, key=lambda title: scores[title])
-    tied = [repr(title) for title in sheets if title != best and scores[title] == scores[best]]
-    if tied:
-        warn(f"{path}: the sheet {best!r} was read, and not {', '.join(tied)}; --sheet chooses.")
-    return best
-
-
-# Tecplot
-
-_TECPLOT_HEADER_LINES = 20  # The variables are listed near the top.
-
-_VARIABLES = re.compile(r"\s*VARIABLES\s*=", re.IGNORECASE)
-_MORE_VARIABLES = re.compile(r'\s*,?\s*"')
-_VARIABLE_NAME = re.compile(r'"([^"]*)"|([^\s,"]+)')  # Quoted or bare.
-_KEYWORD = re.compile(r"\s*(ZONE|TEXT|\w*AUXDATA|[A-Z_]+\s*=)", re.IGNORECASE)
-_NOT_POINT_PACKING = re.compile(r"=\s*(FE|BLOCK)", re.IGNORECASE)
-_QUOTED = re.compile(r'"[^"]*"')
-
-
-def is_tecplot(first_lines: list[str]) -> bool:
-    return any(map(_VARIABLES.match, first_lines[:_TECPLOT_HEADER_LINES]))
-
-
-def tecplot_lines(lines: Iterator[str], path: Path) -> Iterator[str]:
-    """The zones, one after another, as one table with spaces. Each line keeps its number."""
-    variable_lines: list[str] = []
-    for number, line in enumerate(lines, 1):
-        if variable_lines and _MORE_VARIABLES.match(line):
-            variable_lines.append(line)
-            continue
-        if variable_lines:
-            names = _VARIABLE_NAME.findall(" ".join(variable_lines))
-            yield " ".join(f'"{quoted or bare}"' for quoted, bare in names)
-            for _ in variable_lines[1:]:
-                yield ""
-            variable_lines = []
-
-        variables = _VARIABLES.match(line)
-        if variables:
-            variable_lines = [line[variables.end() :]]
-        elif not _KEYWORD.match(line):
-            yield line.replace(",", " ")
-        elif _NOT_POINT_PACKING.search(_QUOTED.sub("", line)):
-            raise ValueError(
-                f"{path}, line {number}: export this zone with DATAPACKING=POINT, and no elements."
-            )
-        else:
-            yield ""

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from torchgpd.data.tables.cells import SheetRow
 from torchgpd.data.tables.names import IN_BRACKETS, heading_key, is_unit
 from torchgpd.data.tables.numbers import is_number
+from torchgpd.data.tables.vectors import entries, is_numeric, quote_vectors, without_brackets
 
 _ROWS_SCORED = 30  # Under each possible header; bounds the work.
 _CELLS_SCORED = 100  # Of each line; bounds the work.
@@ -43,6 +45,9 @@ PROSE = re.compile(r"(?i)\b(by|the|of|for|from|with|on|and|is|are|generated|crea
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:
+    if isinstance(line, SheetRow) and delimiter == ",":
+        return list(line.cells)
+    line = quote_vectors(line)
     if delimiter == WIDE_SPACE:
         line = _WIDE_SPACES.sub("\t", line.strip())
         delimiter = "\t"
@@ -88,6 +93,21 @@ def split_headings(line: str, delimiter: str) -> list[str]:
     return headings
 
 
+def header_names_entries(first_lines: list[str]) -> bool:
+    """Whether the line above the first run names each entry of its vectors, as OpenFOAM's may."""
+    header = ""
+    for line in filter(str.strip, first_lines):
+        cells = split_cells(line, ANY_SPACE)
+        if COMMENT.match(line) or not all(map(is_numeric, cells)):
+            header = header if RULER.fullmatch(line) else line
+            continue
+        width = len(without_brackets(line).split())
+        names = split_headings(without_brackets(header), ANY_SPACE)
+        has_phrases = len(split_headings(header, WIDE_SPACE)) == len(cells) and "(" not in header
+        return len(cells) < width == len(names) and not has_phrases
+    return False
+
+
 @dataclass(frozen=True)
 class Layout:
     """How a file's lines form a table."""
@@ -105,7 +125,7 @@ class _Line:
         self.text = text
         self.cells = [] if RULER.fullmatch(text) else split_cells(text, delimiter)
         self.filled_width = filled_width(self.cells)
-        self.number_count = sum(map(is_number, self.cells[:_CELLS_SCORED]))
+        self.number_count = sum(map(is_numeric, self.cells[:_CELLS_SCORED]))
         self.is_comment = bool(COMMENT.match(text) and not HASH_LABEL.match(text))
 
     def fits(self, width: int, may_be_short: bool) -> bool:
@@ -128,6 +148,7 @@ class _Score(NamedTuple):
     is_not_comment: bool
     names_minus_bars: int
     is_not_prose: bool
+    minus_cells_with_spaces: int
     nearness_to_data: int
 
 
@@ -173,6 +194,8 @@ def _score(
         is_not_comment=not header.is_comment,
         names_minus_bars=len(names) - headings.count("|"),
         is_not_prose=not PROSE.search(header.text),
+        # Spaced numbers with decimal commas may line up at those commas too.
+        minus_cells_with_spaces=-sum(" " in cell for cell in rows[first_data].cells) if rows else 0,
         # Among comments the nearest is the header; among other lines, the first.
         nearness_to_data=layout.header if header.is_comment else 0,
     )
@@ -189,11 +212,16 @@ def _candidates(lines: list[_Line], delimiter: str) -> Iterator[tuple[Layout, li
         rows = [row for row in below if row.filled_width and not row.is_comment][:_ROWS_SCORED]
         for header_delimiter in _header_delimiters(delimiter, line.is_comment):
             headings = split_headings(line.text, header_delimiter)
-            if not headings or any(map(is_number, headings[:_CELLS_SCORED])):
+            if not headings or any(map(_is_value, headings[:_CELLS_SCORED])):
                 continue
             yield Layout(delimiter, header, headings), rows
             if header_delimiter == delimiter and _have_row_names(rows, below, len(headings)):
                 yield Layout(delimiter, header, ["", *headings], has_row_names=True), rows
+
+
+def _is_value(cell: str) -> bool:
+    """A lone number in brackets may number a column, or be its unit."""
+    return is_number(cell) or len(entries(cell)) > 1
 
 
 def _header_delimiters(delimiter: str, is_comment: bool) -> list[str]:

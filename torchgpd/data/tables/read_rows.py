@@ -1,15 +1,14 @@
 """Reading, step 3: which lines under the header are runs.
 
-Comments, rulers, units, repeated headers, footers and a spreadsheet's totals are not.
+Comments, rulers, units, repeated headers and footers are not.
 """
 
 import csv
-import math
 import re
-import statistics
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
+from torchgpd.data.tables.cells import MovedLine, SheetRow
 from torchgpd.data.tables.names import (
     heading_key,
     is_unit,
@@ -17,7 +16,7 @@ from torchgpd.data.tables.names import (
     names_and_units,
     units_differ,
 )
-from torchgpd.data.tables.numbers import is_number, is_number_or_missing, parse
+from torchgpd.data.tables.numbers import is_number, is_number_or_missing
 from torchgpd.data.tables.read_header import (
     ANY_SPACE,
     COMMENT,
@@ -31,13 +30,24 @@ from torchgpd.data.tables.read_header import (
     split_headings,
     strip_comment_sign,
 )
+from torchgpd.data.tables.summaries import is_summary_label
 from torchgpd.data.tables.text import lines_were, warn
+from torchgpd.data.tables.vectors import is_numeric
 
 Row = tuple[int, list[str]]  # A line's number, counted from 1, and its cells.
 
 _MAX_LINES_IN_A_CELL = 100  # A stray quote must not swallow the whole file.
 
-_INLINE_COMMENT = re.compile(r"(?<=[\s\d.])(#|!|//|(?<=\s)%)")  # The % of 5% starts none.
+_INLINE_COMMENT = re.compile(
+    r"""
+      (?<=\s) (\#|!|//|%)            # The % of 5% starts none,
+    | (?<=[\d.]) (!|//) (?!\d)       # nor does a sign within a value, such as 1//2
+    | (?<=\d) \# (?!\d)
+    | (?<=\.) \# (?![A-Z\d])         # or 1.#INF.
+    """,
+    re.VERBOSE,
+)
+_DIGITS = re.compile(r"\d+")
 _UNCLOSED_CELL = re.compile(r'(^|[,;\t|])\s*"[^"]*$')  # An inch mark, within a cell, opens none.
 _BRACKETED_UNIT = re.compile(r"^[\[(](.*)[\])]$")
 
@@ -57,11 +67,15 @@ class RowReader:
         self._is_workbook = is_workbook
         self._width = len(self.names)
         self._keys = [name_key(name) for name in self.names]
-        self._has_labels = _rows_start_with_labels(first_lines, layout.delimiter)
+        runs = _plain_runs(first_lines, layout.delimiter)
+        # Where rows start with a number, a comment sign before one strikes the row out.
+        self._has_labels = not runs or not is_numeric(runs[0][0])
+        self._label_stems = {_stem(cells[0]) for cells in runs}
+        self._numbers_in_a_run = sum(map(is_numeric, runs[0])) if runs else self._width
         self._order: list[int] = []  # Each column's place, if the latest header has moved any.
         self._has_data = False
         self._is_under_header = True  # No numbers have come since the latest header.
-        self._skipped: dict[str, list[int]] = {}  # Lines to warn of, by what they were read as.
+        self._noted: dict[str, list[int]] = {}  # Lines to warn of, by what they were read as.
 
     def rows(self, texts: Iterator[str]) -> Iterator[Row]:
         """The rows of all the lines below the header."""
@@ -70,23 +84,23 @@ class RowReader:
         for line, text in _numbered_lines(texts, first=self._layout.header + 2):
             if not text.strip() or RULER.fullmatch(text):
                 continue
-            if COMMENT.match(text) and not self._is_labelled_run(text):
+            if COMMENT.match(text) and not self._is_labelled_run(line, text):
                 self._read_comment(line, text)
                 continue
             cells = self._split(text)
             if not any(cells):
                 continue
-            if any(map(is_number, cells)):
+            if any(map(is_numeric, cells)):
                 yield from map(self._in_column_order, undecided)
                 undecided = []
                 self._has_data = True
                 self._is_under_header = False
-                if _is_summary_label(cells[0]):
+                if is_summary_label(cells[0]):
                     cells = self._padded(cells)
                 yield self._in_column_order((line, cells))
             elif self._read_repeated_header(line, text):
                 for title_line, _ in undecided:
-                    self._skip(title_line, "a title between tables")
+                    self._note(title_line, "a title between tables")
                 undecided = []
             elif self._continues_header(cells):
                 self._read_units(line, cells)
@@ -97,12 +111,12 @@ class RowReader:
             if self._is_empty_run(cells):
                 yield self._in_column_order((line, cells))
             else:
-                self._skip(line, "a footer")
-        for kind, lines in self._skipped.items():
+                self._note(line, "a footer")
+        for kind, lines in self._noted.items():
             warn(f"{self.path}: {lines_were(lines)} read as {kind}.")
 
-    def _skip(self, line: int, kind: str) -> None:
-        self._skipped.setdefault(kind, []).append(line)
+    def _note(self, line: int, kind: str) -> None:
+        self._noted.setdefault(kind, []).append(line)
 
     def _padded(self, cells: list[str]) -> list[str]:
         return cells + [""] * (self._width - len(cells))
@@ -125,19 +139,36 @@ class RowReader:
             and not self._is_empty_run(cells)
         )
 
-    def _is_labelled_run(self, text: str) -> bool:
-        """Whether what looks like a comment is a run with a label such as #12."""
-        if not (self._has_labels and HASH_LABEL.match(text)):
-            return False
+    def _is_like_a_run(self, cells: list[str]) -> bool:
+        return self._fits(cells) and sum(map(is_numeric, cells)) > self._numbers_in_a_run / 2
+
+    def _is_labelled_run(self, line: int, text: str) -> bool:
+        """Whether what looks like a comment is a run, with a label such as #12 or !x."""
         cells = self._split(text)
-        return self._fits(cells) and any(map(is_number, cells[1:]))
+        if not (self._has_labels and self._fits(cells) and any(map(is_numeric, cells[1:]))):
+            return False
+        if HASH_LABEL.match(text):
+            return True
+        label = strip_comment_sign(cells[0])
+        if not label or label[0].isspace() or not self._is_like_a_run(cells):
+            return False
+        if text.lstrip().startswith('"'):
+            return True
+        # A sign before a label like the others strikes it out. So does #, if they share no stem.
+        has_pattern = len(self._label_stems) == 1
+        if _stem(label) in self._label_stems or (cells[0].startswith("#") and not has_pattern):
+            return False
+        self._note(line, "a run; to strike it out, put a space after its sign")
+        return True
 
     def _split(self, text: str) -> list[str]:
         """The line's cells, without any comment after them."""
         delimiter = self._layout.delimiter
         for sign in _INLINE_COMMENT.finditer(text):
             cells = split_cells(text[: sign.start()], delimiter)
-            if len(cells) == self._width and cells[-1] and is_number_or_missing(cells[-1]):
+            if len(cells) == self._width and cells[-1] and _is_value(cells[-1]):
+                if isinstance(text, SheetRow):
+                    cells[:-1] = text.cells[: self._width - 1]
                 return cells
             if len(cells) > self._width:
                 break
@@ -166,12 +197,11 @@ class RowReader:
         """It may hold the header again, a run that is struck out, or units."""
         if self._read_repeated_header(line, text):
             return
-        cells = split_cells(strip_comment_sign(text), self._layout.delimiter)
-        if len(cells) != self._width:
-            return
-        if sum(map(is_number, cells)) > self._width / 2:
-            self._skip(line, "a comment, although like a run")
-        elif self._is_under_header and all(map(is_unit, cells)):
+        bare = strip_comment_sign(text)
+        cells = split_cells(bare, self._layout.delimiter)
+        if self._is_like_a_run(self._split(bare)):
+            self._note(line, "a comment, although like a run")
+        elif self._is_under_header and len(cells) == self._width and all(map(is_unit, cells)):
             self._read_units(line, cells)
 
     def _read_repeated_header(self, line: int, text: str) -> bool:
@@ -208,7 +238,7 @@ class RowReader:
     def _read_units(self, line: int, cells: list[str]) -> None:
         cells = self._padded(cells)[: self._width]
         if sum(map(is_unit, cells)) < self._width / 2:
-            self._skip(line, "part of the header")
+            self._note(line, "part of the header")
         else:
             self._merge_units(line, [_BRACKETED_UNIT.sub(r"\1", cell) for cell in cells])
 
@@ -222,15 +252,19 @@ class RowReader:
             self.units[column] = self.units[column] or units[place]
 
 
-def _rows_start_with_labels(texts: list[str], delimiter: str) -> bool:
-    """Where rows start with a number instead, a # before one strikes the row out."""
-    for text in texts:
-        if COMMENT.match(text) or RULER.fullmatch(text):
-            continue
-        cells = split_cells(text, delimiter)
-        if any(map(is_number, cells)):
-            return not is_number(cells[0])
-    return True
+def _plain_runs(texts: list[str], delimiter: str) -> list[list[str]]:
+    """The cells of the lines that have numbers, and no comment sign before them."""
+    rows = (split_cells(text, delimiter) for text in texts if not COMMENT.match(text))
+    return [cells for cells in rows if any(map(is_numeric, cells))]
+
+
+def _stem(label: str) -> str:
+    """What the labels c4 and c12 have in common."""
+    return _DIGITS.sub("", label)
+
+
+def _is_value(cell: str) -> bool:
+    return is_number_or_missing(cell) or is_numeric(cell)
 
 
 def _is_phrase(cell: str) -> bool:
@@ -243,6 +277,7 @@ def _numbered_lines(texts: Iterator[str], first: int) -> Iterator[tuple[int, str
     """Lines with their numbers. One that leaves a quoted cell open goes on in the next."""
     numbered = enumerate(texts, first)
     for line, text in numbered:
+        line = text.number if isinstance(text, MovedLine) else line
         yield line, close_quoted_cell(text, (following for _, following in numbered))
 
 
@@ -257,131 +292,3 @@ def close_quoted_cell(text: str, following: Iterator[str]) -> str:
             break
         text = f"{text} {more}"
     raise csv.Error(f"a cell never ends in {text[:40]!r}")
-
-
-# Totals and other statistics, which spreadsheets put among the runs
-
-Statistic = Callable[[Sequence[float]], float]
-
-_MAX_SUMMARY_ROWS = 100  # More rows with a statistic's name are the levels of a category.
-_MIN_RUNS_SUMMARISED = 7  # With fewer, a design's last point may well be the sum of the others.
-_SUMMARY_TOLERANCE = 2e-3  # Relative, as a summary may be written to a few digits.
-
-_TOTAL = re.compile(r"(grand |sub-?)?totals?( .*)?|.* total|sum|summe|gesamt|somme|合計|合计")
-_MEAN = re.compile(
-    r"(mean|average|avg)s?( .*)?|ave|overall|all|mittelwert|durchschnitt|moyenne|平均"
-)
-_DEVIATION = re.compile(r"std|st\.? ?dev|std\.? ?dev|sd|standard deviation")
-# What each label may stand for.
-_STATISTICS: dict[re.Pattern[str], tuple[Statistic, ...]] = {
-    _TOTAL: (math.fsum,),
-    _MEAN: (statistics.fmean, math.fsum),
-    re.compile(r"min|minimum"): (min,),
-    re.compile(r"max|maximum"): (max,),
-    re.compile(r"median|\d\d?%"): (statistics.median,),
-    _DEVIATION: (statistics.stdev, statistics.pstdev),
-    re.compile(r"var|variance"): (statistics.variance, statistics.pvariance),
-    re.compile(r"count|n"): (len,),
-}
-_SUMMARY_LABEL = re.compile("|".join(label.pattern for label in _STATISTICS))
-
-
-def summary_rows(rows: list[list[str]], compare_numbers: bool) -> tuple[list[int], list[int]]:
-    """The rows that are summaries, and those that only may be.
-
-    A label alone is not enough, as a load case may be called "max": the row's place or its numbers
-    must bear it out. Do not ``compare_numbers`` among points to predict at, as one may well be
-    the mean of the others.
-    """
-    label_columns = _label_columns(rows)
-    labels = {row: _label_key(rows[row][column]) for row, column in label_columns.items()}
-    runs = [row for row in range(len(rows)) if row not in labels]
-    summaries: list[int] = []
-    for row, label in labels.items():
-        column_holds_numbers = not math.isnan(_number(rows[runs[0]][label_columns[row]]))
-        is_blank = all(math.isnan(_number(cell)) for cell in rows[row])
-        is_final_total = row > runs[-1] and _TOTAL.fullmatch(label)
-        if column_holds_numbers or is_blank or is_final_total:
-            summaries.append(row)
-        elif compare_numbers:
-            previous = max(summaries, default=-1)
-            section = [run for run in runs if previous < run < row]  # What a subtotal covers.
-            if any(_bears_out(label, rows, row, group) for group in (runs, section)):
-                summaries.append(row)
-    if not compare_numbers:
-        return summaries, []
-
-    trailing = [row for row in labels if row > runs[-1]]
-    if set(trailing) & set(summaries):  # A block of statistics goes as a whole.
-        return sorted({*summaries, *trailing}), []
-    doubtful = [row for row in trailing if _MEAN.fullmatch(labels[row])]
-
-    # A last row with no label needs two numbers that agree, as one may do so by chance.
-    *others, last = runs
-    if len(others) >= _MIN_RUNS_SUMMARISED and last == len(rows) - 1:
-        if _is_statistic(math.fsum, rows, last, others, min_numbers=2):
-            summaries.append(last)
-        if _is_statistic(statistics.fmean, rows, last, others, min_numbers=2):
-            doubtful.append(last)
-    return summaries, doubtful
-
-
-def _label_key(cell: str) -> str:
-    return cell.rstrip(":.= ").lower()
-
-
-def _is_summary_label(cell: str) -> bool:
-    return bool(_SUMMARY_LABEL.fullmatch(_label_key(cell)))
-
-
-def _number(cell: str) -> float:
-    """With either decimal mark; NaN for anything else."""
-    for mark in ".,":
-        value = parse(cell, mark)
-        if value is not None:
-            return value
-    return math.nan
-
-
-def _label_columns(rows: list[list[str]]) -> dict[int, int]:
-    """For each row with a statistic's name near either end, the column of that name."""
-    columns = (0, 1, -1) if len(rows[0]) > 1 else (0,)
-    found = {}
-    for row, cells in enumerate(rows):
-        for column in columns:
-            cell = cells[column]
-            if (cell[:1].isalpha() or cell.endswith("%")) and _is_summary_label(cell):
-                found[row] = column
-                break
-    is_category = len(found) > _MAX_SUMMARY_ROWS or len(rows) - len(found) < 2
-    return {} if is_category else found
-
-
-def _bears_out(label: str, rows: list[list[str]], row: int, runs: list[int]) -> bool:
-    """Whether the row's numbers are what its label says of the ``runs``."""
-    pattern = next(pattern for pattern in _STATISTICS if pattern.fullmatch(label))
-    return any(_is_statistic(statistic, rows, row, runs) for statistic in _STATISTICS[pattern])
-
-
-def _is_statistic(
-    statistic: Statistic, rows: list[list[str]], row: int, runs: list[int], min_numbers: int = 1
-) -> bool:
-    """Whether all the row's numbers are that statistic of the ``runs``. Zeros are not counted."""
-    count = 0
-    for column, cell in enumerate(rows[row]):
-        stated = _number(cell)
-        if math.isnan(stated):
-            continue
-        values = [_number(rows[run][column]) for run in runs]
-        values = [value for value in values if not math.isnan(value)]
-        if len(values) < 2:
-            return False
-        _, _, decimals = cell.replace(",", ".").partition(".")
-        rounding = 10.0 ** -len(decimals) if decimals.isdigit() else 0
-        if not math.isclose(
-            stated, statistic(values), rel_tol=_SUMMARY_TOLERANCE, abs_tol=rounding
-        ):
-            return False
-        if stated != 0:
-            count += 1
-    return count >= min_numbers

@@ -11,10 +11,12 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from torchgpd.data.tables import read_formats as formats
+from torchgpd.data.tables import read_tecplot, read_workbook, vectors
 from torchgpd.data.tables.names import names_and_units
 from torchgpd.data.tables.numbers import is_number
-from torchgpd.data.tables.read_header import find_layout
-from torchgpd.data.tables.read_rows import Row, RowReader, close_quoted_cell, summary_rows
+from torchgpd.data.tables.read_header import find_layout, header_names_entries
+from torchgpd.data.tables.read_rows import Row, RowReader, close_quoted_cell
+from torchgpd.data.tables.summaries import summary_rows
 from torchgpd.data.tables.table import Table
 from torchgpd.data.tables.text import lines_were, warn
 
@@ -46,9 +48,9 @@ def read_table(
     """The cells of a text file or an Excel workbook. The layout is detected.
 
     Args:
-        encoding, decimal: Of a text file; detected unless given.
+        encoding, decimal: Of text; detected unless given. A workbook's numbers need neither.
         missing: Codes that stand for no value, such as ``-999`` or ``"failed"``.
-        sheet: Of a workbook; by default the first that holds a table.
+        sheet: Of a workbook; by default the first visible one that holds a table.
         expected: Names that the header should have, if any line could be taken for it.
     """
     path = Path(path)
@@ -92,7 +94,7 @@ def has_numbers(path: str | Path) -> bool:
     """False for a text file that is empty, or holds a header alone."""
     path = Path(path)
     with formats.open_seekable(path, MAX_MEGABYTES) as file:
-        if formats.is_workbook(file):
+        if read_workbook.is_workbook(file):
             return True
         encoding, _ = formats.detect_encoding(file, path)
         filled_lines = filter(str.strip, formats.text_lines(file, path, encoding))
@@ -102,15 +104,20 @@ def has_numbers(path: str | Path) -> bool:
 
 
 def table_from_cells(
-    source: Path, headings: list[str], rows: list[list[str]], missing: Any
+    source: Path,
+    headings: list[str],
+    rows: list[list[str]],
+    missing: Any,
+    decimal: str | None = None,
 ) -> Table:
     """A table of cells that need no reading, such as a frame's. Its rows count as lines from 1."""
     if not rows:
         raise ValueError(f"{source} has no rows.")
+    _check_decimal(decimal)
     names, units = names_and_units(headings)
     lines = list(range(1, len(rows) + 1))
     codes = missing_codes(missing)
-    table = Table(source, names, rows, lines, ",", decimal=".", units=units, missing=codes)
+    table = Table(source, names, rows, lines, ",", decimal, units=units, missing=codes)
     return _without_summaries(table)
 
 
@@ -118,6 +125,11 @@ def missing_codes(missing: Any) -> tuple[str, ...]:
     """One or several codes for a missing value, as text."""
     codes = missing if isinstance(missing, list | tuple | set) else [missing]
     return tuple(str(code).strip() for code in codes)
+
+
+def _check_decimal(decimal: str | None) -> None:
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"The decimal mark must be . or , and not {decimal!r}.")
 
 
 class _TableFile:
@@ -133,13 +145,12 @@ class _TableFile:
         sheet: str | None,
         expected: Sequence[str],
     ) -> None:
-        if decimal not in (None, ".", ","):
-            raise ValueError(f"The decimal mark must be . or , and not {decimal!r}.")
+        _check_decimal(decimal)
         size = file.seek(0, os.SEEK_END)
-        is_workbook = formats.is_workbook(file)
+        is_workbook = read_workbook.is_workbook(file)
         is_guess = False
         if is_workbook:
-            lines = formats.sheet_lines(file, path, sheet, expected)
+            lines = read_workbook.sheet_lines(file, path, sheet, expected)
         else:
             if encoding is None:
                 encoding, is_guess = formats.detect_encoding(file, path, expected)
@@ -147,15 +158,19 @@ class _TableFile:
 
         with _explaining_csv_errors(path):
             sample = _take_sample(lines)
-            if formats.is_tecplot(sample):
-                lines = formats.tecplot_lines(itertools.chain(sample, lines), path)
+            if not is_workbook and read_tecplot.is_tecplot(sample):
+                lines = read_tecplot.tecplot_lines(itertools.chain(sample, lines), path)
                 sample = _take_sample(lines)
+            elif not is_workbook and header_names_entries(sample):
+                sample = list(map(vectors.without_brackets, sample))
+                lines = map(vectors.without_brackets, lines)
             layout = find_layout(path, sample, expected, is_workbook)
             self.width = len(layout.headings)
             if self.width > MAX_COLUMNS:
                 raise ValueError(f"{path} has more than the limit of {MAX_COLUMNS:,} columns.")
             below_header = sample[layout.header + 1 :]
             reader = RowReader(path, layout, below_header, is_workbook)
+        self._vector_sizes: dict[int, int] = {}
         self._rows = reader.rows(itertools.chain(below_header, lines))
 
         longest = max(len(line.encode(encoding or "utf-8", "replace")) for line in below_header)
@@ -180,7 +195,10 @@ class _TableFile:
         if not rows:
             raise ValueError(f"{self._empty.path} has no rows of numbers under its header.")
         lines, cells = zip(*rows)
-        return replace(self._empty, rows=list(cells), lines=list(lines), first_row=first_row)
+        table = replace(self._empty, rows=list(cells), lines=list(lines), first_row=first_row)
+        if first_row == 0:  # All parts have the same columns.
+            self._vector_sizes = vectors.vector_sizes(table)
+        return vectors.with_entries_as_columns(table, self._vector_sizes)
 
 
 @contextmanager

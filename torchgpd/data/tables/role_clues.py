@@ -1,116 +1,18 @@
-"""What a column's name and numbers say of its role: a counter, a clock, a category or an output."""
+"""What a column's name and numbers say of its role: a category, a fraction or an output."""
 
 import itertools
 import math
 import re
+import unicodedata
 from typing import Any
 
-from torchgpd.data.tables.numbers import is_number, is_number_or_missing
+from torchgpd.data.tables.names import letters_and_digits
+from torchgpd.data.tables.numbers import is_number
 from torchgpd.data.tables.table import Table
-
-_NOT_ALPHANUMERIC = re.compile(r"[\W_]")
-
-
-def _key(table: Table, column: int) -> str:
-    """The name's letters and digits in lower case, which the patterns for names match."""
-    return _NOT_ALPHANUMERIC.sub("", table.names[column]).casefold()
-
-
-# Counters and clocks
-
-_MIN_COUNTED_ROWS = 8  # A few consecutive whole numbers may well be an input's levels.
-_FIRST_COUNTS = range(10)  # A count of the runs starts near zero.
-_UNIX_SECONDS = (1e9, 4e9)  # The years 2001 to 2096.
-_UNIX_MILLISECONDS_FROM = 1e12  # The year 2001.
-
-_RUN_WORD = (
-    "source|run|case|sample|row|eval|evaluation|sim|simulation|job|exp|experiment|trial|iter|"
-    "iteration|design|point|test|obs|seq|serial|record|line|doe|dp|task|lauf"
-)
-_NUMBER_WORD = "id|idx|index|row|no|nr|num|number|counter|uid|pid|order"
-_COUNTER = re.compile(
-    rf"""
-      unnamed\d* | level0                   # As pandas names an index
-    | ({_RUN_WORD})? ({_NUMBER_WORD})?      # run, id, eval_id, or no name
-    | ({_NUMBER_WORD}) ({_RUN_WORD})        # id_case
-    """,
-    re.VERBOSE,
-)
-_COUNTER_OR_INPUT = ("dp", "test", "point", "line", "exp", "design")
-_CLOCK = re.compile(
-    r"""
-      .*(timestamp|unixtime|datetime)
-    | elapsed
-    | (created|started|finished|updated) (at)?
-    | (wall|wallclock|cpu|elapsed|run|solver?) (time|seconds|minutes|hours) (s|sec|min|h)?
-    """,
-    re.VERBOSE,
-)
-_CLOCK_OR_INPUT = re.compile(r"t|ts|.*(time|date|epoch|clock).*")
-
-
-def _whole_numbers(table: Table, column: int) -> list[int]:
-    """The column's values; empty unless all are whole numbers."""
-    try:
-        values = [float(row[column].lstrip("#")) for row in table.rows]
-    except ValueError:
-        return []
-    if not all(value.is_integer() for value in values):
-        return []
-    return list(map(int, values))
-
-
-def counts_the_rows(table: Table, column: int) -> bool:
-    """Whether it holds consecutive whole numbers, in any order, whatever its name."""
-    counts = sorted(_whole_numbers(table, column))
-    if len(counts) < _MIN_COUNTED_ROWS or table.units[column]:
-        return False
-    first = counts[0]
-    return first in _FIRST_COUNTS and counts == list(range(first, first + len(counts)))
-
-
-def _is_counter(key: str, unit: str, values: list[int]) -> bool:
-    if not values or not _COUNTER.fullmatch(key) or unit not in ("", "-"):
-        return False
-    # Not every step need be one, as tables that were joined count from the start again.
-    steps_of_one = sum(after == before + 1 for before, after in itertools.pairwise(values))
-    if not key or steps_of_one > len(values) / 2:
-        return True
-    return key not in _COUNTER_OR_INPUT and len(set(values)) == len(values)
-
-
-def _is_unix_time(value: int) -> bool:
-    seconds = value / 1000 if value > _UNIX_MILLISECONDS_FROM else value
-    earliest, latest = _UNIX_SECONDS
-    return earliest < abs(seconds) < latest
-
-
-def bookkeeping_role(table: Table, column: int) -> str | None:
-    """What the column is, if it only keeps track of the runs."""
-    key = _key(table, column)
-    values = _whole_numbers(table, column)
-    if _is_counter(key, table.units[column], values):
-        return "row labels"
-    if _CLOCK.fullmatch(key):
-        return "a clock"
-    if _CLOCK_OR_INPUT.fullmatch(key) and values and all(map(_is_unix_time, values)):
-        return "a clock"
-    return None
-
-
-def label_columns(table: Table) -> list[int]:
-    """The columns that name the rows or remark on them: text, counters and clocks."""
-
-    def is_label(column: int) -> bool:
-        is_text = not all(is_number_or_missing(row[column]) for row in table.rows)
-        is_counter = _COUNTER.fullmatch(_key(table, column)) and _whole_numbers(table, column)
-        return bool(is_text or is_counter or bookkeeping_role(table, column))
-
-    return list(filter(is_label, range(len(table.names))))
-
 
 # Text
 
+MAX_LEVELS = 256  # Each level is an input of the models, and their cost grows with the inputs.
 _MIN_LABELLED_SHARE = 0.8  # Most runs have a category; few have a remark.
 _MAX_DISTINCT_SHARE = 0.8  # Text that repeats less than this is names or remarks.
 
@@ -129,7 +31,18 @@ def is_category(table: Table, column: int, target: int) -> bool:
     labels = [text for text in cells if text]
     if len(labels) < _MIN_LABELLED_SHARE * len(cells):
         return False
-    return 2 <= len(set(labels)) <= len(labels) / 2
+    return 2 <= len(set(labels)) <= min(len(labels) / 2, MAX_LEVELS)
+
+
+def labels_spelt_alike(table: Table, column: int) -> list[str]:
+    """Two labels that differ only in case, spacing or a full stop, if there are any."""
+    spellings: dict[str, str] = {}
+    for label in dict.fromkeys(row[column] for row in table.rows):
+        key = "".join(unicodedata.normalize("NFKC", label).rstrip(".").split())
+        first = spellings.setdefault(key.casefold() if len(key) > 1 else key, label)
+        if first != label:
+            return [first, label]
+    return []
 
 
 def has_repeated_labels(table: Table, column: int) -> bool:
@@ -150,6 +63,7 @@ _OUTPUT_R2 = 0.995  # Inputs may be correlated too, so on its own the fit must b
 _SUSPECTED_OUTPUT_R2 = 0.8  # Enough where the column's place or name also suggests an output.
 _RANK_TOLERANCE = 1e-9  # Relative; smaller singular values are rounding error.
 _MIN_LEVERAGE_GAP = 1e-9  # Avoids dividing by zero at a run whose leverage is one.
+_MIXTURE_SPREAD = 0.1  # Of the fractions' sum, over one's own; they are often rounded.
 
 _AERODYNAMIC_OUTPUT = re.compile(r"c[dlmfp][pvwiyxz]?|lift|drag|moment|ld|topxtr|botxtr")
 
@@ -160,7 +74,7 @@ def likely_outputs(
     """Those of the numeric ``inputs`` that earlier ones explain, or that are named as outputs.
 
     Less is needed of a column that stands after the target, where solvers write their outputs.
-    The inputs ``with_partials`` are beyond doubt.
+    The inputs ``with_partials`` are beyond doubt, and so are the fractions of a mixture.
     """
     import numpy as np
 
@@ -175,14 +89,16 @@ def likely_outputs(
         return []
 
     output_name = re.compile(rf"(?i){re.escape(table.names[target])}[\W_]|rms\b|residual")
-    predictors = [values[column] for column in tested if column in with_partials]
+    certain = with_partials | _fractions(values)
+    predictors = [values[column] for column in tested if column in certain]
     outputs = []
     for column in tested:
-        if column in with_partials:
+        if column in certain:
             continue
         follows_target = inputs[0] < target < column
         is_like_target = all(
-            _AERODYNAMIC_OUTPUT.fullmatch(_key(table, c)) for c in (column, target)
+            _AERODYNAMIC_OUTPUT.fullmatch(letters_and_digits(table.names[c]))
+            for c in (column, target)
         )
         is_continuous = len(set(values[column])) > len(sample.rows) / 2
         needed_r2 = _SUSPECTED_OUTPUT_R2 if follows_target or is_like_target else _OUTPUT_R2
@@ -195,6 +111,26 @@ def likely_outputs(
         else:
             predictors.append(values[column])
     return outputs
+
+
+def _fractions(values: dict[int, Any]) -> set[int]:
+    """The columns that belong to a group with a constant sum. Each has an array ``(n,)``."""
+    import numpy as np
+
+    columns = [column for column, own in values.items() if own.min() >= 0 and own.std() > 0]
+    fractions: set[int] = set()
+    earlier: list[int] = []  # Without the last of each group, so that they stay independent.
+    for column in columns:
+        own = values[column]
+        if earlier:
+            others = np.column_stack([values[other] for other in earlier])
+            slopes = np.linalg.lstsq(others - others.mean(0), own - own.mean(), rcond=None)[0]
+            is_member = slopes.round() == -1
+            if (own + others[:, is_member].sum(1)).std() < _MIXTURE_SPREAD * own.std():
+                fractions.update([column, *itertools.compress(earlier, is_member)])
+                continue
+        earlier.append(column)
+    return fractions
 
 
 def _leave_one_out_r2(values: Any, predictors: list[Any]) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from torchgpd.data.tables import role_bookkeeping as bookkeeping
 from torchgpd.data.tables import role_clues as clues
 from torchgpd.data.tables.role_partials import (
     ListedPartials,
@@ -34,6 +35,8 @@ def find_roles(
     >>> roles.inputs, roles.passed_over, roles.read(table).y
     (['mach'], ['id (row labels)'], [[0.01, 0.04], [0.2, 0.3]])
     """
+    if table.with_entries([target]) != [target]:
+        table.require(target)  # Refuses a vector, and names its entries.
     finder = _RoleFinder(table, [target], inputs, ignore, errors, gradients, categories=False)
     return finder.roles()[0]
 
@@ -49,7 +52,8 @@ def shared_roles(
     """The roles for each of several targets, which share their inputs.
 
     With ``categories``, text that takes a few values is an input too. ``gradients`` lists one
-    target's partials after another's, or names them as ``"target/input=column"``.
+    target's partials after another's, or names them as ``"target/input=column"``. A vector stands
+    for all its entries.
 
     >>> _ = Path("runs.csv").write_text("mach,cd,cl\\n0.3,0.01,0.4\\n0.5,0.04,0.6")
     >>> [roles.inputs for roles in shared_roles(read_table(Path("runs.csv")), ["cd", "cl"])]
@@ -71,6 +75,9 @@ class _RoleFinder:
         gradients: Sequence[str] | None,
         categories: bool,
     ) -> None:
+        targets = table.with_entries(targets)
+        inputs = None if inputs is None else table.with_entries(inputs)
+        ignore = table.with_entries(ignore) or ignore
         for name in ignore:
             table.require(name)
         table = table.without(ignore)
@@ -157,8 +164,11 @@ class _RoleFinder:
             labels = self.listed_partials.labels
             with_partials.update(self.table.find(label) for label in labels if label)
 
+        siblings = self._other_entries_of_targets()
         for column in self.candidates:
-            if column in outputs:
+            if column in siblings:
+                self.unused[column] = "another output"
+            elif column in outputs:
                 self.unused[column] = "another output"
                 if not has_partials_of_targets:  # It and its partials may then be inputs.
                     message = "was left out as an output, with its partials"
@@ -171,21 +181,38 @@ class _RoleFinder:
             if column in self.candidates and bar_column not in self.targets:
                 self.unused[bar_column] = f"error bars of {self._name(column)}"
 
+        if bookkeeping.RECORD in self.unused.values():  # A solver logs its time after its results.
+            for column in set(self.candidates) - with_partials - set(self.unused):
+                if self._follows_target(column) and bookkeeping.is_duration(self.table, column):
+                    self.unused[column] = bookkeeping.CLOCK
+
         inputs = [column for column in self.candidates if column not in self.unused]
         if inputs:
             return inputs
         # A count or a clock may be all that the output depends on.
         for column in reversed(list(self.unused)):
-            if self.table.names[column] and clues.bookkeeping_role(self.table, column):
+            is_count_or_clock = self.unused[column] in (bookkeeping.COUNTER, bookkeeping.CLOCK)
+            if self.table.names[column] and is_count_or_clock:
                 del self.unused[column]
                 return [column]
         return []
+
+    def _other_entries_of_targets(self) -> set[int | None]:
+        """The columns of each vector of which a target is an entry."""
+        vectors = [set(map(self.table.find, names)) for names in self.table.vectors.values()]
+        return set().union(*(own for own in vectors if not own.isdisjoint(self.targets)))
+
+    def _follows_target(self, column: int) -> bool:
+        """Whether it stands after a target that itself stands after an input."""
+        target = self.targets[0]
+        earlier = (other for other in self.candidates if other < target)
+        return target < column and any(other not in self.unused for other in earlier)
 
     def _why_not_an_input(self, column: int) -> str | None:
         """None for an input, and "" for a column with neither a name nor a cell."""
         table = self.table
         name = table.names[column]
-        role = clues.bookkeeping_role(table, column)
+        role = bookkeeping.bookkeeping_role(table, column)
         if role:
             return role
         if table.holds_numbers(column):
@@ -203,13 +230,15 @@ class _RoleFinder:
             return "a category"
         if self.allows_categories and clues.has_repeated_labels(table, column):
             message = "has too many labels for a category, and was left out"
-            self._warn(column, message, "--inputs can choose it.")
+            self._warn(column, message, f"--inputs can choose one of up to {clues.MAX_LEVELS}.")
         is_empty = not name and not any(row[column] for row in table.rows)
         return "" if is_empty else "no numbers"
 
     def _categories(self, inputs: list[int]) -> list[int]:
         text_columns = [column for column in inputs if not self.table.holds_numbers(column)]
         if self.allows_categories:
+            for column in text_columns:
+                self._check_levels(column)
             return text_columns
         if text_columns and clues.is_category(self.table, text_columns[0], self.targets[0]):
             raise ValueError(
@@ -217,6 +246,18 @@ class _RoleFinder:
                 "It can be a category under fit --auto."
             )
         return []
+
+    def _check_levels(self, column: int) -> None:
+        count = len({row[column] for row in self.table.rows})
+        if count > clues.MAX_LEVELS:
+            raise ValueError(
+                f"{self.table.path}: {self._name(column)} has {count:,} labels, over the limit of "
+                f"{clues.MAX_LEVELS} for a category. Group them, or leave it out."
+            )
+        alike = clues.labels_spelt_alike(self.table, column)
+        if alike:
+            message = f"has both {alike[0]!r} and {alike[1]!r}, which were taken as two levels"
+            self._warn(column, message, "If they are one, spell them alike.")
 
     def _find_partials(self, inputs: list[int]) -> Partials:
         if self.listed_partials:
@@ -241,6 +282,10 @@ class _RoleFinder:
                     f"which is not a column. {hint} --gradients can name it."
                 )
 
+    def _may_be_record(self, column: int, roles: set[str]) -> bool:
+        follows_target = self._follows_target(column)
+        return bookkeeping.may_be_bookkeeping(self.table, column, follows_target, roles)
+
     def _warn_of_doubtful_inputs(self, inputs: list[int], with_partials: set[int]) -> None:
         if len(inputs) == 1:
             return
@@ -261,11 +306,15 @@ class _RoleFinder:
         numeric = [column for column in inputs if self.table.holds_numbers(column)]
         unsure = [column for column in numeric if column not in with_partials]
         partials = [column for column in unsure if is_subscripted(column)]
-        counters = [column for column in unsure if clues.counts_the_rows(self.table, column)]
-        others = [column for column in numeric if column not in partials + counters]
+        counters = [column for column in unsure if bookkeeping.counts_the_rows(self.table, column)]
+        explained = with_partials.union(partials, counters)
+        roles = set(self.unused.values())
+        records = [c for c in inputs if c not in explained and self._may_be_record(c, roles)]
+        others = [column for column in numeric if column not in partials + counters + records]
         outputs = clues.likely_outputs(self.table, others, self.targets[0], with_partials)
         warn_of(partials, "a partial", "partials", "Name partials with --gradients")
         warn_of(
             counters, "a count of the runs", "counts of the runs", "Leave them out with --ignore"
         )
+        warn_of(records, "a record of the run", "records of the run", "Use --ignore")
         warn_of(outputs, "an output", "outputs", "That flatters the scores. Use --ignore")

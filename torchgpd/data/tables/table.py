@@ -1,6 +1,5 @@
 """A table's cells, found by name and read as numbers."""
 
-import itertools
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -9,7 +8,8 @@ from functools import cached_property
 from pathlib import Path
 
 from torchgpd.data.tables import numbers
-from torchgpd.data.tables.names import name_key, split_unit
+from torchgpd.data.tables.cells import UncalculatedCell
+from torchgpd.data.tables.names import heading_key, name_key, split_unit
 from torchgpd.data.tables.text import name_lines, suggestion, warn
 
 _ROWS_SEARCHED_FOR_MARK = 300  # Bounds the search of other columns for a decimal mark.
@@ -36,6 +36,7 @@ class Table:
         missing: Codes that stand for no value.
         guessed_encoding: If the names may be garbled, the encoding that they were read in.
         first_row: For a part of a longer table, the rows before it.
+        vectors: For each column of vectors in the file, the names of its entries' columns.
 
     >>> _ = Path("runs.csv").write_text("Mach;cd\\n0,3;0,01\\n0,5;0,04")
     >>> table = read_table(Path("runs.csv"))
@@ -55,6 +56,7 @@ class Table:
     first_row: int = 0
     # The decimal mark of each column whose cells have shown one. A table's parts share them.
     marks: dict[str, str] = field(default_factory=dict, repr=False)
+    vectors: dict[str, list[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.units = self.units or [""] * len(self.names)
@@ -88,12 +90,23 @@ class Table:
         column = self.find(name)
         if column is not None:
             return column
+        entries = self.with_entries([name])
+        if entries != [name]:
+            raise ValueError(
+                f"{self.path}: {name} is a vector. Name one of {', '.join(entries)}; "
+                "fit --auto can take them all."
+            )
         hint = suggestion(name, self.names)
         if self.guessed_encoding:
             hint += (
                 f" The file was read as {self.guessed_encoding}; name its encoding with --encoding."
             )
         raise ValueError(f"{self.path} has no column {name!r}. {hint}")
+
+    def with_entries(self, names: Sequence[str]) -> list[str]:
+        """The names, with each vector's replaced by those of its entries."""
+        by_key = {name_key(name): entries for name, entries in self.vectors.items()}
+        return [entry for name in names for entry in by_key.get(heading_key(name), [name])]
 
     def place(self, row: int, column: int) -> str:
         """Where a cell is, for a message."""
@@ -108,7 +121,7 @@ class Table:
         """The table without these columns. It need not have them."""
         if not names:
             return self
-        dropped = set(map(self.find, names))
+        dropped = set(map(self.find, self.with_entries(names)))
         columns = [column for column in range(len(self.names)) if column not in dropped]
 
         def select(row: list[str]) -> list[str]:
@@ -119,6 +132,16 @@ class Table:
 
     def _cells(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
+
+    def _calculated_cells(self, column: int) -> list[str]:
+        cells = self._cells(column)
+        for row, cell in enumerate(cells):
+            if isinstance(cell, UncalculatedCell):
+                raise ValueError(
+                    f"{self.place(row, column)}: its formula was never calculated. Open the "
+                    "workbook in Excel or LibreOffice, and save it."
+                )
+        return cells
 
     def holds_numbers(self, column: int) -> bool:
         """Whether any of the column's cells is a number."""
@@ -161,17 +184,17 @@ class Table:
 
     def labels(self, column: int) -> list[str]:
         """The column's text, none of which may be empty."""
-        cells = self._cells(column)
+        cells = self._calculated_cells(column)
         if "" in cells:
             raise ValueError(f"{self.place(cells.index(''), column)}: an input cannot be empty.")
-        return cells
+        return list(map(str, cells))
 
     def numbers(self, column: int, required: bool = False, quietly: bool = False) -> list[float]:
         """The column's values. An empty cell is NaN, unless values are ``required``.
 
         So is an error such as ``#DIV/0!``, which draws a warning unless it is read ``quietly``.
         """
-        cells = self._cells(column)
+        cells = self._calculated_cells(column)
         for row in self.coded_rows(column):
             is_ordinary_input = required and numbers.parse(cells[row], ".") in _ORDINARY_INPUTS
             if not is_ordinary_input:
@@ -210,25 +233,36 @@ class Table:
             warn(f"{self.path}, {lines}: {name} is {cells[rows[0]]}, and is taken as missing.")
 
     def _decimal_mark(self, cells: list[str], column: int) -> str:
+        if self.decimal:
+            return self.decimal
         name = self.names[column]
-        mark = self.decimal or self.marks.get(name)
-        if mark:
-            return mark
-        mark = numbers.evident_mark(cells)
-        if mark:
-            self.marks[name] = mark
-            return mark
-        ambiguous = [row for row, text in enumerate(cells) if numbers.is_ambiguous(text)]
-        if not ambiguous:
-            return "."
+        own = self.marks.get(name) or numbers.evident_mark(cells)
+        if own:
+            self.marks[name] = own
+        ambiguous = [
+            row
+            for row, text in enumerate(cells)
+            if not (own and own in text) and numbers.is_ambiguous(text)
+        ]
+        if not ambiguous or (own and any(numbers.shows_thousands(text, own) for text in cells)):
+            return own or "."
+
         # The column alone does not say; its mark must then be the one that the file suggests.
         usual = "," if self.delimiter == ";" else "."
-        first_cells = itertools.chain.from_iterable(self.rows[:_ROWS_SEARCHED_FOR_MARK])
-        mark = numbers.evident_mark(first_cells) or usual
-        for row in ambiguous:
-            if mark not in cells[row]:
-                raise ValueError(
-                    f"{self.place(row, column)}: {cells[row]!r} could hold a decimal mark or a "
-                    "thousands separator. Name the decimal mark with --decimal."
-                )
+        first_rows = self.rows[:_ROWS_SEARCHED_FOR_MARK]
+        other_cells = (text for row in first_rows for c, text in enumerate(row) if c != column)
+        if own:  # One stray 1,5 must not turn each 1.967 beside it into 1967.
+            is_settled = (set(numbers.evident_marks(other_cells)) or {usual}) == {own}
+            mark = own
+            doubtful = [] if is_settled else ambiguous
+        else:
+            mark = numbers.evident_mark(other_cells) or usual
+            doubtful = [row for row in ambiguous if mark not in cells[row]]
+        if doubtful:
+            stray = next((text for text in cells if numbers.evident_mark([text])), None)
+            beside = f", as the column also has {stray!r}" if stray else ""
+            raise ValueError(
+                f"{self.place(doubtful[0], column)}: {cells[doubtful[0]]!r} could hold a decimal "
+                f"mark or a thousands separator{beside}. Name the decimal mark with --decimal."
+            )
         return mark
