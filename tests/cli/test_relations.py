@@ -28,6 +28,7 @@ LEVELS = np.array(list(itertools.product([0, 0.5, 1], repeat=3)))
         (np.c_[THREE, 1e-7 * FREE].round(9), ["a + b + c = 1"]),
         (np.c_[THREE[:, :2], THREE[:, 2] + 0.05 * FREE[:, 0]].round(3), []),
         (np.c_[FREE, np.ones(14)], []),
+        (np.c_[THREE.round(2), FREE, FREE**2], ["a + b + c = 1"]),
         (LEVELS, []),
         (np.tile(FREE[:2], (9, 1)), []),
     ],

@@ -76,9 +76,7 @@ class _Runs:
 
     def __init__(self, x: Array) -> None:
         self.x = x
-        last_digits = np.vectorize(_last_digit, otypes=[float])(x)
-        # A number such as 0 or 0.5 has lost the zeros that its column's other numbers show.
-        last_digits = np.minimum(last_digits, 10 * _coarsest_common(last_digits))
+        last_digits = np.column_stack([_last_digits(column) for column in x.T])
         self.rounding = last_digits / 2 + _SINGLE_PRECISION * np.abs(x)
         self.steps = np.array([_grid_step(column) for column in x.T])
 
@@ -188,22 +186,24 @@ def _groups(inputs: list[int]) -> Iterator[Sequence[int]]:
             yield from (inputs[start : start + size] for start in range(len(inputs) - size + 1))
 
 
-def _last_digit(number: float) -> float:
-    """The place value of its last digit, or 1 for a whole number."""
-    exponent = Decimal(repr(float(number))).normalize().as_tuple().exponent
-    return 10.0 ** min(0, int(exponent))
-
-
-def _coarsest_common(last_digits: Array) -> Array:
-    """For each run, the place value that most of its numbers reach."""
-    return np.median(last_digits, axis=1, keepdims=True)
+def _last_digits(column: Array) -> Array:
+    """The place value of each number's last digit, or 1 for a whole number."""
+    exponents = [
+        Decimal(repr(number)).normalize().as_tuple().exponent for number in column.tolist()
+    ]
+    places = 10.0 ** np.minimum(0, np.array(exponents, dtype=int))
+    fractional = places[places < 1]
+    if len(fractional):  # Among fractions, 0 and 1 have only lost their trailing zeros.
+        places[np.isin(column, (0, 1))] = fractional.max()
+    return places
 
 
 def _grid_step(column: Array) -> float:
     """The greatest common divisor of the gaps between its levels, by Euclid's algorithm."""
     step = 0.0
+    rounding = _GRID_ROUNDING * np.ptp(column)
     for gap in np.diff(np.unique(column)).tolist():
-        while gap > _GRID_ROUNDING * np.ptp(column):
+        while gap > rounding:
             step, gap = gap, abs(math.remainder(step, gap))
     return step
 
