@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from tests.models.test_surrogate import runs, slanted
 from torchgpd import Surrogate
 from torchgpd.models import Observations
-from torchgpd.models.ensemble.members import MEMBERS, suitable
+from torchgpd.models.ensemble.members import suitable
 from torchgpd.models.ensemble.network import Network, Soap
 
 
@@ -63,13 +63,13 @@ def test_it_takes_any_units_and_gaps_and_leaves_the_random_state_alone(missing):
 @pytest.mark.parametrize(("n", "d", "tried"), [(199, 20, False), (200, 8, False), (200, 9, True)])
 def test_it_is_tried_on_large_data_alone(n, d, tried):
     data = Observations.of(*runs(torch.sum, n, d))
-    assert ("network" in suitable(data, MEMBERS)) == tried
+    assert ("network" in suitable(data, None)) == tried
     assert suitable(data, ["network"]) == ["network"]
 
 
 def test_members_that_would_see_little_of_the_data_are_tried_only_on_request():
     data = Observations.of(*runs(torch.sum, 4000, 9))
-    assert suitable(data, MEMBERS) == ["local", "network"]
+    assert suitable(data, None) == ["local", "network"]
     assert suitable(data, ["rotated"]) == ["rotated"]
 
 

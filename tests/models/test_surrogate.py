@@ -162,7 +162,7 @@ class Constant(Member):
     is_slow = False
 
     @classmethod
-    def suits(cls, data, requested):
+    def suits(cls, data):
         return True
 
     @classmethod

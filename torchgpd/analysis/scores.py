@@ -7,13 +7,20 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchgpd.gp import Mixture, Observations, Prediction
-from torchgpd.runtime import progress_bar
+from torchgpd.runtime import input_ranges, progress_bar
 
 # Fits a model to the first runs, and predicts the values of the second, noise included.
 FitAndPredict = Callable[[Observations, Observations], Prediction]
+
+# Near-repeats. A distance is the greatest difference in any input, as a share of its range.
+_NEAR = 0.02  # Runs that are farther apart each tell something of their own.
+_ISOLATION = 20  # All other runs are this many times as far, which a merely dense design lacks.
+_MAX_REPEATS = 64  # Beyond a stencil of differences. A larger cluster is a design of its own.
+_MIN_SITES = 3  # No cluster holds over a third of the runs, as all do beside one far outlier.
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,9 +75,10 @@ class Scores:
 
 
 def assign_folds(data: Observations, folds: int, seed: int = 0) -> Tensor:
-    """Each run's fold, whatever the rows' order. Runs at one point share a fold.
+    """Each run's fold, whatever the rows' order. Runs that coincide, or nearly, share a fold.
 
-    A run without a value, such as a known slope, is never held out; its fold is -1.
+    That may leave the last folds empty. A run without a value, such as a known slope, is never
+    held out; its fold is -1.
     """
     scored = ~data.y.isnan()
     points, place = data.x[scored].unique(dim=0, return_inverse=True)
@@ -79,10 +87,35 @@ def assign_folds(data: Observations, folds: int, seed: int = 0) -> Tensor:
             f"folds must be a whole number from 2 to the {len(points)} distinct runs with a value, "
             f"not {folds!r}."
         )
-    order = np.random.default_rng(seed).permutation(len(points))
+    sites = _sites(points)
+    order = np.random.default_rng(seed).permutation(sites.max() + 1)
     assigned = torch.full_like(data.y, -1, dtype=torch.long)
-    assigned[scored] = place.new_tensor(order % folds)[place]
+    assigned[scored] = place.new_tensor(order[sites] % folds)[place]
     return assigned
+
+
+def _sites(points: Tensor) -> np.ndarray:
+    """A number from 0 up for each distinct point, which the points of a tight cluster share.
+
+    One of those would give the others away, if they were held out without it.
+    """
+    n, d = points.shape
+    sites = np.arange(n)
+    largest = min(n // _MIN_SITES, _MAX_REPEATS + 2 * d)
+    if largest < 2:
+        return sites
+    unit = ((points - points.amin(0)) / input_ranges(points)).detach().cpu().double().numpy()
+    tree = KDTree(unit)
+    gaps, _ = tree.query(unit, k=[2], p=np.inf, distance_upper_bound=_NEAR)
+    for point in np.flatnonzero(np.isfinite(gaps)):
+        if sites[point] != point:
+            continue
+        distances, neighbours = tree.query(unit[point], k=largest + 1, p=np.inf)
+        radii = distances[:-1]
+        is_isolated = (radii < _NEAR) & (distances[1:] >= _ISOLATION * radii)
+        cluster = neighbours[: np.flatnonzero(is_isolated).max(initial=0) + 1]
+        sites[cluster] = sites[cluster].min()
+    return np.unique(sites, return_inverse=True)[1]
 
 
 def cross_validate(
@@ -94,6 +127,7 @@ def cross_validate(
 ) -> Scores:
     """The scores of each run's value, as predicted by a model fitted to the other folds."""
     assigned = assign_folds(data, folds, seed)
+    folds = int(assigned.max()) + 1
     mean = torch.full_like(data.y, torch.nan)
     variance = torch.full_like(data.y, torch.nan)
     freedom = math.inf

@@ -24,8 +24,9 @@ from torchgpd.data.schema import Schema
 from torchgpd.data.sources import table_and_roles
 from torchgpd.data.tables import choice, printable
 from torchgpd.gp import Contents, Model, Observations, Prediction
+from torchgpd.models.ensemble.blend import relative_share
 from torchgpd.models.ensemble.ensemble import Ensemble, as_prediction
-from torchgpd.models.ensemble.members import MEMBERS
+from torchgpd.models.ensemble.members import MEMBERS, NoMemberError
 from torchgpd.runtime import as_array, full_precision, progress_bar, progress_default, warn
 from torchgpd.storage.file import (
     PathLike,
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 
 _SOBOL_PREDICTIONS = 2**16  # The Sobol indices' precision against their cost.
 _SOBOL_PREDICTIONS_IF_SLOW = 2**13  # The same, where a member is slow to predict.
+_GOOD_LOG_ERROR = 0.5  # Over the logarithms' spread: three quarters of their variance is explained.
 _INCHES_FOR_AN_OUTPUT = (10.5, 7.5)  # The width and height of its panels in a plot.
 
 
@@ -51,8 +53,8 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     too. It blends them by cross-validation, and the same folds size its error bars.
 
     Args:
-        members: Those to try, of ``"axes"``, ``"rotated"``, ``"log"``, ``"local"`` and
-            ``"network"``; None for all that suit the data.
+        members: Those to try, of ``"axes"``, ``"rotated"``, ``"log"``, ``"negative_log"``,
+            ``"local"`` and ``"network"``; None for all that suit the data.
         folds: Of the cross-validation.
         progress: Forces the bar on or off.
 
@@ -131,7 +133,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @full_precision
     @torch.inference_mode(False)  # Predictions may need autograd, whatever the fit's caller does.
     def _fit(self, dataset: Dataset, is_vector: bool) -> "Surrogate":
-        members = [choice(name, MEMBERS, "member") for name in _listed(self.members) or MEMBERS]
+        members = [choice(name, MEMBERS, "member") for name in _listed(self.members) or ()]
         if not isinstance(self.folds, numbers.Integral) or self.folds < 2:
             raise ValueError(f"folds must be a whole number from 2 up, not {self.folds!r}.")
 
@@ -144,8 +146,11 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 about = f"{target}: " if len(dataset.outputs) > 1 else ""
                 if doubt := suspect_gradients(data, dataset.schema.columns):
                     warn(about + doubt)
-                ensemble = Ensemble.fit(data, members, self.folds, bar)
-                if doubt := no_better_than_the_mean(ensemble.validation()):
+                try:
+                    ensemble = Ensemble.fit(data, members or None, self.folds, bar)
+                except NoMemberError as error:
+                    raise ValueError(f"{about}{error}") from None
+                if doubt := _no_better_than_the_mean(ensemble.validation()):
                     warn(about + doubt)
                 ensembles.append(ensemble)
         return self._set_fitted(dataset.schema, ensembles, is_vector, dataset.passed_over)
@@ -395,6 +400,16 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         model = cls(**description["options"])
         passed_over = description.get("passed_over", [])
         return cls._set_fitted(model, schema, ensembles, description["is_vector"], passed_over)
+
+
+def _no_better_than_the_mean(scores: Scores) -> str | None:
+    """Over decades the greatest run makes all the error, so good logarithms clear a model."""
+    values = scores.data.y
+    if relative_share(values):
+        log_error = (scores.prediction.mean / values).log().square().mean().sqrt()
+        if log_error < _GOOD_LOG_ERROR * values.abs().log().std():
+            return None
+    return no_better_than_the_mean(scores)
 
 
 def _listed(names: Any) -> Any:

@@ -13,6 +13,9 @@ _DEGREES_OF_FREEDOM = 4.0
 _SQUARED_SCALE = (_DEGREES_OF_FREEDOM - 2) / _DEGREES_OF_FREEDOM  # Of a Student-t of variance 1.
 _LOSS_POWER = 1.5  # A loss is a squared error, so a weight goes as the error's inverse cube.
 _MIN_WEIGHT = 0.05  # A member with less is dropped, which spares fitting and asking it.
+# Relative errors start to count when the values span the first, and count in full from the second.
+_FEW_DECADES = 1.0
+_MANY_DECADES = 2.0
 _DISAGREEMENT_FACTOR = 3.0  # How far the members' spread about the blend widens the error bars.
 _RUNS_FOR_A_QUANTILE = 20  # From this many, a 95% quantile is trusted as much as the likelihood.
 _EM_STEPS = 100  # A fixed number, so that the loop never waits for the device.
@@ -35,7 +38,7 @@ class Blend:
     @classmethod
     def fit(cls, means: Tensor, variances: Tensor, table: Tensor) -> "Blend":
         """From ``(members, m, width)`` predictions of the ``(m, width)`` table, which has NaN."""
-        weights = _weights((means - table)[..., 0])
+        weights = _weights(means[..., 0], table[:, 0])
         squares = (means - table).square() / variances
         factors = torch.stack([_likeliest_factors(each) for each in squares])
         blend = cls(weights, factors, overall=table.new_ones(2))
@@ -71,15 +74,38 @@ def student_t(mean: Tensor, variance: Tensor) -> Mixture:
     return Mixture(mean[None], variance[None], weight, _DEGREES_OF_FREEDOM, _SQUARED_SCALE)
 
 
-def _weights(errors: Tensor) -> Tensor:
-    """From each member's errors in the values, ``(members, m)``."""
+def relative_share(values: Tensor) -> float:
+    """How far relative errors count: from 0, up to 1 if the values keep a sign over decades."""
+    values = values[~values.isnan()]
+    if not ((values > 0).all() or (values < 0).all()):
+        return 0.0
+    logs = values.abs().log10()
+    decades = logs.max() - logs.min()
+    return float(((decades - _FEW_DECADES) / (_MANY_DECADES - _FEW_DECADES)).clamp(0, 1))
+
+
+def _weights(means: Tensor, values: Tensor) -> Tensor:
+    """From each member's ``(members, m)`` predictions of the ``(m,)`` values."""
+    errors = means - values
+    regrets = _regrets(errors)
+    # Over decades, the greatest runs make all the error, and a member may swamp the rest unseen.
+    if share := relative_share(values):
+        regrets = regrets.maximum(share * _regrets(errors / values))
+        keeps_sign = (means.sign() == values.sign()).all(1)
+        if share == 1 and keeps_sign[regrets.argmin()]:  # Then the others must not lose it.
+            regrets = torch.where(keeps_sign, regrets, math.inf)
+    weights = (-_LOSS_POWER * regrets).softmax(0)
+    weights = torch.where(weights >= _MIN_WEIGHT, weights, 0)
+    return weights / weights.sum()
+
+
+def _regrets(errors: Tensor) -> Tensor:
+    """The logarithm of each member's loss over the least, from ``(members, m)`` errors."""
     tiny = torch.finfo(errors.dtype).tiny
     mean_absolute = errors.abs().nanmean(1)
     root_mean_square = errors.square().nanmean(1).sqrt()
-    losses = (mean_absolute * root_mean_square).nan_to_num(math.inf).clamp(tiny, 1 / tiny)
-    weights = (-_LOSS_POWER * losses.log()).softmax(0)
-    weights = torch.where(weights >= _MIN_WEIGHT, weights, 0)
-    return weights / weights.sum()
+    logs = (mean_absolute * root_mean_square).nan_to_num(math.inf).clamp(tiny, 1 / tiny).log()
+    return logs - logs.min()
 
 
 def _likeliest_factors(squares: Tensor) -> Tensor:

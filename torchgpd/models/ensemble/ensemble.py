@@ -50,8 +50,13 @@ class Ensemble:
     members: dict[str, Member]
 
     @classmethod
-    def fit(cls, data: Observations, names: Collection[str], folds: int, bar: tqdm) -> "Ensemble":
-        """``bar`` counts the members that are fitted; its total grows as they become known."""
+    def fit(
+        cls, data: Observations, names: Collection[str] | None, folds: int, bar: tqdm
+    ) -> "Ensemble":
+        """Of the named members, or with None of those that suit the runs.
+
+        ``bar`` counts the members that are fitted; its total grows as they become known.
+        """
         data = _without_repeats(data)
         whole = TrainingSet(data, _FINAL_STARTS)
         held_out = _cross_validate(whole, suitable(data, names), folds, bar)
@@ -171,10 +176,10 @@ def _held_out_masks(data: Observations, requested: int) -> list[Tensor]:
     if distinct_runs < 4 or distinct_runs < folds:
         folds = distinct_runs  # Leave one out, so that each fit keeps two runs.
 
-    fitted_folds = folds
-    if len(data) > MAX_GLOBAL_OBSERVATIONS:
-        fitted_folds = min(folds, math.ceil(_ENOUGH_HELD_OUT * folds / distinct_runs))
     assigned = assign_folds(data, folds)
+    fitted_folds = int(assigned.max()) + 1
+    if len(data) > MAX_GLOBAL_OBSERVATIONS:
+        fitted_folds = min(fitted_folds, math.ceil(_ENOUGH_HELD_OUT * folds / distinct_runs))
     return [assigned == fold for fold in range(fitted_folds)]
 
 

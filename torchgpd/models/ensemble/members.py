@@ -33,11 +33,15 @@ class Member(ABC):
     """All that an ensemble knows of one kind of model."""
 
     description: ClassVar[str]  # As the summary prints it.
-    is_fallback: ClassVar[bool] = False  # It can be fitted to any runs, even if they do not suit.
 
     @classmethod
-    def suits(cls, data: Observations, requested: Collection[type["Member"]]) -> bool:
-        """Whether it is worth trying on these runs, beside the other ``requested`` members."""
+    def obstacle(cls, data: Observations) -> str | None:
+        """Why it cannot be fitted to these runs, if it cannot."""
+        return None
+
+    @classmethod
+    def suits(cls, data: Observations) -> bool:
+        """Whether it is worth trying on these runs, if nobody asked for it."""
         return True
 
     @classmethod
@@ -90,6 +94,11 @@ class TrainingSet:
             self._members[kind] = kind.fit(self)
         return self._members[kind]
 
+    @property
+    def final(self) -> "TrainingSet":
+        """The set whose members are kept. Rules of size read it, so that folds test those."""
+        return self.whole or self
+
     @cached_property
     def subsample(self) -> Observations:
         """All the runs, or as many as one Gaussian process can take."""
@@ -117,27 +126,28 @@ class GlobalProcess(Member):
     amplitude_slope: Tensor
 
     description = "a lengthscale for each input"
-    is_fallback = True
 
     @classmethod
-    def suits(cls, data: Observations, requested: Collection[type[Member]]) -> bool:
-        sees_enough = _MIN_SHARE_SEEN * len(data) <= MAX_GLOBAL_OBSERVATIONS
-        return sees_enough or ExpertMixture not in requested
+    def suits(cls, data: Observations) -> bool:
+        return _MIN_SHARE_SEEN * len(data) <= MAX_GLOBAL_OBSERVATIONS
 
     @classmethod
     def fit(cls, training: TrainingSet) -> Self:
-        return cls._fit_on_axes(training.subsample, None, training.starts)
+        return cls._fit_on_axes(training, None)
 
     @classmethod
-    def _fit_on_axes(cls, runs: Observations, axes: Tensor | None, starts: int) -> Self:
+    def _fit_on_axes(cls, training: TrainingSet, axes: Tensor | None) -> Self:
+        runs = training.subsample
         model = _kriging_on_axes(runs, axes)
         observed = runs.observed[:, 1:]
         with silenced():
             if axes is not None and torch.equal(observed.any(1), observed.all(1)):
-                model.solved.start_from(_fit_to_rotated_runs(runs, axes, starts))
+                model.solved.start_from(_fit_to_rotated_runs(runs, axes, training.starts))
             else:
-                model.fit(starts, progress=False, check=False)
-        return cls(model, _amplitude_slope(model))
+                model.fit(training.starts, progress=False, check=False)
+        if runs.dims and len(training.final.data.x) >= _MIN_RUNS_FOR_AMPLITUDE:
+            return cls(model, _amplitude_slope(model))
+        return cls(model, torch.zeros_like(runs.x[0]))
 
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         found = self.model.predict(x, gradient=gradient, noise=noise)
@@ -172,38 +182,46 @@ class RotatedProcess(GlobalProcess):
     """The same, on the principal axes of the gradients."""
 
     description = "axes turned to follow the gradients"
-    is_fallback = False
 
     @classmethod
-    def suits(cls, data: Observations, requested: Collection[type[Member]]) -> bool:
-        return data.x.shape[1] > 1 and super().suits(data, requested)
+    def suits(cls, data: Observations) -> bool:
+        return data.x.shape[1] > 1 and super().suits(data)
 
     @classmethod
     def fit(cls, training: TrainingSet) -> Self:
         runs = training.subsample
-        return cls._fit_on_axes(runs, gradient_axes(runs.x, training.slopes(runs)), training.starts)
+        return cls._fit_on_axes(training, gradient_axes(runs.x, training.slopes(runs)))
 
 
 class LogProcess(GlobalProcess):
     """A rotated process of the output's logarithm. It predicts the output's median."""
 
     description = "the output's logarithm, on turned axes"
-    is_fallback = False
+    sign: ClassVar[int] = 1  # Of every value.
 
     @classmethod
-    def suits(cls, data: Observations, requested: Collection[type[Member]]) -> bool:
-        if not (data.y > 0).all():  # A missing value fails this too.
-            return False
-        is_wide = bool(data.y.max() > _MIN_RATIO_FOR_LOG * data.y.min())
-        return is_wide and super().suits(data, requested)
+    def obstacle(cls, data: Observations) -> str | None:
+        values = data.y[cls.sign * data.y <= 0]
+        if not len(values):
+            return None
+        side = "positive" if cls.sign > 0 else "negative"
+        return f"needs every value to be {side}, but one is {float(values[0]):g}"
+
+    @classmethod
+    def suits(cls, data: Observations) -> bool:
+        sizes = data.y[~data.y.isnan()].abs()
+        is_wide = len(sizes) > 0 and bool(sizes.max() > _MIN_RATIO_FOR_LOG * sizes.min())
+        return is_wide and super().suits(data)
 
     @classmethod
     def fit(cls, training: TrainingSet) -> Self:
-        runs = training.subsample
+        runs = training.data.subset(~training.data.y.isnan())  # A slope alone has no logarithm.
         values = runs.table[:, :1]
-        logs = replace(runs, table=torch.cat([values.log(), runs.table[:, 1:] / values], 1))
-        axes = gradient_axes(runs.x, training.slopes(runs) / values)
-        return cls._fit_on_axes(logs, axes, training.starts)
+        table = torch.cat([(cls.sign * values).log(), runs.table[:, 1:] / values], 1)
+        # A set of their own, as missing slopes must come from a process of the logarithms too.
+        logs = TrainingSet(replace(runs, table=table), training.starts, training.final)
+        seen = logs.subsample
+        return cls._fit_on_axes(logs, gradient_axes(seen.x, logs.slopes(seen)))
 
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         """The variances are to first order."""
@@ -212,17 +230,24 @@ class LogProcess(GlobalProcess):
         slopes = mean[:, 1:]
         of_value = variance[:, :1]
         of_partials = variance[:, 1:] + slopes.square() * of_value
-        mean = torch.cat([value, derivative * slopes], 1)
+        mean = self.sign * torch.cat([value, derivative * slopes], 1)
         return mean, value.square() * torch.cat([of_value, of_partials], 1)
 
     def mean(self, x: Tensor) -> Tensor:
-        return self._exp(super().mean(x))[0]
+        return self.sign * self._exp(super().mean(x))[0]
 
     def _exp(self, logs: Tensor) -> tuple[Tensor, Tensor]:
         """``exp`` and its derivative. Above the runs it is linear, or an error would explode."""
         top = self.model.data.y.max()
         derivative = logs.minimum(top).exp()
         return derivative * (1 + (logs - top).relu()), derivative
+
+
+class NegativeLogProcess(LogProcess):
+    """The same, for an output that is always negative."""
+
+    description = "the logarithm of minus the output, on turned axes"
+    sign = -1
 
 
 @dataclass
@@ -237,15 +262,16 @@ class ExpertMixture(Member):
     description = "local experts, each with its own metric"
 
     @classmethod
-    def suits(cls, data: Observations, requested: Collection[type[Member]]) -> bool:
+    def suits(cls, data: Observations) -> bool:
         return bool(data.dims) or len(data) > MAX_GLOBAL_OBSERVATIONS
 
     @classmethod
     def fit(cls, training: TrainingSet) -> Self:
         data = training.data
+        final = training.final
         slopes = training.slopes(data)
         # Given more gradients than one process can take, they make the better metric.
-        if training.subsample is not data and len(data.dims) == data.x.shape[1]:
+        if final.subsample is not final.data and len(final.data.dims) == data.x.shape[1]:
             metric = gradient_metric(data.x, slopes)
         else:
             kernel = training.member(RotatedProcess).model.kernel
@@ -282,10 +308,9 @@ class NetworkWithExperts(ExpertMixture):
     network: Network
 
     description = "a neural network, with local experts on what it misses"
-    is_fallback = True
 
     @classmethod
-    def suits(cls, data: Observations, requested: Collection[type[Member]]) -> bool:
+    def suits(cls, data: Observations) -> bool:
         return len(data) > MAX_GLOBAL_OBSERVATIONS and len(data.x) >= _MIN_RUNS_FOR_NETWORK
 
     @classmethod
@@ -330,17 +355,25 @@ MEMBERS: dict[str, type[Member]] = {
     "axes": GlobalProcess,
     "rotated": RotatedProcess,
     "log": LogProcess,
+    "negative_log": NegativeLogProcess,
     "local": ExpertMixture,
     "network": NetworkWithExperts,
 }
 
 
-def suitable(data: Observations, names: Collection[str]) -> list[str]:
-    """Those of the named members that suit the runs, or else a fallback."""
-    requested = {name: kind for name, kind in MEMBERS.items() if name in names}
-    suited = [name for name, kind in requested.items() if kind.suits(data, requested.values())]
-    fallbacks = [name for name in (*requested, *MEMBERS) if MEMBERS[name].is_fallback]
-    return suited or fallbacks[:1]
+class NoMemberError(ValueError):
+    """None of the members that were named can be fitted to the runs."""
+
+
+def suitable(data: Observations, names: Collection[str] | None) -> list[str]:
+    """The named members that can be fitted to the runs, or with None all that suit them."""
+    kinds = {name: kind for name, kind in MEMBERS.items() if names is None or name in names}
+    obstacles = {name: kind.obstacle(data) for name, kind in kinds.items()}
+    possible = [name for name, obstacle in obstacles.items() if obstacle is None]
+    if not possible:
+        reasons = "; ".join(f"{name!r} {obstacle}" for name, obstacle in obstacles.items())
+        raise NoMemberError(f"No member can be fitted: {reasons}. Name others, or none.")
+    return [name for name in possible if names is not None or kinds[name].suits(data)]
 
 
 def _kriging_on_axes(runs: Observations, axes: Tensor | None) -> Kriging:
@@ -363,8 +396,6 @@ def _fit_to_rotated_runs(runs: Observations, axes: Tensor, starts: int) -> dict[
 def _amplitude_slope(model: Kriging) -> Tensor:
     """The slope of the log amplitude, by ridge regression of the partials' leave-one-out errors."""
     data = model.data
-    if not data.dims or len(data.x) < _MIN_RUNS_FOR_AMPLITUDE:
-        return torch.zeros_like(data.x[0])
     found = model.leave_one_out()
     assert found.gradient is not None and found.gradient_variance is not None
     squares = (data.table[:, 1:] - found.gradient).square() / found.gradient_variance
