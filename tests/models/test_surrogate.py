@@ -27,6 +27,7 @@ from torchgpd.cli import main
 from torchgpd.gp import Contents
 from torchgpd.models import KrigingWarning, Observations
 from torchgpd.models.ensemble.experts import Expert, ExpertSettings, LocalExperts
+from torchgpd.models.ensemble.layout import ExpertLayout
 from torchgpd.models.ensemble.members import MEMBERS, Member
 
 pytestmark = pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
@@ -87,7 +88,8 @@ def test_an_expert_is_kriging_in_its_metric(missing):
         table[2, 0] = table[3, 1] = table[5, 1:] = torch.nan
     elif missing == "every partial":
         table[:, 1:] = torch.nan
-    expert, new = Expert(x, table, dy, ExpertSettings(lengthscale=1.5)), torch.rand(4, 2)
+    layout = ExpertLayout.of(Observations(x, table))
+    expert, new = Expert(x, table, dy, ExpertSettings(lengthscale=1.5), layout), torch.rand(4, 2)
     kernel = K.MappedKernel(setting(K.MaternKernel(), lengthscale=1.0), K.LinearMap(expert.metric))
     level = table[:, 0] - x @ expert.slope, table[:, 1:] - expert.slope
     same = Kriging(x, *level, kernel, method="ml", noise="none", nugget=1e-9).predict(new, True)

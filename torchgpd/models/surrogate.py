@@ -25,8 +25,9 @@ from torchgpd.data.sources import table_and_roles
 from torchgpd.data.tables import choice, printable
 from torchgpd.gp import Contents, Model, Observations, Prediction
 from torchgpd.models.ensemble.blend import relative_share
-from torchgpd.models.ensemble.ensemble import Ensemble, as_prediction
+from torchgpd.models.ensemble.ensemble import Ensemble
 from torchgpd.models.ensemble.members import MEMBERS, NoMemberError
+from torchgpd.models.ensemble.migration import from_format_3
 from torchgpd.runtime import as_array, full_precision, progress_bar, progress_default, warn
 from torchgpd.storage.file import (
     PathLike,
@@ -255,12 +256,13 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise TypeError(f"noise must be True or False, not {noise!r}.")
         if draws:
             raise ValueError("A Surrogate takes no draws, as its folds size its error bars.")
+        ensemble = self._single_output()
         with progress_default(self.progress):
-            mean, variance = self._single_output().moments(self._points(X), gradient, bool(noise))
+            mean, variance = ensemble.moments(self._points(X), gradient, bool(noise))
         if gradient:
             mean = self._by_input(mean)
             variance = self._by_input(variance)
-        return as_prediction(mean, variance, self.n_features_in_, gradient)
+        return ensemble.blend.prediction(mean, variance, self.n_features_in_, gradient)
 
     def _by_input(self, table: Tensor) -> Tensor:
         return torch.cat([table[:, :1], self._schema.partials_by_input(table[:, 1:])], 1)
@@ -363,7 +365,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 tensors[f"{place}.x"] = ensemble.data.x
         encoding = {"names": schema.names, "levels": schema.levels, "units": schema.time_units}
         description = {
-            "format": 3,
+            "format": 4,
             "model": "Surrogate",
             "encoding": encoding,
             "units": schema.units,
@@ -396,7 +398,10 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
             for place, stored in enumerate(description["outputs"].values()):
                 own = tensors_under(str(place), tensors)
                 x = own.get("x", tensors["X"])
-                ensembles.append(Ensemble.restore(Contents(stored, own), x))
+                contents = Contents(stored, own)
+                if description["format"] == 3:
+                    contents = from_format_3(contents)
+                ensembles.append(Ensemble.restore(contents, x))
         model = cls(**description["options"])
         passed_over = description.get("passed_over", [])
         return cls._set_fitted(model, schema, ensembles, description["is_vector"], passed_over)

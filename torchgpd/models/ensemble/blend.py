@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchgpd.gp import Mixture
+from torchgpd.gp import Contents, Mixture, Prediction
 
 # Errors have heavy tails. With 4, the 95% interval is still the mean ± 1.96 standard deviations.
 _DEGREES_OF_FREEDOM = 4.0
-_SQUARED_SCALE = (_DEGREES_OF_FREEDOM - 2) / _DEGREES_OF_FREEDOM  # Of a Student-t of variance 1.
 _LOSS_POWER = 1.5  # A loss is a squared error, so a weight goes as the error's inverse cube.
 _MIN_WEIGHT = 0.05  # A member with less is dropped, which spares fitting and asking it.
 # Relative errors start to count when the values span the first, and count in full from the second.
@@ -29,11 +29,15 @@ class Blend:
         weights: ``(members,)``, zero for those that are dropped.
         factors: ``(members, 2)``, on each member's variances of values and of partials.
         overall: ``(2,)``, the same for the blend's variances.
+        degrees_of_freedom: Of a prediction's Student-t distribution.
+        disagreement: The factor on the members' squared distances from the blend.
     """
 
     weights: Tensor
     factors: Tensor
     overall: Tensor
+    degrees_of_freedom: float
+    disagreement: float
 
     @classmethod
     def fit(cls, means: Tensor, variances: Tensor, table: Tensor) -> "Blend":
@@ -41,7 +45,7 @@ class Blend:
         weights = _weights(means[..., 0], table[:, 0])
         squares = (means - table).square() / variances
         factors = torch.stack([_likeliest_factors(each) for each in squares])
-        blend = cls(weights, factors, overall=table.new_ones(2))
+        blend = cls(weights, factors, table.new_ones(2), _DEGREES_OF_FREEDOM, _DISAGREEMENT_FACTOR)
 
         used = blend.used
         mean, variance = blend.moments(means[used], variances[used])
@@ -64,14 +68,26 @@ class Blend:
         kind = torch.arange(means.shape[-1], device=means.device).clamp_max(1)  # Value or partial.
         factors = self.factors[used][:, None, kind]
         mean = (weights * means).sum(0)
-        spreads = factors * variances + _DISAGREEMENT_FACTOR * (means - mean).square()
+        spreads = factors * variances + self.disagreement * (means - mean).square()
         return mean, self.overall[kind] * (weights * spreads).sum(0)
 
+    def prediction(self, mean: Tensor, variance: Tensor, d: int, gradient: bool) -> Prediction:
+        """From its ``(m, 1)`` or ``(m, 1 + d)`` moments."""
+        freedom = self.degrees_of_freedom
+        weight = mean.new_ones(1)
+        student_t = Mixture(mean[None], variance[None], weight, freedom, _squared_scale(freedom))
+        return Prediction(partial(iter, [student_t]), d, gradient)
 
-def student_t(mean: Tensor, variance: Tensor) -> Mixture:
-    """The distribution of a blend's prediction."""
-    weight = mean.new_ones(1)
-    return Mixture(mean[None], variance[None], weight, _DEGREES_OF_FREEDOM, _SQUARED_SCALE)
+    def contents(self) -> Contents:
+        """Its part of the model file. Together, they are the constructor's arguments."""
+        tensors = {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
+        numbers = {name: part for name, part in vars(self).items() if name not in tensors}
+        return Contents(numbers, tensors)
+
+
+def _squared_scale(degrees_of_freedom: float) -> float:
+    """Of a Student-t distribution of variance 1."""
+    return (degrees_of_freedom - 2) / degrees_of_freedom
 
 
 def relative_share(values: Tensor) -> float:
@@ -124,7 +140,7 @@ def _likeliest_factor(squares: Tensor, default: Tensor) -> Tensor:
     scale = squares.mean()
     for _ in range(_EM_STEPS):
         scale = ((freedom + 1) * squares / (freedom + squares / scale)).mean()
-    return scale / _SQUARED_SCALE
+    return scale / _squared_scale(freedom)
 
 
 def _covering_factor(squares: Tensor, likeliest: Tensor) -> Tensor:

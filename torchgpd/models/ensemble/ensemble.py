@@ -11,8 +11,8 @@ from tqdm.auto import tqdm
 
 from torchgpd.analysis import Scores
 from torchgpd.analysis.scores import assign_folds
-from torchgpd.gp import Contents, Observations, Prediction
-from torchgpd.models.ensemble.blend import Blend, student_t
+from torchgpd.gp import Contents, Observations
+from torchgpd.models.ensemble.blend import Blend
 from torchgpd.models.ensemble.members import (
     MAX_GLOBAL_OBSERVATIONS,
     MEMBERS,
@@ -96,21 +96,25 @@ class Ensemble:
         held_out = self.held_out
         used = self.blend.used
         mean, variance = self.blend.moments(held_out.means[used], held_out.variances[used])
-        prediction = as_prediction(mean, variance, self.data.x.shape[1], bool(self.data.dims))
+        prediction = self.blend.prediction(
+            mean, variance, self.data.x.shape[1], bool(self.data.dims)
+        )
         return Scores("cross-validated", self.data.subset(held_out.rows), prediction)
 
     def contents(self) -> Contents:
         """Its part of the model file, without the points, which the outputs mostly share."""
         held_out = {name: getattr(self.held_out, name) for name in ("rows", "means", "variances")}
         tensors = {"table": self.data.table}
-        tensors |= prefixed("blend", vars(self.blend))
+        blend = self.blend.contents()
+        tensors |= prefixed("blend", blend.tensors)
         tensors |= prefixed("trial", held_out)
         members = {}
         for name, member in self.members.items():
             contents = member.contents()
             members[name] = contents.description
             tensors |= prefixed(name, contents.tensors)
-        return Contents({"tried": self.held_out.names, "members": members}, tensors)
+        description = {"tried": self.held_out.names, "members": members, "blend": blend.description}
+        return Contents(description, tensors)
 
     @classmethod
     def restore(cls, contents: Contents, x: Tensor) -> "Ensemble":
@@ -124,13 +128,8 @@ class Ensemble:
             name: MEMBERS[name].restore(Contents(stored, tensors_under(name, tensors)), data)
             for name, stored in description["members"].items()
         }
-        return cls(data, held_out, Blend(**tensors_under("blend", tensors)), members)
-
-
-def as_prediction(mean: Tensor, variance: Tensor, d: int, gradient: bool) -> Prediction:
-    """From an ensemble's ``(m, 1)`` or ``(m, 1 + d)`` moments."""
-    chunks = [student_t(mean, variance)]
-    return Prediction(partial(iter, chunks), d, gradient)
+        blend = Blend(**tensors_under("blend", tensors), **description["blend"])
+        return cls(data, held_out, blend, members)
 
 
 def _without_repeats(data: Observations) -> Observations:

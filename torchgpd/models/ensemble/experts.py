@@ -1,7 +1,7 @@
 """Local experts: a small Gaussian process around each run, with weights that fade to zero."""
 
 from collections.abc import Callable
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -15,23 +15,8 @@ from torchgpd.gp.subsets import shuffled
 from torchgpd.kernels import MaternKernel, tree
 from torchgpd.kernels.bound import BoundKernel
 from torchgpd.models.ensemble.geometry import local_metric
-from torchgpd.runtime import is_tracked, progress_bar, safe_nugget, share_out
-
-# One expert.
-_OBSERVATIONS_PER_EXPERT = 510  # Accuracy against the cubic cost of solving it.
-_MIN_NEIGHBOURS = 20  # However many partials each run has.
-_MAX_NEIGHBOURS = 200  # However few.
-_MIN_NUGGET = 1e-9  # A lengthscale far beyond the neighbourhood leaves the matrix nearly singular.
-
-# The weights. Distances are in units of the runs' spacing.
-_SPACING_NEIGHBOURS = 8  # The spacing is the median distance to the last of this many.
-_SPACING_SAMPLE = 200  # About this many runs measure it, which bounds the cost.
-_MIN_DIMENSION = 2  # So that a share falls at least as the fourth power of the distance.
-_SOFTENING = 0.01  # Added to a squared distance, so that a run's share is finite at the run.
-_DECAY_LENGTH = 2  # Of a Gaussian factor, which leaves few experts to a point far outside the runs.
-_CUTOFF = 0.3  # An expert is not asked if its share is below this, relative to the mean share.
-_CUTOFF_FOR_MANY_RUNS = 0.7  # Fewer experts to solve, for a more abrupt change between them.
-_MANY_RUNS = 1000  # With more, few points ask the same expert, so solving them is the main cost.
+from torchgpd.models.ensemble.layout import ExpertLayout
+from torchgpd.runtime import is_tracked, progress_bar, share_out
 
 # Predicting.
 _CACHED_EXPERTS = 32  # Each holds a Cholesky factor.
@@ -60,7 +45,7 @@ class ExpertSettings:
 @cache
 def _unit_kernel(d: int, dtype: torch.dtype, device: torch.device) -> BoundKernel:
     with torch.inference_mode(False), torch.device("cpu"):
-        kernel = MaternKernel().to(device, dtype).requires_grad_(False)
+        kernel = MaternKernel(nu=2.5).to(device, dtype).requires_grad_(False)
         kernel.lengthscale = 1.0
         return tree.bind(kernel, torch.zeros(1, d, dtype=dtype, device=device))
 
@@ -71,11 +56,18 @@ class Expert:
     ``table`` holds values and partials, with NaN; ``slopes`` has the latter filled in.
     """
 
-    def __init__(self, x: Tensor, table: Tensor, slopes: Tensor, settings: ExpertSettings) -> None:
+    def __init__(
+        self,
+        x: Tensor,
+        table: Tensor,
+        slopes: Tensor,
+        settings: ExpertSettings,
+        layout: ExpertLayout,
+    ) -> None:
         lengthscale = settings.lengthscale
         self.centre = x.mean(0)
         offsets = x - self.centre
-        metric = local_metric(x, slopes)
+        metric = local_metric(x, slopes, layout.metric_floor)
         distance = torch.pdist(offsets @ metric.mT).mean().nan_to_num()
         self.metric = metric / (lengthscale * torch.where(distance > 0, distance, 1))
         points = offsets @ self.metric.mT
@@ -103,7 +95,7 @@ class Expert:
             targets,
             noise,
             observed if count < len(targets) else None,
-            nugget=max(safe_nugget(count, x.dtype), _MIN_NUGGET),
+            nugget=layout.nugget,
             estimate="ml",
         )
 
@@ -136,28 +128,32 @@ class Expert:
         return plane + mean.view_as(plane), variance
 
 
-@dataclass
 class LocalExperts:
     """An expert on each run's neighbours. None is solved until it is asked, which saves memory.
 
     Attributes:
         slopes: ``(n, d)``, every run's gradient, without gaps.
         metric: ``(d, d)`` rows, by which the distance to a run is measured.
+        layout: By default, the one that suits ``data``.
     """
 
-    data: Observations
-    slopes: Tensor
-    metric: Tensor
-    settings: ExpertSettings = field(default_factory=ExpertSettings)
-
-    def __post_init__(self) -> None:
-        x = self.data.x
-        self.origin = x.mean(0)
-        self.points = (x - self.origin) @ self.metric.mT
-        self.spacing, self.dimension = _spacing_and_dimension(self.points)
-        observations_per_run = max(1.0, float(self.data.observed.sum()) / len(x))
-        count = max(_MIN_NEIGHBOURS, round(_OBSERVATIONS_PER_EXPERT / observations_per_run))
-        self.neighbour_count = min(count, _MAX_NEIGHBOURS, len(x))
+    def __init__(
+        self,
+        data: Observations,
+        slopes: Tensor,
+        metric: Tensor,
+        settings: ExpertSettings | None = None,
+        layout: ExpertLayout | None = None,
+    ) -> None:
+        self.data = data
+        self.slopes = slopes
+        self.metric = metric
+        self.settings = settings or ExpertSettings()
+        self.layout = layout or ExpertLayout.of(data)
+        self.origin = data.x.mean(0)
+        self.points = (data.x - self.origin) @ metric.mT
+        self.spacing, self.dimension = _spacing_and_dimension(self.points, self.layout)
+        self.neighbour_count = min(self.layout.neighbours, len(data.x))
         self._cache: dict[tuple[int, ...], Expert] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -169,7 +165,8 @@ class LocalExperts:
 
     @torch.inference_mode(False)  # It is cached, and a later prediction may need autograd.
     def _solve(self, rows: Tensor, settings: ExpertSettings) -> Expert:
-        return Expert(self.data.x[rows], self.data.table[rows], self.slopes[rows], settings)
+        data = self.data
+        return Expert(data.x[rows], data.table[rows], self.slopes[rows], settings, self.layout)
 
     def _expert(self, run: int) -> Expert:
         rows = self._neighbours(run)
@@ -210,17 +207,16 @@ class LocalExperts:
 
     def weights(self, x: Tensor) -> Tensor:
         """``(m, n)``, mostly zero, and twice differentiable in ``x``."""
+        layout = self.layout
         z = (x - self.origin) @ self.metric.mT / self.spacing
         runs = self.points / self.spacing
         squares = z.square().sum(1, keepdim=True) - 2 * z @ runs.mT + runs.square().sum(1)
         # A power of the distance suits any density of runs; far outside them, the Gaussian rules.
-        shares = torch.softmax(
-            -self.dimension * (squares + _SOFTENING).log() - squares / (2 * _DECAY_LENGTH**2), 1
-        )
+        log_power = -self.dimension * (squares + layout.softening).log()
+        shares = torch.softmax(log_power - squares / (2 * layout.decay_length**2), 1)
         # The greatest share is never below this weighted mean, so some expert is always left.
         mean_share = shares.square().sum(1, keepdim=True)
-        cutoff = _CUTOFF if len(runs) <= _MANY_RUNS else _CUTOFF_FOR_MANY_RUNS
-        excess = (shares / mean_share - cutoff).relu() ** 3
+        excess = (shares / mean_share - layout.cutoff).relu() ** layout.sharpness
         return excess / excess.sum(1, keepdim=True)
 
     def moments(self, x: Tensor, gradient: bool, noise: bool = True) -> tuple[Tensor, Tensor]:
@@ -257,7 +253,7 @@ class LocalExperts:
             return torch.cat([torch.stack(moments, 1) for moments in each])
 
         tasks = [partial(predict, i) for i in range(0, len(points_by_run), _EXPERTS_PER_TASK)]
-        model = (self.data.x, self.data.table, self.slopes, self.metric, self.settings)
+        model = (self.data.x, self.data.table, self.slopes, self.metric, self.settings, self.layout)
         with bar:
             if is_tracked(x):  # A result from another rank would come without its graph.
                 results = [task() for task in tasks]
@@ -305,17 +301,18 @@ class _TuningObjective:
         return candidates.new_tensor(values)
 
 
-def _spacing_and_dimension(points: Tensor) -> tuple[float, float]:
+def _spacing_and_dimension(points: Tensor, layout: ExpertLayout) -> tuple[float, float]:
     """How far apart the points lie, and how many dimensions they fill.
 
     The latter is read from how fast the distances to a point's nearest neighbours grow.
     """
+    least = layout.min_dimension
     distinct = points.unique(dim=0)
-    sample = distinct[:: max(1, len(distinct) // _SPACING_SAMPLE)]
-    count = min(1 + _SPACING_NEIGHBOURS, len(distinct))  # The nearest is the point itself.
+    sample = distinct[:: max(1, len(distinct) // layout.spacing_sample)]
+    count = min(1 + layout.spacing_neighbours, len(distinct))  # The nearest is the point itself.
     distances = torch.cdist(sample, distinct).topk(count, largest=False).values[:, 1:]
     if distances.shape[1] > 1 and distances[:, 0].median() > 0:
         log_ratio = (distances[:, -1:] / distances[:, :-1]).log().mean(1).nanmedian()
-        dimension = (1 / log_ratio).clamp(_MIN_DIMENSION, max(_MIN_DIMENSION, points.shape[1]))
+        dimension = (1 / log_ratio).clamp(least, max(least, points.shape[1]))
         return float(distances[:, -1].median()), float(dimension)
-    return 1.0, float(_MIN_DIMENSION)
+    return 1.0, float(least)

@@ -5,7 +5,6 @@ from torch import Tensor
 
 # The share of a metric that is isotropic, so that no direction is ignored altogether.
 _GLOBAL_FLOOR = 1e-3
-_LOCAL_FLOOR = 0.1  # A few neighbours say less about which directions matter.
 
 
 def input_scales(x: Tensor) -> Tensor:
@@ -33,11 +32,11 @@ def gradient_metric(x: Tensor, slopes: Tensor) -> Tensor:
     return _second_moment_root(centred / roots, _GLOBAL_FLOOR) / scales
 
 
-def local_metric(x: Tensor, slopes: Tensor) -> Tensor:
-    """The same for a few neighbours, as an upper triangle."""
+def local_metric(x: Tensor, slopes: Tensor, floor: float) -> Tensor:
+    """The same for a few neighbours, as an upper triangle. The share ``floor`` is isotropic."""
     scales = input_scales(x)
     scaled = slopes * scales
-    return _second_moment_root(scaled - scaled.mean(0), _LOCAL_FLOOR) / scales
+    return _second_moment_root(scaled - scaled.mean(0), floor) / scales
 
 
 def _second_moment_root(vectors: Tensor, floor: float) -> Tensor:

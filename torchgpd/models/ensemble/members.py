@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -11,12 +11,17 @@ from torch import Tensor
 
 from torchgpd.gp import Contents, Observations
 from torchgpd.gp.subsets import shuffled
-from torchgpd.kernels import LinearMap, MappedKernel, MaternKernel
 from torchgpd.models.ensemble.experts import ExpertSettings, LocalExperts
 from torchgpd.models.ensemble.geometry import gradient_axes, gradient_metric, input_scales
+from torchgpd.models.ensemble.layout import ExpertLayout
 from torchgpd.models.ensemble.network import Network
+from torchgpd.models.ensemble.processes import (
+    fit_by_search,
+    fit_by_slopes,
+    has_many_partials,
+    process_on_axes,
+)
 from torchgpd.models.kriging import Kriging
-from torchgpd.runtime import silenced
 from torchgpd.storage.file import prefixed, tensors_under
 
 MAX_GLOBAL_OBSERVATIONS = 1800  # For one Gaussian process: accuracy against its cubic cost.
@@ -124,6 +129,7 @@ class GlobalProcess(Member):
 
     model: Kriging
     amplitude_slope: Tensor
+    max_log_amplitude: float
 
     description = "a lengthscale for each input"
 
@@ -138,16 +144,14 @@ class GlobalProcess(Member):
     @classmethod
     def _fit_on_axes(cls, training: TrainingSet, axes: Tensor | None) -> Self:
         runs = training.subsample
-        model = _kriging_on_axes(runs, axes)
-        observed = runs.observed[:, 1:]
-        with silenced():
-            if axes is not None and torch.equal(observed.any(1), observed.all(1)):
-                model.solved.start_from(_fit_to_rotated_runs(runs, axes, training.starts))
-            else:
-                model.fit(training.starts, progress=False, check=False)
-        if runs.dims and len(training.final.data.x) >= _MIN_RUNS_FOR_AMPLITUDE:
-            return cls(model, _amplitude_slope(model))
-        return cls(model, torch.zeros_like(runs.x[0]))
+        flat = torch.zeros_like(runs.x[0])
+        if has_many_partials(training.final.data) and runs.dims:
+            # So few runs beside so many inputs say nothing of how the amplitude varies.
+            slopes = runs.table[:, 1:] if axes is None else training.slopes(runs)
+            return cls(fit_by_slopes(runs, axes, slopes), flat, _MAX_LOG_AMPLITUDE)
+        model = fit_by_search(runs, axes, training.starts)
+        varies = runs.dims and len(training.final.data.x) >= _MIN_RUNS_FOR_AMPLITUDE
+        return cls(model, _amplitude_slope(model) if varies else flat, _MAX_LOG_AMPLITUDE)
 
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         found = self.model.predict(x, gradient=gradient, noise=noise)
@@ -157,7 +161,7 @@ class GlobalProcess(Member):
             mean = torch.cat([mean, found.gradient], 1)
             variance = torch.cat([variance, found.gradient_variance], 1)
         linear = (x - self.model.data.x.mean(0)) @ self.amplitude_slope
-        log_amplitude = _MAX_LOG_AMPLITUDE * (linear / _MAX_LOG_AMPLITUDE).tanh()
+        log_amplitude = self.max_log_amplitude * (linear / self.max_log_amplitude).tanh()
         return mean, variance * (2 * log_amplitude).exp().unsqueeze(-1)
 
     def mean(self, x: Tensor) -> Tensor:
@@ -166,16 +170,18 @@ class GlobalProcess(Member):
     def contents(self) -> Contents:
         data = self.model.data
         tensors = {"x": data.x, "table": data.table, "growth": self.amplitude_slope}
-        return Contents({}, tensors | prefixed("state", self.model.likelihood.state_dict()))
+        tensors |= prefixed("state", self.model.likelihood.state_dict())
+        options = self.model.likelihood.options.as_arguments() | {"nugget": self.model.nugget}
+        return Contents({"options": options, "max_log_amplitude": self.max_log_amplitude}, tensors)
 
     @classmethod
     def restore(cls, contents: Contents, data: Observations) -> Self:
-        tensors = contents.tensors
+        stored, tensors = contents
         state = tensors_under("state", tensors)
         runs = stored_runs(tensors["x"], tensors["table"])
-        model = _kriging_on_axes(runs, state.get("kernel.feature_map.matrix"))
+        model = process_on_axes(runs, state.get("kernel.feature_map.matrix"), **stored["options"])
         model.solved.start_from(state)
-        return cls(model, tensors["growth"])
+        return cls(model, tensors["growth"], stored["max_log_amplitude"])
 
 
 class RotatedProcess(GlobalProcess):
@@ -276,7 +282,7 @@ class ExpertMixture(Member):
         else:
             kernel = training.member(RotatedProcess).model.kernel
             metric = (kernel.feature_map.matrix / kernel.base_kernel.lengthscale.mT).detach()
-        experts = LocalExperts(data, slopes, metric)
+        experts = LocalExperts(data, slopes, metric, layout=ExpertLayout.of(final.data))
         if training.whole is None:
             experts.tune()
         else:  # Error bars that the folds size under one setting do not hold under another.
@@ -292,13 +298,17 @@ class ExpertMixture(Member):
 
     def contents(self) -> Contents:
         experts = self.experts
-        description = {"reach": experts.settings.lengthscale, "noise": experts.settings.noise}
+        description: dict[str, Any] = {
+            "reach": experts.settings.lengthscale,
+            "noise": experts.settings.noise,
+        }
+        description |= {"layout": asdict(experts.layout)}
         return Contents(description, {"slopes": experts.slopes, "metric": experts.metric})
 
     @classmethod
     def restore(cls, contents: Contents, data: Observations) -> Self:
         stored, tensors = contents
-        return cls(LocalExperts(data, tensors["slopes"], tensors["metric"], _settings(stored)))
+        return cls(LocalExperts(data, tensors["slopes"], tensors["metric"], *_settings(stored)))
 
 
 @dataclass
@@ -319,16 +329,23 @@ class NetworkWithExperts(ExpertMixture):
         network = Network.fit(data)
         given = data.table[:, 1:]
         slopes = torch.where(given.isnan(), network(data.x, gradient=True)[:, 1:], given)
-        return cls._on_residuals(network, data, gradient_metric(data.x, slopes), ExpertSettings())
+        metric = gradient_metric(data.x, slopes)
+        layout = ExpertLayout.of(training.final.data)
+        return cls._on_residuals(network, data, metric, ExpertSettings(), layout)
 
     @classmethod
     def _on_residuals(
-        cls, network: Network, data: Observations, metric: Tensor, settings: ExpertSettings
+        cls,
+        network: Network,
+        data: Observations,
+        metric: Tensor,
+        settings: ExpertSettings,
+        layout: ExpertLayout,
     ) -> Self:
         trend = network(data.x, gradient=True)
         residuals = replace(data, table=data.table - trend)
         slopes = residuals.table[:, 1:].nan_to_num() if data.dims else trend[:, 1:]
-        return cls(LocalExperts(residuals, slopes, metric, settings), network)
+        return cls(LocalExperts(residuals, slopes, metric, settings, layout), network)
 
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         mean, variance = self.experts.moments(x, gradient, noise)
@@ -347,7 +364,7 @@ class NetworkWithExperts(ExpertMixture):
         by_depth = tensors_under("layers", tensors)
         layers = [by_depth[str(depth)] for depth in range(len(by_depth))]
         network = Network(tensors["centre"], tensors["scales"], layers)
-        return cls._on_residuals(network, data, tensors["metric"], _settings(stored))
+        return cls._on_residuals(network, data, tensors["metric"], *_settings(stored))
 
 
 # Users and model files know the members by these names.
@@ -376,22 +393,6 @@ def suitable(data: Observations, names: Collection[str] | None) -> list[str]:
     return [name for name in possible if names is not None or kinds[name].suits(data)]
 
 
-def _kriging_on_axes(runs: Observations, axes: Tensor | None) -> Kriging:
-    """A model with a lengthscale along each row of ``axes``, or each input."""
-    with torch.device("cpu"):  # Whatever the default is; the model moves its kernel to the runs.
-        base = MaternKernel(ard_num_dims=runs.x.shape[1])
-        kernel = None if axes is None else MappedKernel(base, LinearMap(axes))
-    return Kriging(runs, None, kernel=kernel)
-
-
-def _fit_to_rotated_runs(runs: Observations, axes: Tensor, starts: int) -> dict[str, Tensor]:
-    """Hyperparameters on the ``axes``. Whole gradients can be rotated, which is far quicker."""
-    table = torch.cat([runs.table[:, :1], runs.table[:, 1:] @ torch.linalg.inv(axes)], 1)
-    model = _kriging_on_axes(replace(runs, x=runs.x @ axes.mT, table=table), None)
-    state = model.fit(starts, progress=False, check=False).likelihood.state_dict()
-    return {name.replace("kernel.", "kernel.base_kernel."): value for name, value in state.items()}
-
-
 @torch.no_grad()
 def _amplitude_slope(model: Kriging) -> Tensor:
     """The slope of the log amplitude, by ridge regression of the partials' leave-one-out errors."""
@@ -408,8 +409,9 @@ def _amplitude_slope(model: Kriging) -> Tensor:
     return torch.linalg.solve(u.mT @ u + ridge, u.mT @ (targets - targets.mean())) / scales
 
 
-def _settings(stored: dict[str, float]) -> ExpertSettings:
-    return ExpertSettings(lengthscale=stored["reach"], noise=stored["noise"])
+def _settings(stored: dict[str, Any]) -> tuple[ExpertSettings, ExpertLayout]:
+    settings = ExpertSettings(lengthscale=stored["reach"], noise=stored["noise"])
+    return settings, ExpertLayout(**stored["layout"])
 
 
 def stored_runs(x: Tensor, table: Tensor) -> Observations:
