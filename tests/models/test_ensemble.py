@@ -7,7 +7,7 @@ from pytest import approx
 from tests.models.test_surrogate import runs, slanted
 from torchgpd import Kriging, Surrogate
 from torchgpd.analysis.scores import assign_folds
-from torchgpd.models import Observations
+from torchgpd.models import KrigingWarning, Observations
 from torchgpd.models.ensemble import layout, members, processes
 from torchgpd.models.ensemble.blend import Blend
 from torchgpd.models.ensemble.geometry import gradient_axes, gradient_metric
@@ -53,7 +53,7 @@ def test_the_logarithm_is_tried_although_a_value_is_missing():
 
 
 def test_named_members_are_fitted_as_asked_or_refused():
-    x, y, _ = runs(slanted, 10, 4)
+    x, y, _ = runs(lambda x: x.sum().exp(), 12, 2)
     assert Surrogate("log", folds=2).fit(x, y + 100).weights_ == {"log": 1}
     assert suitable(Observations.of(x[:, :1], y), ["rotated", "local"]) == ["rotated", "local"]
     assert suitable(Observations.of(x, -y), ["axes", "log"]) == ["axes"]
@@ -81,13 +81,13 @@ def test_runs_that_are_merely_crowded_keep_their_own_folds(design):
     assert len(assign_folds(Observations.of(x, x), 20).unique()) == 20
 
 
-@pytest.mark.filterwarnings("ignore:The model predicts no better")
 def test_near_repeats_do_not_flatter_either_model():
     x, y, _ = runs(lambda x: (4 * x.sum()).cos(), 9, 3)
     x, y = torch.cat([x, x + 1e-9]), y.repeat(2)
-    assert Surrogate("axes").fit(x, y).validation_.normalised_rmse > 0.3
-    scores = Kriging(x, y).cross_validate(folds=18, starts=1)  # More folds than there are sites.
-    assert scores.normalised_rmse > 0.3
+    with pytest.warns(KrigingWarning, match="no better than the mean"):
+        Surrogate("axes").fit(x, y)
+    twice = Kriging(x, y).cross_validate(folds=18, starts=1)  # More folds than there are sites.
+    assert twice.normalised_rmse > 0.3
 
 
 def test_a_fold_follows_the_size_rules_of_the_whole(monkeypatch):
@@ -130,6 +130,6 @@ def test_in_100_inputs_no_large_matrix_is_searched_on(monkeypatch):
 
     monkeypatch.setattr(Kriging, "fit", recorded)
     data = Observations.of(*runs(lambda x: (3 * x).sin().sum(), 30, 100))
-    experts = TrainingSet(data, starts=4).member(MEMBERS["local"]).experts
+    TrainingSet(data, starts=4).member(MEMBERS["rotated"])
     assert max(sizes) == 505
-    assert experts.neighbour_count == 10
+    assert layout.ExpertLayout.of(data).neighbours == 10

@@ -16,6 +16,7 @@ _MIN_WEIGHT = 0.05  # A member with less is dropped, which spares fitting and as
 # Relative errors start to count when the values span the first, and count in full from the second.
 _FEW_DECADES = 1.0
 _MANY_DECADES = 2.0
+_WEIGHT_TO_KEEP_SIGN = 0.1  # With this much, those that keep the sign are near enough the best.
 _DISAGREEMENT_FACTOR = 3.0  # How far the members' spread about the blend widens the error bars.
 _RUNS_FOR_A_QUANTILE = 20  # From this many, a 95% quantile is trusted as much as the likelihood.
 _EM_STEPS = 100  # A fixed number, so that the loop never waits for the device.
@@ -107,10 +108,10 @@ def _weights(means: Tensor, values: Tensor) -> Tensor:
     # Over decades, the greatest runs make all the error, and a member may swamp the rest unseen.
     if share := relative_share(values):
         regrets = regrets.maximum(share * _regrets(errors / values))
-        keeps_sign = (means.sign() == values.sign()).all(1)
-        if share == 1 and keeps_sign[regrets.argmin()]:  # Then the others must not lose it.
-            regrets = torch.where(keeps_sign, regrets, math.inf)
     weights = (-_LOSS_POWER * regrets).softmax(0)
+    keeping_sign = torch.where((means.sign() == values.sign()).all(1), weights, 0)
+    if share == 1 and keeping_sign.sum() >= _WEIGHT_TO_KEEP_SIGN:
+        weights = keeping_sign / keeping_sign.sum()
     weights = torch.where(weights >= _MIN_WEIGHT, weights, 0)
     return weights / weights.sum()
 

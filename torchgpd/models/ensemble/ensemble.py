@@ -128,7 +128,7 @@ class Ensemble:
             name: MEMBERS[name].restore(Contents(stored, tensors_under(name, tensors)), data)
             for name, stored in description["members"].items()
         }
-        blend = Blend(**tensors_under("blend", tensors), **description["blend"])
+        blend = Blend(**(description["blend"] | tensors_under("blend", tensors)))
         return cls(data, held_out, blend, members)
 
 
