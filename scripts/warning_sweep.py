@@ -2,6 +2,7 @@
 
 A fit fails if its 95% intervals cover under half of the held-out truth. It is sound if the data
 are smooth or real, that coverage is at least 0.8, and its normalised error is under 0.75.
+With --gradients it fits nothing, and counts how often the check of the gradients speaks.
 """
 
 import argparse
@@ -14,6 +15,8 @@ import torch
 from support import problems, report, troubles
 
 from torchgpd import Kriging
+from torchgpd.analysis.check_gradients import suspect_gradients
+from torchgpd.gp import Observations
 from torchgpd.models import KrigingWarning
 
 
@@ -43,13 +46,29 @@ def share(outcomes: list[Outcome]) -> str:
     return f"{sum(each.warned for each in outcomes)} of {len(outcomes)}" if outcomes else ""
 
 
+def sweep_gradients(seeds: range) -> None:
+    def flagged(designs: list[problems.Runs]) -> str:
+        count = sum(suspect_gradients(Observations.of(*runs)) is not None for runs in designs)
+        return f"{count} of {len(designs)}"
+
+    report.header("Data", "Faulty, and warned", "Right, but warned")
+    for name, make_runs in troubles.FAULTY_GRADIENTS.items():
+        report.row([name, flagged([make_runs(np.random.default_rng(seed)) for seed in seeds]), ""])
+    for name, make in troubles.RIGHT_GRADIENTS.items():
+        report.row([name, "", flagged([make(np.random.default_rng(seed))[0] for seed in seeds])])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=60)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--verbose", action="store_true")
+    parser.add_argument("--gradients", action="store_true")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
+    if arguments.gradients:
+        sweep_gradients(range(arguments.first_seed, arguments.first_seed + arguments.repeats))
+        return
     report.header(
         "Data", "Fits", "Failed, and warned", "Worse than the mean, and warned", "Sound, but warned"
     )

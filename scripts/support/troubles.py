@@ -86,6 +86,46 @@ def few_runs(random: Random) -> Split:
     return _split(random, function, _uniform(random, n, d))
 
 
+def rough(random: Random) -> Split:
+    """Waves of all lengths, a cone, a narrow peak or a steep corner, often finer than the runs."""
+    n, d = _size(random)
+    waves = torch.tensor(random.normal(size=(d, 30)) * np.exp(random.uniform(0, 4, 30)))
+    heights = waves.norm(dim=0) ** -random.uniform(0.5, 1.5)
+    function = [
+        lambda x: (x @ waves + torch.arange(30)).sin() @ heights,
+        lambda x: (x - 0.4).abs().sum(1),
+        lambda x: (-30 * (x - 0.5).square().sum(1)).exp(),
+        lambda x: 1 / (0.05 + x.square().sum(1)),
+    ][random.integers(4)]
+    return _split(random, function, _uniform(random, n, d))
+
+
+def small(random: Random) -> Split:
+    n, d = random.choice([8, 10, 12, 15, 20, 30]), random.integers(2, 7)
+    return _split(random, smooth_function(random, d), _uniform(random, n, d))
+
+
+def _with_partials(random: Random, factors: list[float], count: int | None = 1) -> Runs:
+    """A small design with ``count`` of its partials, or all, multiplied by one of ``factors``."""
+    x, y, dy = small(random)[0]
+    dy[:, random.permutation(x.shape[1])[:count]] *= random.choice(factors)
+    return Runs(x, y, dy)
+
+
+def _swapped(random: Random) -> Runs:
+    x, y, dy = small(random)[0]
+    first, second = random.permutation(x.shape[1])[:2].tolist()
+    dy[:, [first, second]] = dy[:, [second, first]]
+    return Runs(x, y, dy)
+
+
+def _standardised(random: Random) -> Runs:
+    """Inputs of unlike units behind a scaler, which leaves the partials as they are."""
+    x, y, dy = small(random)[0]
+    units = torch.tensor(10 ** random.uniform(-1, 2, x.shape[1]))
+    return Runs((x - x.mean(0)) / x.std(0), y, dy / units)
+
+
 def _sampled(random: Random, runs: Runs, n: int) -> Split:
     order = torch.tensor(random.permutation(len(runs.x)))
     return runs.rows(order[:n]), runs.rows(order[n : n + 1000])
@@ -114,5 +154,20 @@ SMOOTH = {
     "smooth": smooth,
     "smooth, 3% noise": partial(smooth, noise=0.03),
     "smooth, 15% noise": partial(smooth, noise=0.15),
+}
+FAULTY_GRADIENTS: dict[str, Callable[[Random], Runs]] = {
+    "one sign flipped": partial(_with_partials, factors=[-1]),
+    "two partials swapped": _swapped,
+    "one partial scaled": partial(_with_partials, factors=[1 / 57.3, 0.1, 0.5, 2, 10, 57.3]),
+    "all scaled alike": partial(_with_partials, factors=[-1, 0.1, 0.5, 2, 10], count=None),
+    "inputs standardised": _standardised,
+    "a step": lambda random: step(random)[0],
+}
+RIGHT_GRADIENTS = SMOOTH | {
+    "small designs": small,
+    "rough": rough,
+    "kinks": kink,
+    "clusters": clusters,
+    "fewer runs than inputs": few_runs,
 }
 REAL = {"airfoil": airfoil, "ONERA M6": onera}

@@ -1,171 +1,194 @@
 """Whether the gradients agree with the values, and whether the kernel can see them.
 
-Between neighbouring runs the trapezoid rule gives ``Δy ≈ Σ c ḡ Δx`` with every ``c = 1``. A
-regression finds each input's ``c``; a wrong sign or unit moves it far from 1. Below, a row is a
-pair of neighbours: ``change`` is its ``Δy``, and ``terms`` has each input's ``ḡ Δx``.
+A few runs are searched for a repair that reconciles the two; if that leaves runs unseen and finds
+none, the trapezoid rule tries them all. Both work on the host, in float64.
 """
 
 import math
 from collections.abc import Sequence
 
-import torch
-from torch import Tensor
+import numpy as np
+import scipy.spatial
 
+from torchgpd.analysis.check_common import MIN_RUNS
+from torchgpd.analysis.check_repairs import Fault, Reordering, Repairs, Rescaling, Runs, Step
+from torchgpd.analysis.check_trapezoid import trapezoid_fault
 from torchgpd.gp import Observations
 from torchgpd.gp.blind_directions import unseen_share
 
-_MAX_RUNS = 2000  # The distances between them all are held at once.
-_MIN_RUNS = 5  # Fewer runs leave nothing to test,
-_MIN_PAIRS = 4  # as do fewer pairs.
-_NEIGHBOURS = 3  # The rule holds only between near runs.
-_SAME_POINT = 1e-9  # In ranges. Repeated runs say nothing about a slope.
-_SINGULAR = 1e-10  # The relative size that counts as zero in least squares.
+# The sample of runs. Its cost is cubic in the number of partials.
+_SAMPLE_PARTIALS = 400
+_SAMPLE_RUNS = (12, 40)  # The fewest and the most, whatever that number.
+_MAX_INPUTS = 128  # With more, even the fewest cost too much.
+_SAME_POINT = 1e-4  # In ranges. A repeat would count one run's evidence twice.
+_MAX_REPEATS = 4  # So many times the sample are searched for distinct runs.
+_CONSTANT = 1e-12  # Numbers that differ by this share of their size differ by rounding.
+_STEEP = 5  # A run this many times as steep as the median bends a stationary process,
+_MAX_STEEP_SHARE = 0.2  # so up to this share of the runs are left out.
 
-_MIN_FREEDOM = 3  # Degrees of freedom that a standard error needs.
-_FEW_FREEDOM = 8  # At this many, the standard errors are doubled, as they are uncertain too.
-_TOLERATED_FACTORS = (0.5, 2.0)  # The rule is too rough to tell these from 1.
-_WRONG_SIGMAS = 4.0  # Standard errors by which a wrong factor lies beyond those.
-_MIN_GAIN = 1.5  # The misfit is this many times as large without the suggested factor.
-_MIN_CORRELATION = 0.4  # Below this, neighbours' slopes are unrelated.
-_MISFIT_WITHOUT_CULPRIT = 0.5  # Dropping an input that is to blame leaves at most this share.
-
-_MIN_FREEDOM_FOR_SWAP = 7  # With fewer, one of the many swaps may fit by chance.
-_MISFIT_AFTER_SWAP = 0.3  # A true swap leaves at most this share of the misfit,
-_SWAP_VERSUS_RESCALING = 0.5  # and this share of what the best rescaling leaves.
+_WIDE_RATIO = 3  # Of largest to smallest. Below it, a logarithm is nearly linear.
+_MAX_RISE = 3  # The values' middle half may span this many times what the steepest run explains.
+_MAX_NAMES = 8  # In one warning.
 
 _MAX_UNSEEN_SHARE = 0.25  # Of the gradients' squared size; less may well be noise.
 
+_CONTRADICTION = "The gradients contradict the values"
+_ADVICE = (
+    "Check signs (a force is minus a gradient), units and column order. A scaler of the inputs or "
+    "the output does not rescale the gradients: drop it, as the model needs none."
+)
+
 
 def suspect_gradients(data: Observations, names: Sequence[str] | None = None) -> str | None:
-    """A description of the partials that contradict the values, if there are any."""
+    """A description of how the gradients contradict the values, if they do."""
+    if not data.dims:
+        return None
     names = names or [f"input {j}" for j in range(data.x.shape[1])]
-    runs = (data.observed[:, 0] & data.observed[:, 1:].any(1)).nonzero()[:, 0]
-    if len(runs) < _MIN_RUNS:
-        return None
-    runs = runs[:: math.ceil(len(runs) / _MAX_RUNS)]
-    x = data.x.to("cpu", torch.float64)[runs]
-    table = data.table.to("cpu", torch.float64)[runs]
-    ranges = data.spans[1:].to("cpu", torch.float64)
-    first, second, distance = _neighbouring_pairs((x - x.mean(0)) / ranges)
-    if len(first) < _MIN_PAIRS:
-        return None
+    runs = _on_the_host(data)
+    fault = _fault(runs)
+    if fault is not None:
+        return _described(fault, names)
+    if _too_flat(runs):
+        return (
+            f"{_CONTRADICTION}, which vary far more than such slopes allow. Unless the values "
+            f"jump or are mostly noise, the gradients are too small. {_ADVICE}"
+        )
+    return None
 
-    # The rule's error grows with the distance, and noise does not shrink with it.
-    weight = 1 / (distance.square() + distance.median().square())
-    step = (x[second] - x[first]) * weight[:, None]
-    change = (table[second, 0] - table[first, 0]) * weight
-    slope = (table[first, 1:] + table[second, 1:]) / 2
-    missing = slope.isnan()
-    slope = slope.nan_to_num()
 
-    # A missing partial is taken for an unknown constant, which is projected out of everything.
-    unknown = _orthonormal_basis(step * missing / ranges)
-    terms = _projected_out(slope * step, unknown)
-    change = _projected_out(change, unknown)
-    freedom = len(runs) - 1 - unknown.shape[1]
-    if freedom >= _MIN_FREEDOM_FOR_SWAP:
-        swapped = _swapped_inputs(slope, step, change - terms.sum(1), unknown)
-        if swapped:
-            return (
-                f"The partials in {names[swapped[0]]} and {names[swapped[1]]} seem to be swapped."
-            )
-
-    factors, wrong = _wrong_factors(terms, change, freedom)
-    at_first = table[first, 1:].masked_fill(missing, 0)
-    at_second = table[second, 1:].masked_fill(missing, 0)
-    wrong &= _rule_applies(at_first, at_second, terms, change)
-    found = [f"{names[j]} by {factors[j]:.3g}" for j in wrong.nonzero()[:, 0].tolist()]
-    if not found:
-        return None
-    return (
-        f"The gradients contradict the values, which suggest multiplying the partial in "
-        f"{', '.join(found)}. Check signs (a force is minus a gradient), units and column order."
+def _on_the_host(data: Observations) -> Runs:
+    """With zeros for each constant input, which has no range to measure its partial by."""
+    x, table, spans = (
+        part.detach().cpu().double().numpy() for part in (data.x, data.table, data.spans)
     )
+    varies = np.ptp(x, axis=0) > _CONSTANT * np.abs(x).max(0)
+    return Runs(x * varies, table[:, 0], np.where(varies, table[:, 1:], 0), spans[1:])
 
 
-def _neighbouring_pairs(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each pair's two runs, and their distance."""
-    distances = torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist")
-    distances[distances < _SAME_POINT] = torch.inf
-    nearest = distances.topk(min(_NEIGHBOURS, x.shape[1] + 1), largest=False).indices
-    near = torch.zeros_like(distances, dtype=torch.bool).scatter_(1, nearest, True)
-    first, second = ((near | near.mT) & distances.isfinite()).triu().nonzero().mT
-    return first, second, distances[first, second]
+def _fault(runs: Runs) -> Fault | None:
+    """What the runs show; in logarithms, if the values are likelier so."""
+    if runs.x.shape[1] > _MAX_INPUTS:
+        return trapezoid_fault(runs)
+    sample = _sample(runs)
+    is_whole = len(sample) == len(runs.x)
+    gentle = _without_steep_runs(runs, sample)
+    if _can_be_tested(runs.rows(gentle)):
+        sample = gentle
+    elif not _can_be_tested(runs.rows(sample)):
+        return trapezoid_fault(runs)
+
+    def examined(version: Runs) -> tuple[Fault | None, float]:
+        repairs = Repairs(version.rows(sample))
+        if repair := repairs.convincing():
+            return repair.fault, repairs.score(repair)
+        return None if is_whole else trapezoid_fault(version), repairs.score(repairs.as_given)
+
+    fault, score = examined(runs)
+    if fault is None or not _is_wide(runs.y):
+        return fault
+    values = np.abs(runs.y[sample][~np.isnan(runs.y[sample])])
+    log_size = np.log(values).mean()
+    for logarithms in _in_logarithms(runs):
+        other, other_score = examined(logarithms)
+        if other_score - log_size * (len(values) - 1) > score:  # With the logarithm's Jacobian.
+            if not isinstance(other, Step):
+                return other
+            return fault if isinstance(fault, Step) else Step(other.height * math.exp(log_size))
+    return fault
 
 
-def _trimmed_mean(errors: Tensor) -> Tensor:
-    """The mean size without the largest fifth, as the rule fails across a sharp feature."""
-    return errors.abs().sort(0).values[: 4 * len(errors) // 5].mean(0)
+def _sample(runs: Runs) -> np.ndarray:
+    """The rows of a few distinct runs, with both a value and partials if there are enough."""
+    size = int(np.clip(_SAMPLE_PARTIALS // runs.x.shape[1], *_SAMPLE_RUNS))
+    lacks = np.isnan(runs.y).astype(int) + np.isnan(runs.dy).all(1)
+    rows = np.random.default_rng(0).permutation(len(lacks))
+    rows = rows[np.argsort(lacks[rows], kind="stable")][: _MAX_REPEATS * size]
+    points = runs.x[rows] / runs.ranges
+    distances = scipy.spatial.distance.cdist(points, points, "chebyshev")
+    return rows[~np.tril(distances < _SAME_POINT, -1).any(1)][:size]
 
 
-def _orthonormal_basis(columns: Tensor) -> Tensor:
-    left, singular, _ = torch.linalg.svd(columns, full_matrices=False)
-    return left[:, singular > _SINGULAR * singular.max()]
+def _can_be_tested(runs: Runs) -> bool:
+    values = runs.y[~np.isnan(runs.y)]
+    if len(values) < MIN_RUNS or np.isnan(runs.dy).all():
+        return False
+    return bool(np.ptp(values) > _CONSTANT * np.abs(values).max() and np.ptp(runs.x, axis=0).any())
 
 
-def _projected_out(columns: Tensor, basis: Tensor) -> Tensor:
-    return columns - basis @ (basis.mT @ columns)
+def _without_steep_runs(runs: Runs, rows: np.ndarray) -> np.ndarray:
+    steepness = np.sqrt(np.nansum(runs.rows(rows).slopes ** 2, 1))
+    ordered = np.sort(steepness[steepness > 0])
+    if not len(ordered):
+        return rows
+    always_kept = ordered[-1 - int(_MAX_STEEP_SHARE * len(ordered))]
+    return rows[steepness <= max(_STEEP * ordered[len(ordered) // 2], always_kept)]
 
 
-def _swapped_inputs(
-    slope: Tensor, step: Tensor, misfit: Tensor, unknown: Tensor
-) -> tuple[int, int] | None:
-    """Two columns whose exchange removes most of the misfit, and more than rescaling one would."""
-
-    def misfit_after(corrections: Tensor) -> Tensor:
-        return _trimmed_mean(misfit[:, None] - corrections + unknown @ (unknown.mT @ corrections))
-
-    terms = slope * step
-    factors = (misfit @ terms / terms.square().sum(0)).nan_to_num()
-    after_rescaling = misfit_after(factors * terms).min()
-    best = min(_MISFIT_AFTER_SWAP * _trimmed_mean(misfit), _SWAP_VERSUS_RESCALING * after_rescaling)
-    pair = None
-    for j in range(slope.shape[1] - 1):
-        swaps = (slope[:, j + 1 :] - slope[:, j, None]) * (step[:, j, None] - step[:, j + 1 :])
-        least, k = misfit_after(swaps).min(0)
-        if least < best:
-            best = least
-            pair = (j, j + 1 + int(k))
-    return pair
+def _in_logarithms(runs: Runs) -> list[Runs]:
+    """Power laws and exponentials are steep in a corner, which looks like too large a gradient."""
+    y = np.log(np.abs(runs.y))
+    dy = runs.dy / runs.y[:, None]
+    exponential = Runs(runs.x, y, dy, runs.ranges)
+    wide = np.array([_is_wide(column) for column in runs.x.T])
+    if not wide.any():
+        return [exponential]
+    sizes = np.where(wide, runs.x, 1)
+    x = np.where(wide, np.log(np.abs(sizes)), runs.x)
+    power_law = Runs(x, y, dy * sizes, np.where(wide, np.ptp(x, axis=0), runs.ranges))
+    return [power_law, exponential]
 
 
-def _wrong_factors(terms: Tensor, change: Tensor, freedom: int) -> tuple[Tensor, Tensor]:
-    """Each input's ``c``, and whether it is both clearly far from 1 and needed for the fit."""
-    factors, standard_errors = _regress(terms, change, freedom)
-    excess = (factors - factors.clamp(*_TOLERATED_FACTORS)).abs()
-    residual = change - terms @ factors
-    misfit_at_one = _trimmed_mean(residual[:, None] + (factors - 1) * terms)
-    is_needed = misfit_at_one > _MIN_GAIN * _trimmed_mean(residual)
-    return factors, (excess > _WRONG_SIGMAS * standard_errors) & is_needed
+def _is_wide(numbers: np.ndarray) -> bool:
+    """Whether they have one sign, and sizes for which a logarithm matters."""
+    low, high = np.nanmin(numbers), np.nanmax(numbers)
+    return bool(0 < _WIDE_RATIO * low < high or low < _WIDE_RATIO * high < 0)
 
 
-def _rule_applies(at_first: Tensor, at_second: Tensor, terms: Tensor, change: Tensor) -> Tensor:
-    """Where neighbours' slopes are unrelated, the runs are too sparse for the rule in that input;
-    unless the other inputs show that it holds, and this one brings most of the misfit."""
-    squares = (at_first.square() + at_second.square()).sum(0)
-    correlated = 2 * (at_first * at_second).sum(0) > _MIN_CORRELATION * squares
-    misfit = change - terms.sum(1)
-    baseline = min(_trimmed_mean(misfit), _trimmed_mean(change))
-    to_blame = _trimmed_mean(misfit[:, None] + terms) < _MISFIT_WITHOUT_CULPRIT * baseline
-    return correlated | (to_blame & (correlated.sum() > 1))
+def _too_flat(runs: Runs) -> bool:
+    """Whether no slope could climb the values' spread, even from corner to corner."""
+    rises = np.abs(runs.slopes).sum(1)
+    rises = rises[~np.isnan(rises)]
+    values = np.sort(runs.y[~np.isnan(runs.y)])
+    if len(rises) < MIN_RUNS or not _can_be_tested(runs):
+        return False
+    quarter = len(values) // 4
+    middle_half = values[-1 - quarter] - values[quarter]
+    return bool(middle_half > _MAX_RISE * rises.max())
 
 
-def _regress(terms: Tensor, change: Tensor, freedom: int) -> tuple[Tensor, Tensor]:
-    """Coefficients and their robust standard errors, given the data's degrees of freedom."""
-    norms = terms.norm(dim=0)
-    freedom -= int(norms.count_nonzero())
-    if freedom < _MIN_FREEDOM:
-        return torch.ones_like(norms), torch.ones_like(norms)
-    norms = torch.where(norms > 0, norms, 1)
-    scaled = terms / norms
-    ridge = _SINGULAR * torch.eye(len(norms), dtype=norms.dtype, device=norms.device)
-    gram_inverse = torch.linalg.inv(scaled.mT @ scaled + ridge)
-    influence = gram_inverse @ scaled.mT
-    coefficients = influence @ change
-    squares = (change - scaled @ coefficients).square()
-    variance = (influence.square() @ squares).maximum(gram_inverse.diagonal() * squares.mean())
-    inflation = len(terms) / freedom * (1 + _FEW_FREEDOM / freedom) ** 2  # The pairs share runs.
-    return coefficients / norms, (variance * inflation).sqrt() / norms
+def _described(fault: Fault, names: Sequence[str]) -> str:
+    if isinstance(fault, Step):
+        where = "between two groups of runs"
+        if fault.across is not None:
+            where = f"where {names[fault.across]} passes about {fault.at:.4g}"
+        return (
+            f"The values jump by about {abs(fault.height):.2g} {where}, and the gradients do not "
+            "show it. A smooth model cannot follow both, and may do worse than on the values "
+            "alone. Fit each side on its own; or if the rise is steep but smooth, add runs on it."
+        )
+    if isinstance(fault, Reordering):
+        moved = [names[j] for j in fault.columns]
+        if len(moved) == 2:
+            return (
+                f"{_CONTRADICTION}: the partials in {moved[0]} and {moved[1]} seem to be swapped."
+            )
+        places = [f"{names[j]} under {names[k]}" for j, k in fault.columns.items()]
+        return (
+            f"{_CONTRADICTION}: their columns seem to be out of order, with the partial in "
+            f"{_listed(places)}."
+        )
+    return f"{_CONTRADICTION}, which suggest multiplying {_factors(fault, names)}. {_ADVICE}"
+
+
+def _factors(fault: Rescaling, names: Sequence[str]) -> str:
+    each = _listed([f"{names[j]} by {factor:.3g}" for j, factor in fault.factors.items()])
+    is_common = len(fault.factors) > 1 and len(set(fault.factors.values())) == 1
+    return f"the partial in {each}" + ": all by one factor" * is_common
+
+
+def _listed(parts: list[str]) -> str:
+    more = len(parts) - _MAX_NAMES
+    return ", ".join(parts[:_MAX_NAMES]) + f" and {more} more" * (more > 0)
 
 
 def unseen_gradients(data: Observations) -> str | None:
