@@ -129,6 +129,14 @@ def test_steps_of_other_shapes(step):
     assert "jump by about 1 " in said(x, y + step(x), dy)
 
 
+@pytest.mark.parametrize("n, d", [(40, 1), (300, 2)])
+def test_a_steep_rise_that_the_runs_resolve_is_no_step(n, d):
+    x, y, dy = sines(n, d)
+    rise = np.tanh(30 * (x[:, 0] - 0.5))
+    dy[:, 0] += 30 * (1 - rise**2)
+    assert not said(x, y + rise, dy)
+
+
 def test_a_surrogate_warns_of_a_step():
     x, y, dy = sines(15, 2)
     with pytest.warns(KrigingWarning, match="The values jump"):

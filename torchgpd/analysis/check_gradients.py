@@ -24,7 +24,13 @@ _SAME_POINT = 1e-4  # In ranges. A repeat would count one run's evidence twice.
 _MAX_REPEATS = 4  # So many times the sample are searched for distinct runs.
 _CONSTANT = 1e-12  # Numbers that differ by this share of their size differ by rounding.
 _STEEP = 5  # A run this many times as steep as the median bends a stationary process,
+_STEEP_PARTIAL = 8  # as does one partial this many times its median size,
 _MAX_STEEP_SHARE = 0.2  # so up to this share of the runs are left out.
+
+# A smooth rise. Its runs are
+_STEEP_RISE = 3  # this many times as steep as the median,
+_RISE_WIDTH = 0.15  # lie within this many ranges of the step,
+_MIN_SHOWN = 1 / 3  # and climb this share of its height.
 
 _WIDE_RATIO = 3  # Of largest to smallest. Below it, a logarithm is nearly linear.
 _MAX_RISE = 3  # The values' middle half may span this many times what the steepest run explains.
@@ -46,6 +52,8 @@ def suspect_gradients(data: Observations, names: Sequence[str] | None = None) ->
     names = names or [f"input {j}" for j in range(data.x.shape[1])]
     runs = _on_the_host(data)
     fault = _fault(runs)
+    if isinstance(fault, Step) and _slopes_show(fault, runs):
+        return None
     if fault is not None:
         return _described(fault, names)
     if _too_flat(runs):
@@ -116,12 +124,18 @@ def _can_be_tested(runs: Runs) -> bool:
 
 
 def _without_steep_runs(runs: Runs, rows: np.ndarray) -> np.ndarray:
-    steepness = np.sqrt(np.nansum(runs.rows(rows).slopes ** 2, 1))
-    ordered = np.sort(steepness[steepness > 0])
-    if not len(ordered):
+    """Steep as a whole; or in one input, by enough to matter beside a typical run's gradient."""
+    slopes = np.abs(runs.rows(rows).slopes)
+    norms = np.sqrt(np.nansum(slopes**2, 1))
+    if not norms.any():
         return rows
-    always_kept = ordered[-1 - int(_MAX_STEEP_SHARE * len(ordered))]
-    return rows[steepness <= max(_STEEP * ordered[len(ordered) // 2], always_kept)]
+    typical_norm = np.median(norms[norms > 0])
+    typical = np.array([np.median(column[column > 0]) for column in slopes.T if (column > 0).any()])
+    limits = np.maximum(_STEEP_PARTIAL * typical, typical_norm / 2)
+    in_one_input = np.nan_to_num(slopes[:, (slopes > 0).any(0)] / limits).max(1)
+    excess = np.maximum(norms / (_STEEP * typical_norm), in_one_input)
+    always_kept = np.sort(excess)[-1 - int(_MAX_STEEP_SHARE * len(rows))]
+    return rows[excess <= max(1, always_kept)]
 
 
 def _in_logarithms(runs: Runs) -> list[Runs]:
@@ -142,6 +156,21 @@ def _is_wide(numbers: np.ndarray) -> bool:
     """Whether they have one sign, and sizes for which a logarithm matters."""
     low, high = np.nanmin(numbers), np.nanmax(numbers)
     return bool(0 < _WIDE_RATIO * low < high or low < _WIDE_RATIO * high < 0)
+
+
+def _slopes_show(step: Step, runs: Runs) -> bool:
+    """Whether runs on a smooth rise, which the sample may lack, account for the step's height."""
+    slopes = np.nan_to_num(runs.slopes)
+    if step.across is None:
+        norms = np.linalg.norm(slopes, axis=1)
+        excess = norms[norms > _STEEP_RISE * np.median(norms)]
+    else:
+        along = slopes[:, step.across] * np.sign(step.height)
+        distances = np.abs(runs.x[:, step.across] - step.at) / runs.ranges[step.across]
+        is_steep = along > _STEEP_RISE * np.median(np.abs(along))
+        excess = along[is_steep & (distances < _RISE_WIDTH)]
+    # Each run stands for its share of a range.
+    return bool(excess.sum() / len(slopes) > _MIN_SHOWN * abs(step.height))
 
 
 def _too_flat(runs: Runs) -> bool:

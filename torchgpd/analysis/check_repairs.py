@@ -18,7 +18,8 @@ _MIN_FREEDOM = 2  # A repair must leave this many degrees of freedom to test it 
 
 # A repair convinces by its evidence, and by its gain: the ratio by which it cuts the typical error.
 _MIN_EVIDENCE = 5.5
-_MIN_EVIDENCE_IF_SPARSE = 9.0  # With no more values than inputs, no process is to be trusted.
+_MIN_EVIDENCE_IF_SPARSE = 9.0  # No process is to be trusted with as few values as inputs,
+_MANY_INPUTS = 12  # or with this many inputs, which a sample cannot fill.
 _MIN_GAIN = 2.0
 _MIN_EFFECT = 0.02  # A repair that moves the values by less is harmless.
 
@@ -29,6 +30,7 @@ _NAMED_EFFECT = 3  # Of several factors, name those that move the values by this
 
 _MIN_SIDE = 2  # One run beyond a step is an outlier, which another check names.
 _MIN_HEIGHT = 0.1  # A lower step does little harm.
+_MILD_HEIGHT = 0.75  # A smooth process can be off by as much beside a kink.
 _SUDDEN = 10  # One of several steps is this many times the typical rise between two runs.
 _RUNS_PER_STAIR = 4  # With fewer, steps could follow any curve,
 _MIN_GAIN_OF_STAIRS = 6.0  # and even with these they follow a ripple fairly well.
@@ -131,7 +133,7 @@ class Repairs:
         repairs = [*self._rescalings(), *self._own_factors(), *self._reorderings()]
         repairs += [*self._steps(), *self._staircases()]
         best = max(repairs, key=lambda repair: repair.evidence)
-        is_sparse = len(self.y) <= len(self.given)
+        is_sparse = len(self.given) >= min(len(self.y), _MANY_INPUTS)
         needed = _MIN_EVIDENCE_IF_SPARSE if is_sparse else _MIN_EVIDENCE
         if best.fault is None or not best.evidence > needed:
             return None
@@ -244,7 +246,8 @@ class Repairs:
         if abs(height) > _MIN_HEIGHT and math.isfinite(best.evidence):
             fault = self._step(beyond, height * self.spread, key if key < inputs else None)
         residuals = self.residuals[best.process, :, 0] - height * beyond
-        yield Repair(best.evidence, best.model, residuals, fault)
+        min_gain = _MIN_GAIN_IF_MILD if abs(height) < _MILD_HEIGHT else _MIN_GAIN
+        yield Repair(best.evidence, best.model, residuals, fault, min_gain)
 
     def _staircases(self) -> Iterator[Repair]:
         """Several steps across the input along which the residuals are otherwise most level."""
@@ -279,9 +282,20 @@ class Repairs:
         bend = np.nansum((dy[beyond][far] - dy[~beyond][near]) * gaps[far, near]) / x.shape[1]
         if abs(height) < _KINK_SHARE * abs(bend) or _between_clusters(self.x, beyond):
             return None
+        if self._is_bridged(beyond, height):
+            return None
         if across is None:  # A few scattered runs are outliers, even if they are off alike.
             return Step(height) if min(beyond.sum(), (~beyond).sum()) > _MAX_OUTLIERS else None
         return Step(height, across, float(x[beyond].min() + x[~beyond].max()) / 2)
+
+    def _is_bridged(self, beyond: np.ndarray, height: float) -> bool:
+        """Whether the slopes of the nearest two runs across a step show that there is none."""
+        x, y, dy, _ = self.runs
+        distances = np.square(self.x[beyond, None] - self.x[~beyond]).sum(-1)
+        far, near = np.unravel_index(distances.argmin(), distances.shape)
+        pair = [np.flatnonzero(beyond)[far], np.flatnonzero(~beyond)[near]]
+        misses = y[pair[0]] - y[pair[1]] - dy[pair] @ (x[pair[0]] - x[pair[1]])
+        return bool(np.ptp(misses) < 2 * abs(height) and misses.mean() / height < 1 / 2)
 
     def _evidence_of_outliers(self) -> float:
         """That of a few wrong values, which are found one by one."""
