@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 
 from torchgpd.analysis import Scores
 from torchgpd.analysis.scores import assign_folds
+from torchgpd.data.repeats import first_copies
 from torchgpd.gp import Contents, Observations
 from torchgpd.models.ensemble.blend import Blend
 from torchgpd.models.ensemble.members import (
@@ -134,14 +135,10 @@ class Ensemble:
 
 def _without_repeats(data: Observations) -> Observations:
     """A run that is listed twice would pass for proof that there is no noise."""
-    rows = torch.cat([data.x, data.table.nan_to_num(torch.inf)], 1)
-    distinct, groups = rows.unique(dim=0, return_inverse=True)
-    if len(distinct) == len(rows):
+    originals = sorted(set(first_copies(data.x, data.table).tolist()))
+    if len(originals) == len(data.x):
         return data
-    places = torch.arange(len(rows), device=groups.device)
-    first = groups.new_zeros(len(distinct))
-    first = first.scatter_reduce(0, groups, places, "amin", include_self=False)
-    return data.subset(first.sort().values)
+    return data.subset(torch.tensor(originals, device=data.x.device))
 
 
 @torch.no_grad()
