@@ -60,9 +60,9 @@ QUIET = {
     "list": "x,thrust\n" + rows('"[{0}, {1}]",{2}'),
     "bare list": "x,thrust\n" + rows("[{0},{1}],[{2}]"),
     "european vector": "x;thrust\n" + rows("({0} {1});{2}").replace(".", ","),
-    "named entries": "# Forces\n# CofR : (0 0 0)\n# speed\t(pitch thrust)\n"
-    + rows("{0}\t({1} {2})"),
-    "entries named bare": "# speed pitch thrust\n" + rows("{0} ({1} {2})"),
+    "named entries": "# Forces\n# CofR : (0 0 0)\n# (speed pitch)\tthrust\n"
+    + rows("({0} {1})\t{2}"),
+    "entries named bare": "# speed pitch thrust\n" + rows("({0} {1}) {2}"),
     "quoted label": "case," + CSV + rows('"c{i}",{0},{1},{2}').replace("c4", "#c4"),
     "r": '"speed" "pitch" "thrust"\n' + rows('"{k}" {0} {1} {2}'),
     "r unquoted": "speed\tpitch\tthrust\n" + rows("{k}\t{0}\t{1}\t{2}"),
@@ -137,6 +137,8 @@ NOTED = {
         "a,b,c," + CSV + rows("p,q,r,{0},{1},{2}") + "#p,q,r,1,1,1\n",
         "line 14 was read as a comment",
     ),
+    "failed run's label": (LABELLED + "#c12,1,,1\n", "line 14 was read as a comment"),
+    "every label": (LABELLED.replace("\nc", "\n#ff"), "and 7 more were read as a run"),
     "unstated packing": (TECPLOT + wrapped(RUNS.ravel(), 5), "read point by point"),
     "crashed": (CSV + rows() + "1.5,,\n", "left out line 14"),
 }
@@ -222,6 +224,21 @@ def test_a_vector_stands_for_its_entries(saved):
     assert one.inputs == ["speed", "pitch"]
     assert one.passed_over == ["force_1 (another output)", "force_2 (another output)"]
     assert find_roles(table, "pitch", ignore=["force"]).inputs == ["speed"]
+
+
+@pytest.mark.parametrize(
+    "header, vector, first",
+    [
+        ("force(pressure viscous)", "(({2} 0) (1 {k}))", "force_0"),
+        ("(force_x force_y force_z)", "({2} 0 {k})", "force_x"),
+    ],
+)
+def test_a_header_may_name_the_parts_of_a_vector(saved, header, vector, first):
+    table = read_table(saved(f"# speed pitch {header}\n" + rows("{0} {1} " + vector)))
+    assert shared_roles(table, ["force"])[0].target == first
+    roles = find_roles(table, first)
+    assert roles.inputs == ["speed", "pitch"]
+    assert roles.read(table).y[0] == RUNS[:, 2].tolist()
 
 
 @pytest.mark.parametrize("cell", ["(64, 64)", "(0.5, 1.5]", "(32,8)", "(1,234.5)", "(0.5)"])

@@ -64,6 +64,7 @@ def test_every_form_gives_the_same_numbers(tmp_path, content):
         ("a;b\n1;2,5\n1;2.5\n", "with the decimal mark ','"),
         ('a,b\n0.5,1.967\n0.25,"1,5"\n', "'1.967' could hold .* also has '1,5'"),
         ("a\tb\n1\t1.967\n2\t1,5\n", "'1.967' could hold"),
+        ("a,b\n1,2\n3,(4.5)\n", "If it is negative, put a minus sign"),
         ("b,b\n1,2\n", "could each be 'b'"),
         ("a,bb\n1,2\n", "no column 'b'. Did you mean 'bb'"),
         ("1,2\n3,4\n", "no header"),

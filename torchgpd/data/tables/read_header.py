@@ -11,7 +11,13 @@ from typing import NamedTuple
 from torchgpd.data.tables.cells import SheetRow
 from torchgpd.data.tables.names import IN_BRACKETS, heading_key, is_unit
 from torchgpd.data.tables.numbers import is_number
-from torchgpd.data.tables.vectors import entries, is_numeric, quote_vectors, without_brackets
+from torchgpd.data.tables.vectors import (
+    NAME_WITH_PARTS,
+    entries,
+    is_numeric,
+    quote_vectors,
+    without_brackets,
+)
 
 _ROWS_SCORED = 30  # Under each possible header; bounds the work.
 _CELLS_SCORED = 100  # Of each line; bounds the work.
@@ -40,6 +46,9 @@ RULER = re.compile(
     re.VERBOSE,
 )
 HASH_LABEL = re.compile(r'\s*"?#\d+"?(?=[,;|\s])')  # A row's label such as #12 is no comment.
+_SIGNED_LABEL = re.compile(
+    r'\s*"?[#%!/]+[^\W\d]'
+)  # Such as !x; a last resort, if all rows have one.
 # A title or a remark has words such as these, or a colon.
 PROSE = re.compile(r"(?i)\b(by|the|of|for|from|with|on|and|is|are|generated|created|written)\b|:")
 
@@ -82,7 +91,10 @@ def split_headings(line: str, delimiter: str) -> list[str]:
     """A unit in brackets, or a ``#`` after a name, is no column of its own."""
     if line.startswith('("') and line.rstrip().endswith('")'):  # As Fluent writes them.
         line = line.rstrip()[1:-1]
-    cells = split_cells(strip_comment_sign(line), delimiter)
+    line = strip_comment_sign(line)
+    if delimiter == ANY_SPACE and '"' not in line:
+        line = NAME_WITH_PARTS.sub(r'"\g<0>"', line)
+    cells = split_cells(line, delimiter)
     headings: list[str] = []
     for cell in cells[: filled_width(cells)]:
         is_suffix = delimiter == ANY_SPACE and (cell == "#" or IN_BRACKETS.fullmatch(cell))
@@ -93,8 +105,8 @@ def split_headings(line: str, delimiter: str) -> list[str]:
     return headings
 
 
-def header_names_entries(first_lines: list[str]) -> bool:
-    """Whether the line above the first run names each entry of its vectors, as OpenFOAM's may."""
+def named_entries(first_lines: list[str]) -> list[list[str]]:
+    """Each vector's headings, if the header names all their entries, as OpenFOAM's may."""
     header = ""
     for line in filter(str.strip, first_lines):
         cells = split_cells(line, ANY_SPACE)
@@ -104,8 +116,12 @@ def header_names_entries(first_lines: list[str]) -> bool:
         width = len(without_brackets(line).split())
         names = split_headings(without_brackets(header), ANY_SPACE)
         has_phrases = len(split_headings(header, WIDE_SPACE)) == len(cells) and "(" not in header
-        return len(cells) < width == len(names) and not has_phrases
-    return False
+        if has_phrases or width != len(names):
+            return []
+        remaining = iter(names)
+        groups = [list(itertools.islice(remaining, len(entries(cell)) or 1)) for cell in cells]
+        return [group for group in groups if len(group) > 1]
+    return []
 
 
 @dataclass(frozen=True)
@@ -121,12 +137,12 @@ class Layout:
 class _Line:
     """A line, split at a delimiter that is being tried."""
 
-    def __init__(self, text: str, delimiter: str) -> None:
+    def __init__(self, text: str, delimiter: str, label: re.Pattern[str]) -> None:
         self.text = text
         self.cells = [] if RULER.fullmatch(text) else split_cells(text, delimiter)
         self.filled_width = filled_width(self.cells)
         self.number_count = sum(map(is_numeric, self.cells[:_CELLS_SCORED]))
-        self.is_comment = bool(COMMENT.match(text) and not HASH_LABEL.match(text))
+        self.is_comment = bool(COMMENT.match(text) and not label.match(text))
 
     def fits(self, width: int, may_be_short: bool) -> bool:
         return self.filled_width <= width and (may_be_short or width <= len(self.cells))
@@ -158,17 +174,18 @@ def find_layout(
     """The layout under which the most numbers line up. The ``expected`` names settle a tie."""
     expected_keys = set(map(heading_key, expected))
     delimiters = (",",) if is_workbook else _DELIMITERS
-    best_layout = None
-    best_score = None
-    for delimiter in delimiters:
-        lines = [_Line(text, delimiter) for text in first_lines]
-        for layout, rows in _candidates(lines, delimiter):
-            score = _score(layout, lines[layout.header], rows, expected_keys, is_workbook)
-            if score.aligned_numbers and (best_score is None or score > best_score):
-                best_layout = layout
-                best_score = score
-    if best_layout is not None:
-        return best_layout
+    for label in HASH_LABEL, _SIGNED_LABEL:
+        best_layout = None
+        best_score = None
+        for delimiter in delimiters:
+            lines = [_Line(text, delimiter, label) for text in first_lines]
+            for layout, rows in _candidates(lines, delimiter):
+                score = _score(layout, lines[layout.header], rows, expected_keys, is_workbook)
+                if score.aligned_numbers and (best_score is None or score > best_score):
+                    best_layout = layout
+                    best_score = score
+        if best_layout is not None:
+            return best_layout
     if not any(map(str.strip, first_lines)):
         raise ValueError(f"{path} is empty.")
     raise ValueError(

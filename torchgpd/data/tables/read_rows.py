@@ -71,7 +71,7 @@ class RowReader:
         # Where rows start with a number, a comment sign before one strikes the row out.
         self._has_labels = not runs or not is_numeric(runs[0][0])
         self._label_stems = {_stem(cells[0]) for cells in runs}
-        self._numbers_in_a_run = sum(map(is_numeric, runs[0])) if runs else self._width
+        self._numbers_in_a_run = sum(map(is_numeric, runs[0])) if runs else 1
         self._order: list[int] = []  # Each column's place, if the latest header has moved any.
         self._has_data = False
         self._is_under_header = True  # No numbers have come since the latest header.
@@ -140,7 +140,11 @@ class RowReader:
         )
 
     def _is_like_a_run(self, cells: list[str]) -> bool:
-        return self._fits(cells) and sum(map(is_numeric, cells)) > self._numbers_in_a_run / 2
+        count = sum(map(is_numeric, cells))
+        half = self._numbers_in_a_run / 2
+        # Prose splits at spaces into cells of any count, so it takes more numbers there.
+        has_enough = count > half if self._layout.delimiter == ANY_SPACE else count >= half
+        return self._fits(cells) and has_enough
 
     def _is_labelled_run(self, line: int, text: str) -> bool:
         """Whether what looks like a comment is a run, with a label such as #12 or !x."""
@@ -150,12 +154,12 @@ class RowReader:
         if HASH_LABEL.match(text):
             return True
         label = strip_comment_sign(cells[0])
-        if not label or label[0].isspace() or not self._is_like_a_run(cells):
+        if not label or label[0].isspace() or is_number(label) or not self._is_like_a_run(cells):
             return False
         if text.lstrip().startswith('"'):
             return True
         # A sign before a label like the others strikes it out. So does #, if they share no stem.
-        has_pattern = len(self._label_stems) == 1
+        has_pattern = len(self._label_stems) <= 1
         if _stem(label) in self._label_stems or (cells[0].startswith("#") and not has_pattern):
             return False
         self._note(line, "a run; to strike it out, put a space after its sign")

@@ -14,7 +14,7 @@ from torchgpd.data.tables import read_formats as formats
 from torchgpd.data.tables import read_tecplot, read_workbook, vectors
 from torchgpd.data.tables.names import names_and_units
 from torchgpd.data.tables.numbers import is_number
-from torchgpd.data.tables.read_header import find_layout, header_names_entries
+from torchgpd.data.tables.read_header import find_layout, named_entries
 from torchgpd.data.tables.read_rows import Row, RowReader, close_quoted_cell
 from torchgpd.data.tables.summaries import summary_rows
 from torchgpd.data.tables.table import Table
@@ -161,7 +161,8 @@ class _TableFile:
             if not is_workbook and read_tecplot.is_tecplot(sample):
                 lines = read_tecplot.tecplot_lines(itertools.chain(sample, lines), path)
                 sample = _take_sample(lines)
-            elif not is_workbook and header_names_entries(sample):
+            entry_names = [] if is_workbook else named_entries(sample)
+            if entry_names:
                 sample = list(map(vectors.without_brackets, sample))
                 lines = map(vectors.without_brackets, lines)
             layout = find_layout(path, sample, expected, is_workbook)
@@ -185,6 +186,7 @@ class _TableFile:
             units=reader.units,  # Shared, as the reader may meet them further down.
             missing=missing_codes(missing),
             guessed_encoding=encoding if is_guess else None,
+            vectors=vectors.by_shared_stem(entry_names, reader.names),
         )
 
     def next_rows(self, count: int) -> list[Row]:

@@ -60,7 +60,7 @@ _RECORD = re.compile(
 # In a study of the solver itself, or in another field, each of these is a true input.
 _RECORD_OR_INPUT = re.compile(
     r"""
-      (random|rng)? seed | (n|num|inner|outer)? (iters?|iterations) | nfev | nit
+      (random|rng)? seed | (n|num|inner|outer|time)? (iters?|iterations) | nfev | nit
     | status | success | host | worker | sampler | generator
     """,
     re.VERBOSE,

@@ -16,6 +16,7 @@ _ROWS_SEARCHED_FOR_MARK = 300  # Bounds the search of other columns for a decima
 _MAX_QUOTED_LENGTH = 40  # Of a cell in a message, to keep that short.
 _ORDINARY_INPUTS = (0, -1)  # An input may well take these, even where they are codes of failure.
 
+_ACCOUNTING_NEGATIVE = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # (32.8) or 32.8-
 _SEPARATORS = re.compile(r"[\s_/]")
 # Keys by which to look up a name, strictest first: as it is, in any spacing, and in any case too.
 _NAME_KEYS: tuple[Callable[[str], str], ...] = (
@@ -217,6 +218,8 @@ class Table:
             fault = f"{text!r} is infinite.{advice}"
         elif value is None and numbers.is_number(text):
             fault = f"{quoted} is not a number with the decimal mark {mark!r}."
+        elif value is None and _ACCOUNTING_NEGATIVE.fullmatch(text):
+            fault = f"{quoted} is not a number. If it is negative, put a minus sign before it."
         elif value is None:
             fault = f"{quoted} is not a number.{advice}"
         elif required and math.isnan(value):

@@ -1,9 +1,11 @@
 """Vectors in brackets, such as ``(1 0.5 2)``. Each is read as one cell, and then as columns."""
 
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import replace
 
+from torchgpd.data.tables.names import split_unit
 from torchgpd.data.tables.numbers import is_missing, is_number, is_number_or_missing
 from torchgpd.data.tables.table import Table
 
@@ -17,6 +19,7 @@ _SEPARATOR = re.compile(r"\s*,\s+|\s+,|[;\s]+")  # A bare comma may be a decimal
 _NEGATIVE_AMOUNT = re.compile(
     r"\((\d+(,\d+)?|[^,\s;]*|[\d,]+,\d{3}\.\d*)\)"
 )  # As accountants write.
+NAME_WITH_PARTS = re.compile(r"(?<!\S)(?P<name>\w+)\(\w+( \w+)+\)(?!\S)")  # f(pressure viscous)
 _TUPLE_LABEL = re.compile(r"[(\[]\d+(, ?\d+)*,?[)\]]")  # (64, 64) names a level of a category.
 
 
@@ -59,6 +62,17 @@ def without_brackets(line: str) -> str:
     return _GROUP_AS_CELL.sub(opened, line)
 
 
+def by_shared_stem(groups: list[list[str]], columns: list[str]) -> dict[str, list[str]]:
+    """Groups of headings as ``Table.vectors``: ``force`` for ``force_x`` and ``force_y``."""
+    vectors = {}
+    for headings in groups:
+        names = [split_unit(heading)[0] for heading in headings]
+        stem = os.path.commonprefix(names).rstrip("_")
+        is_free = stem and stem not in columns and stem not in vectors
+        vectors[stem if is_free else " ".join(names)] = names
+    return vectors
+
+
 def vector_sizes(table: Table) -> dict[int, int]:
     """The columns that hold vectors of one size, with that size."""
     sizes = {}
@@ -84,10 +98,11 @@ def with_entries_as_columns(table: Table, sizes: dict[int, int]) -> Table:
         return table
     names: list[str] = []
     units: list[str] = []
-    vectors = {}
+    vectors = dict(table.vectors)
     for column, (name, unit) in enumerate(zip(table.names, table.units)):
         size = sizes.get(column, 1)
         if size > 1:
+            name = NAME_WITH_PARTS.sub(r"\g<name>", name)
             vectors[name] = [f"{name}_{place}" for place in range(size)]
         names += vectors[name] if size > 1 else [name]
         units += [unit] * size
