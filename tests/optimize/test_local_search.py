@@ -208,7 +208,8 @@ def test_a_miss_by_rounding_names_feasibility():
     def f(x):
         return [x.sum(), 1e13 * (x @ x) + 0.25], [[1, 1], 2e13 * x]
 
-    optimizer = Optimizer(BOX, strategy="local", constraints=[(1e13, 1e13)], initial=1)
+    options = {"constraints": [(1e13, 1e13)], "feasibility": 1e-6}
+    optimizer = Optimizer(BOX, strategy="local", initial=1, **options)
     optimizer.tell(x := -np.ones(2) / 2**0.5, *f(x))
     assert "Raise feasibility" in optimizer.result.message
 

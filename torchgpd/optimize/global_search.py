@@ -41,7 +41,8 @@ _RIPPLE_LENGTH = 0.05  # Short beside the cube, so that the Matérn keeps the br
 _RIPPLE_SHARE = 1e-4  # The prior's median variance: most functions have no ripples.
 _RIPPLE_SHARE_WIDTH = 4.0  # In its logarithm: wide, so that the runs can overrule it.
 _RIPPLE_FIRST_SHARE = 1e-3  # Where the first fit starts.
-_FIRST_FIT_STARTS = 4  # Later fits start from the last one alone.
+_FIRST_FIT_STARTS = 4  # At a milestone. The fits until the next one start from it alone.
+_LEAST_NOISE = 1e-14  # Of the values' variance, so that runs at one point may differ.
 _MIN_RUNS = 8  # A model keeps this many, however many partials each has.
 _BEST_SHARE = 1 / 3  # Of the runs that a full model keeps. The rest are the most isolated.
 _CANDIDATES = 256  # Scored in each of two pools: anywhere, and around the best run.
@@ -59,7 +60,7 @@ class GlobalModels:
     """A model of each output, less its offset and over its scale.
 
     ``best`` is the best run's point. The objective's offset is that run's merit, under
-    ``penalties``, so an improvement is a value below 0.
+    ``penalties``, and an improvement is a value below ``threshold``: 0, unless the run is noisy.
     """
 
     krigings: list[Kriging]
@@ -67,6 +68,7 @@ class GlobalModels:
     scales: Array
     best: Array
     penalties: Array
+    threshold: float
 
     def predict(self, x: Array) -> tuple[Array, Array]:
         """``(q, 1 + m)`` means and standard deviations."""
@@ -97,20 +99,20 @@ class GlobalSearch:
         self._separation = separation
         self._max_observations = max_observations
         self._options, self._draws = _read_options(options, space)
-        self._hyperparameters: dict[int, dict[str, Tensor]] = {}  # Each output's last fit.
-        self._models: GlobalModels | None = None
-        self._run_count = 0
+        self._fitted: dict[bytes, GlobalModels | None] = {}
 
     def models(self, runs: UnitRuns) -> GlobalModels | None:
         """None until the runs' outputs differ, as there is nothing to model."""
-        if self._run_count != len(runs.x):
-            self._models = self._fit(runs) if runs.succeeded.any() else None
-            self._run_count = len(runs.x)
-        return self._models
+        if runs.key not in self._fitted:
+            earlier = runs.at_milestone()
+            start = self.models(earlier) if len(earlier.x) < len(runs.x) else None
+            models = self._fit(runs, start) if runs.succeeded.any() else None
+            self._fitted = {earlier.key: start, runs.key: models}
+        return self._fitted[runs.key]
 
     def propose(self, runs: UnitRuns, seed: int, aim: Aim) -> tuple[Array, float]:
         """A new point, and its predicted gain."""
-        anywhere = as_array(sobol(_CANDIDATES, self._space.d, seed))
+        anywhere = as_array(sobol(_CANDIDATES, self._space.free_count, seed))
         models = self.models(runs)
         if models is not None:
             if aim == "descend":
@@ -122,10 +124,11 @@ class GlobalSearch:
             for point, log_gain in zip(*maximise(acquisition, starts)):
                 if self._is_new(point, runs):
                     return point, np.exp(log_gain) * models.scales[0]
-        emptiest = scipy.spatial.distance.cdist(anywhere, runs.taken).min(1).argmax()
+        gaps = scipy.spatial.distance.cdist(anywhere, runs.taken)
+        emptiest = gaps.min(1, initial=np.inf).argmax()
         return anywhere[emptiest], 0.0
 
-    def _fit(self, runs: UnitRuns) -> GlobalModels | None:
+    def _fit(self, runs: UnitRuns, start: GlobalModels | None) -> GlobalModels | None:
         penalties = runs.initial_penalties()
         used = runs.rows(self._uncrowded(runs, penalties))
         varies = np.ptp(used.outputs, axis=0) > 0
@@ -137,24 +140,36 @@ class GlobalSearch:
             best = int(runs.succeeded.argmax())
         offsets = np.append(runs.merit(runs.outputs[best], penalties), used.outputs[:, 1:].mean(0))
         scales = np.where(varies, used.outputs.std(0, ddof=1), 1)
-        values = (used.outputs - offsets) / scales
-        jacobians = used.jacobians / scales[:, None]
-        krigings = [
-            self._fit_output(k, used.x, values[:, k], jacobians[:, k]) for k in range(len(scales))
-        ]
-        return GlobalModels(krigings, offsets, scales, runs.x[best].clip(0, 1), penalties)
+        scaled = replace(
+            used,
+            outputs=(used.outputs - offsets) / scales,
+            jacobians=used.jacobians / scales[:, None],
+            variances=used.variances / scales[:, None] ** 2,
+        )
+        krigings = [self._fit_output(k, scaled, start) for k in range(len(scales))]
+        centre = runs.x[best].clip(0, 1)
+        threshold = 0.0
+        if runs.variances[best, 0, 0] > 0:  # A lucky value is no level to improve on.
+            penalty = (offsets[0] - runs.outputs[best, 0]) / scales[0]
+            threshold = _mean(krigings[0], centre)[0] + penalty
+        return GlobalModels(krigings, offsets, scales, centre, penalties, threshold)
 
-    def _fit_output(self, k: int, x: Array, values: Array, gradients: Array) -> Kriging:
+    def _fit_output(self, k: int, runs: UnitRuns, start: GlobalModels | None) -> Kriging:
         tensor = self._space.tensor
-        kriging = Kriging(tensor(x), tensor(values), tensor(gradients), **self._options)
+        known: dict[str, Any] = {
+            name: tensor(variances.clip(_LEAST_NOISE))
+            for name, variances in zip(("y_var", "dy_var"), runs.known_noise(k))
+            if variances is not None
+        }
+        data = tensor(runs.x), tensor(runs.outputs[:, k]), tensor(runs.jacobians[:, k])
+        kriging = Kriging(*data, **known, **self._options)
         starts = _FIRST_FIT_STARTS
-        if k in self._hyperparameters:
-            kriging.solved.start_from(self._hyperparameters[k])
+        if start is not None:
+            kriging.solved.start_from(start.krigings[k].likelihood.state_dict())
             starts = 1
         # A rough fit of a constraint, or beside a local search, is no cause for alarm.
         with silenced() if k > 0 or self._separation > 0 else contextlib.nullcontext():
             kriging.fit(starts, progress=False, check=False)
-        self._hyperparameters[k] = kriging.likelihood.state_dict()
         return kriging
 
     def _uncrowded(self, runs: UnitRuns, penalties: Array) -> Array:
@@ -181,7 +196,7 @@ class GlobalSearch:
         tensor = self._space.tensor
         failures = tensor(runs.x[~runs.succeeded])
         successes = tensor(runs.x[runs.succeeded])
-        objective = _posterior(_with_unknown_runs(models.krigings[0], runs, aim), self._draws)
+        objective = _posterior(_with_unknown_runs(models, runs, aim), self._draws)
         constraints = [_posterior(each, self._draws) for each in models.krigings[1:]]
         limits = runs.limits.relative_to(models.offsets[1:])
         lowers = (limits.lower / models.scales[1:]).tolist()
@@ -191,7 +206,7 @@ class GlobalSearch:
             if aim == "explore":
                 total = log_deviation(objective(x))
             else:
-                total = log_expected_improvement(objective(x), best=0.0)
+                total = log_expected_improvement(objective(x), best=models.threshold)
             for constraint, lower, upper in zip(constraints, lowers, uppers):
                 total = total + log_feasibility(constraint(x), lower, upper)
             if len(failures):
@@ -214,7 +229,10 @@ def _read_options(given: dict[str, Any], space: Space) -> tuple[dict[str, Any], 
     options = dict(given)
     for name in ("y_var", "dy_var", "variance", "train_Yvar", "train_dYvar"):
         if name in options:
-            raise ValueError(f"minimize rescales the values, so it cannot take {name}.")
+            raise ValueError(
+                f"minimize rescales the values, so it cannot take {name}. Known noise is "
+                "noise_variance."
+            )
     for name in ("input_transform", "outcome_transform"):
         if options.pop(name, None) is not None:
             raise ValueError(f"minimize rescales the data itself, so it cannot take {name}.")
@@ -224,10 +242,10 @@ def _read_options(given: dict[str, Any], space: Space) -> tuple[dict[str, Any], 
     if draws < 0:
         raise ValueError(f"draws must not be negative, but is {draws}.")
     if options:  # A faulty one should fail now, and not after the first runs have been paid for.
-        quadratic_terms = math.comb(space.d + 2, 2)
-        x = sobol(quadratic_terms + 1, space.d, 0).to(space.lower)
+        quadratic_terms = math.comb(space.free_count + 2, 2)
+        x = sobol(quadratic_terms + 1, space.free_count, 0).to(space.lower)
         Kriging(x, x[:, 0], **options)
-    options["kernel"] = copy.deepcopy(options.get("kernel", _default_kernel(space.d)))
+    options["kernel"] = copy.deepcopy(options.get("kernel", _default_kernel(space.free_count)))
     return options, draws
 
 
@@ -242,15 +260,18 @@ def _default_kernel(d: int) -> Kernel:
     return MaternKernel(ard_num_dims=d) + ripples
 
 
-def _with_unknown_runs(kriging: Kriging, runs: UnitRuns, aim: Aim) -> Kriging:
+def _with_unknown_runs(models: GlobalModels, runs: UnitRuns, aim: Aim) -> Kriging:
     """So that they attract no more, failed and pending runs get their means, but beat no run."""
+    kriging = models.krigings[0]
     unknown = np.unique(np.vstack([runs.x[~runs.succeeded], runs.pending]), axis=0)
     repeats_a_success = (unknown[:, None] == runs.x[runs.succeeded]).all(-1).any(1)
     unknown = unknown[~repeats_a_success]
     if not len(unknown):
         return kriging
     means = kriging.posterior(unknown).mean
-    return kriging.condition(unknown, means if aim == "explore" else means.clamp_min(0))
+    values = means if aim == "explore" else means.clamp_min(models.threshold)
+    y_var = None if kriging.data.y_var is None else _LEAST_NOISE
+    return kriging.condition(unknown, values, y_var=y_var)
 
 
 def _posterior(kriging: Kriging, draws: int) -> Callable[[Tensor], Prediction]:

@@ -16,6 +16,9 @@ from torchgpd.runtime import write_atomically
 FORMAT = 2  # It adds constraints and pending points. A history without either stays in format 1.
 _FORMAT_LINE = "# torchgpd history, format "
 _PENDING = "# pending: "
+# Comments that any reader of either format may skip, as they change no run.
+_BATCH_SIZE = "# batch size: "
+_DESIGN_SIZE = "# design size: "
 
 
 def _empty(*shape: int) -> Tensor:
@@ -85,21 +88,54 @@ class History:
 
         ``pending`` points go into comments, from which an :class:`Optimizer` resumes.
         """
-        values, jacobians = self.outputs()
-        outputs = torch.cat([values.unsqueeze(-1), jacobians], -1)
-        table = torch.cat([self.X, outputs.flatten(1)], 1)
-        header = ",".join(_column_names(self.X.shape[1], self.constraint_count))
-        if self.constraint_count or len(pending):
-            header = f"{_FORMAT_LINE}{FORMAT}\n{header}"
-        text = io.BytesIO()
-        np.savetxt(text, table.cpu().numpy(), "%.17g", ",", header=header, comments="")
-        for point in pending:
-            text.write(f"{_PENDING}{','.join(map(repr, point.tolist()))}\n".encode())
-        write_atomically({Path(path): text.getvalue()})
+        Checkpoint(self, pending).save(path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "History":
-        return read_history(path)[0]
+        return Checkpoint.load(path).history
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A history, and all else that a search has learnt on its way.
+
+    Attributes:
+        pending: The ``(q, d)`` points that are still running.
+        batch_size: The most runs that were made at a time.
+        design_size: This many first runs are in no meaningful order.
+    """
+
+    history: History
+    pending: Tensor = field(default_factory=lambda: _empty(0, 0))
+    batch_size: int = 1
+    design_size: int = 0
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        history = self.history
+        values, jacobians = history.outputs()
+        outputs = torch.cat([values.unsqueeze(-1), jacobians], -1)
+        table = torch.cat([history.X, outputs.flatten(1)], 1)
+        header = ",".join(_column_names(history.X.shape[1], history.constraint_count))
+        if history.constraint_count or len(self.pending):
+            header = f"{_FORMAT_LINE}{FORMAT}\n{header}"
+        comments = [f"{_PENDING}{','.join(map(repr, point.tolist()))}" for point in self.pending]
+        if self.batch_size > 1:
+            comments.append(f"{_BATCH_SIZE}{self.batch_size}")
+        if self.design_size:
+            comments.append(f"{_DESIGN_SIZE}{self.design_size}")
+        text = io.BytesIO()
+        footer = "\n".join(comments)
+        np.savetxt(
+            text, table.cpu().numpy(), "%.17g", ",", header=header, footer=footer, comments=""
+        )
+        write_atomically({Path(path): text.getvalue()})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Checkpoint":
+        try:
+            return _parsed(*Path(path).read_text().splitlines() or [""])
+        except ValueError as error:
+            raise ValueError(f"{path} is not a saved history: {error}") from error
 
 
 def _from_outputs(x: Tensor, values: Tensor, jacobians: Tensor) -> History:
@@ -114,25 +150,29 @@ def _column_names(d: int, m: int) -> list[str]:
     return names
 
 
-def read_history(path: str | os.PathLike[str]) -> tuple[History, Tensor]:
-    """A saved history, and the ``(q, d)`` points that were pending."""
-    header, *lines = Path(path).read_text().splitlines() or [""]
-    try:
-        if header.startswith(_FORMAT_LINE):
-            number = int(header.removeprefix(_FORMAT_LINE))
-            if number > FORMAT:
-                raise ValueError(f"its format is {number}, so it needs a newer torchgpd")
-            header, *lines = lines
-        names = header.split(",")
-        d = names.index("y") if "y" in names else None
-        if d is None or (len(names) - d) % (1 + d):
-            raise ValueError("its header is not x0, ..., y, dy_dx0, ...")
-        pending = [line.removeprefix(_PENDING) for line in lines if line.startswith(_PENDING)]
-        table = _table([line for line in lines if not line.startswith("#")], len(names))
-        outputs = table[:, d:].unflatten(1, (-1, 1 + d))
-        return _from_outputs(table[:, :d], outputs[..., 0], outputs[..., 1:]), _table(pending, d)
-    except ValueError as error:
-        raise ValueError(f"{path} is not a saved history: {error}") from error
+def _parsed(header: str, *lines: str) -> Checkpoint:
+    if header.startswith(_FORMAT_LINE):
+        number = int(header.removeprefix(_FORMAT_LINE))
+        if number > FORMAT:
+            raise ValueError(f"its format is {number}, so it needs a newer torchgpd")
+        header = lines[0] if lines else ""
+        lines = lines[1:]
+    names = header.split(",")
+    d = names.index("y") if "y" in names else None
+    if d is None or (len(names) - d) % (1 + d):
+        raise ValueError("its header is not x0, ..., y, dy_dx0, ...")
+
+    def after(prefix: str) -> list[str]:
+        return [line.removeprefix(prefix) for line in lines if line.startswith(prefix)]
+
+    table = _table([line for line in lines if not line.startswith("#")], len(names))
+    outputs = table[:, d:].unflatten(1, (-1, 1 + d))
+    return Checkpoint(
+        _from_outputs(table[:, :d], outputs[..., 0], outputs[..., 1:]),
+        pending=_table(after(_PENDING), d),
+        batch_size=max([1, *map(int, after(_BATCH_SIZE))]),
+        design_size=min(len(table), max([0, *map(int, after(_DESIGN_SIZE))])),
+    )
 
 
 def _table(lines: list[str], width: int) -> Tensor:

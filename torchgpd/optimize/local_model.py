@@ -1,5 +1,6 @@
 """Gaussian processes on the few runs nearest the best one, in coordinates that suit them."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,8 @@ from torchgpd.gp import (
     ValuesAndPartials,
     local_posterior,
 )
-from torchgpd.kernels import RBFKernel
+from torchgpd.gp.observations import GRADIENT_NOISE, VALUE_NOISE
+from torchgpd.kernels import RBFKernel, tree
 from torchgpd.kernels.parameters import SearchRange
 from torchgpd.optimize.runs import UnitRuns
 from torchgpd.optimize.trust_region import NEAR, TrustRegion
@@ -49,6 +51,13 @@ _STARTS = [
     (-1, 14, 14),
     (1, 14, 14),
 ]
+# Known noise is in the outputs' units, so σ² is searched too. A smooth kernel's is often huge.
+_VARIANCE = SearchRange(1.0, width=8.0, limits=(1e-6, 1e14))
+_LOG_VARIANCE_STARTS = 0, 6, 12
+_LEAST_NOISE = 1e-20  # So that runs at one point may differ.
+
+# The known variances of the ``(n, 1)`` values and of the ``(n, d)`` partials.
+KnownNoise = tuple[Array | None, Array | None]
 
 _MAX_CONDITION = 1e4  # The ratio of curvatures that a model bears without a preconditioner.
 _TARGET_CONDITION = 30.0  # What one leaves of it, as the curvatures are rough.
@@ -61,6 +70,7 @@ class LocalModels:
 
     Attributes:
         centre, outputs: The best run's ``(d,)`` point and ``(1 + m,)`` outputs.
+        levels: Those outputs, less what the models take for their known noise.
         jacobian: ``(1 + m, d)``, the models' at the centre.
         noise: The standard deviation of the objective's noise.
     """
@@ -71,9 +81,11 @@ class LocalModels:
         near = runs.rows(_nearest(runs, region))
         steps = near.x - self.centre
         self._models = []
-        for values, gradients in zip(near.outputs.T, near.jacobians.swapaxes(0, 1)):
+        for k, (values, gradients) in enumerate(zip(near.outputs.T, near.jacobians.swapaxes(0, 1))):
             used = ~_outliers(steps, values, gradients, region.radius)
-            self._models.append(_likeliest_model(steps[used], values[used], gradients[used]))
+            known = near.rows(used).known_noise(k)
+            self._models.append(_likeliest_model(steps[used], values[used], gradients[used], known))
+        self.levels = self.outputs + [model.process.shift for model in self._models]
         self.jacobian = self.changes(np.zeros_like(self.centre))[1]
         self.noise = self._models[0].process.noise
 
@@ -95,26 +107,43 @@ class LocalProcess:
     Attributes:
         posterior: The engine's; None if the plane leaves only rounding.
         gradient: At the origin: the run's own where that is exact, and else the posterior's.
+        shift: The posterior's value there less the run's own, if that has known noise.
         noise: The standard deviation of a value's.
         log_density: Of the runs.
     """
 
-    def __init__(self, z: Array, values: Array, gradients: Array) -> None:
+    def __init__(
+        self, z: Array, values: Array, gradients: Array, known: KnownNoise = (None, None)
+    ) -> None:
+        y_var, dy_var = known
         self.gradient = np.nan_to_num(gradients[0])
         self.posterior = None
+        self.shift = 0.0
         self.noise = 0.0
         self.log_density = np.inf
         table = np.column_stack([values - values[0] - z @ self.gradient, gradients - self.gradient])
         self.scale = float(np.nanmax(np.abs(table)))
+        if y_var is not None:
+            self.scale = max(self.scale, float(y_var.min()) ** 0.5)
         size = max(np.abs(values).max(), np.abs(self.gradient).sum())
         if self.scale <= _ROUNDINGS * np.finfo(float).eps * size:
             return
         with torch.device("cpu"):
-            posterior, noise, log_density = _fit(torch.tensor(z), torch.tensor(table / self.scale))
+            scaled = [
+                None if part is None else torch.tensor(part / self.scale**2).clamp_min(_LEAST_NOISE)
+                for part in known
+            ]
+            data = Observations(
+                torch.tensor(z), torch.tensor(table / self.scale), scaled[0], scaled[1], has_dy=True
+            )
+            posterior, noise, self._sigma2, log_density = _fit(data)
         self.posterior = posterior
         self.log_density = log_density - posterior.count * np.log(self.scale)
-        if noise[0] > _NO_NOISE:
-            self.noise = self.scale * float(noise[0] * posterior.sigma2) ** 0.5
+        if y_var is not None:
+            self.noise = float(y_var[0, 0]) ** 0.5
+            self.shift = self.scale * float(posterior.means(Values(data.x[:1])))
+        elif noise[0] > _NO_NOISE:
+            self.noise = self.scale * float(noise[0] * self._sigma2) ** 0.5
 
         # The parts of the posterior's mean that do not depend on the point; see `mean`.
         weights = np.zeros(table.shape)
@@ -127,6 +156,8 @@ class LocalProcess:
 
         smoothed = self.gradient + self._theta * self._b.sum(0) - self._c @ self._v
         is_exact = ~np.isnan(gradients[0]) & (float(noise[1]) < _NO_NOISE)
+        if dy_var is not None:
+            is_exact &= dy_var[0] == 0
         self.gradient = np.where(is_exact, self.gradient, smoothed)
 
     def mean(self, z: Array) -> tuple[float, Array]:
@@ -157,47 +188,68 @@ class LocalProcess:
         if self.posterior is None:
             return 0.0
         variance = self.posterior.marginals(Values(torch.from_numpy(z[None])))[1]
-        return self.scale * float(variance.sqrt())
+        return self.scale * float(variance * (self._sigma2 / self.posterior.sigma2)) ** 0.5
 
 
-def _fit(z: Tensor, table: Tensor) -> tuple[ExactPosterior, Tensor, float]:
-    """The posterior of ``(n, 1 + d)`` observations, their noise ratios, and their log density."""
+def _fit(data: Observations) -> tuple[ExactPosterior, Tensor, Tensor, float]:
+    """The posterior, each column's estimated noise ratio, σ², and the runs' log density."""
+    z = data.x
     kernel = RBFKernel().double()
-    data = Observations(z, table, has_dy=True)
     problem = Problem(kernel, data, _OPTIONS)
     problem.levels.spans.fill_(1)  # The noise is to be alike in every direction.
     ranges: SearchRanges = {
         (kernel, "raw_lengthscale"): _LENGTHSCALE,
         (problem.levels, "raw_noise_ratio"): _NOISE_RATIO,
         (problem.levels, "raw_gradient_noise_ratio"): _NOISE_RATIO,
+        (problem.levels, "raw_process_variance"): _VARIANCE,
     }
     objective = replace(Objective.of(problem), ranges=lambda: ranges)
-    starts = objective.space.centre + z.new_tensor(_STARTS)[:, : len(objective.free)]
+    starts = objective.space.centre + z.new_tensor(_starts(objective.free.names))
     best = quick_search(objective, starts, tolerance=_FIT_TOLERANCE)
-    process = problem.snapshot(best.tau)
+    with objective.free.at(best.tau):
+        unscaled = tree.bind(kernel, z, snapshot=True)
+        sigma2 = problem.levels.process_variance.detach() if data.has_known_noise else None
+        ratios = problem.snapshot().noise / (sigma2 or 1)
     rows = ValuesAndPartials(z, tuple(range(z.shape[1]))) if data.dims else Values(z)
-    targets = table[:, : rows.width].flatten()
-    noise = process.noise[: rows.width].repeat(len(z))
+    targets = data.table[:, : rows.width].flatten()
+    noise = (ratios + data.known_table / (sigma2 or 1))[:, : rows.width].flatten()
     posterior = local_posterior(
-        process.kernel, rows, targets, noise, ~targets.isnan(), nugget=_NUGGET, estimate="reml"
+        unscaled, rows, targets, noise, ~targets.isnan(), nugget=_NUGGET, estimate="reml"
     )
-    return posterior, process.noise, best.value
+    return posterior, ratios, sigma2 or posterior.sigma2, best.value
+
+
+def _starts(names: list[str]) -> list[list[float]]:
+    """From the priors' centres, for these hyperparameters."""
+    variances = _LOG_VARIANCE_STARTS if "process_variance" in names else (0,)
+    starts = []
+    for (length, values, gradients), variance in itertools.product(_STARTS, variances):
+        offsets = {VALUE_NOISE: values, GRADIENT_NOISE: gradients, "process_variance": variance}
+        starts.append([offsets.get(name, length) for name in names])
+    return starts
 
 
 class _OutputModel:
     """A :class:`LocalProcess` on ``steps @ preconditioner``, scaled into the unit ball."""
 
     def __init__(
-        self, steps: Array, values: Array, gradients: Array, preconditioner: Array | None
+        self,
+        steps: Array,
+        values: Array,
+        gradients: Array,
+        known: KnownNoise,
+        preconditioner: Array | None,
     ) -> None:
+        y_var, dy_var = known
         transform = np.eye(steps.shape[1]) if preconditioner is None else preconditioner
         extent = np.linalg.norm(steps @ transform, axis=1).max() or 1.0
         self.transform = transform / extent
         if preconditioner is None:  # A solve would spread a missing partial's NaN.
             gradients = gradients * extent
+            dy_var = None if dy_var is None else dy_var * extent**2
         else:
             gradients = np.linalg.solve(self.transform, gradients.T).T
-        self.process = LocalProcess(steps @ self.transform, values, gradients)
+        self.process = LocalProcess(steps @ self.transform, values, gradients, (y_var, dy_var))
         log_jacobian = len(steps) * np.linalg.slogdet(self.transform)[1]
         self.log_density = self.process.log_density - log_jacobian
 
@@ -209,13 +261,17 @@ class _OutputModel:
         return self.process.deviation(step @ self.transform)
 
 
-def _likeliest_model(steps: Array, values: Array, gradients: Array) -> _OutputModel:
+def _likeliest_model(
+    steps: Array, values: Array, gradients: Array, known: KnownNoise
+) -> _OutputModel:
     """The plain one or, if the runs look badly scaled, a preconditioned one."""
-    plain = _OutputModel(steps, values, gradients, None)
+    plain = _OutputModel(steps, values, gradients, known, None)
+    if known[1] is not None:  # A preconditioner would correlate the partials' noise.
+        return plain
     preconditioner = _preconditioner(steps, gradients - gradients[0])
     if preconditioner is None or plain.process.posterior is None:
         return plain
-    preconditioned = _OutputModel(steps, values, gradients, preconditioner)
+    preconditioned = _OutputModel(steps, values, gradients, known, preconditioner)
     return max(plain, preconditioned, key=lambda model: model.log_density)
 
 

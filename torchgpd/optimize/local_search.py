@@ -35,6 +35,7 @@ _DIRECTIONS = 32  # Quasi-random ones, among which the emptiest is sought.
 _RESTART_RADIUS = 0.1  # Of the diagonal: how far to look, while no run has succeeded.
 _RESTART_GROWTH = 1.5  # Its factor for each failure, ...
 _RESTART_GROWTHS = 8  # ... until it spans the cube.
+_PLATEAU_RUNS = 3, 20  # Fewer equal values may be chance, and more show a constant function.
 
 # Stopping.
 _COARSER_ON_VALUES = 100  # From values alone, rounding leaves a point fewer digits.
@@ -78,12 +79,13 @@ class LocalSearch:
             self.region = TrustRegion.of(runs, self.penalties)
             self.models = LocalModels(runs, self.region)
             self._cuts = failure_cuts(runs, self.region)
-            self._limits = runs.limits.relative_to(self.models.outputs[1:])
+            self._limits = runs.limits.relative_to(self.models.levels[1:])
             self._find_step()
             if TrustRegion.of(runs, self.penalties).best == self.region.best:
                 break
         self._missing_partials = np.isnan(runs.jacobians[self.region.best]).any(0)
-        self.termination = None if self._goes_on() else self._termination()
+        self._on_plateau = _is_plateau(runs)
+        self.termination = None if self._on_plateau or self._goes_on() else self._termination()
 
     def is_near(self, x: Array) -> Array:
         """Which of ``(q, d)`` points the local models can speak for."""
@@ -92,7 +94,7 @@ class LocalSearch:
     def predict(self, point: Array) -> tuple[Array, Array]:
         """The ``(1 + m,)`` means and standard deviations."""
         step = point - self.models.centre
-        mean = self.models.outputs + self.models.changes(step)[0]
+        mean = self.models.levels + self.models.changes(step)[0]
         if self.runs.succeeded.sum() == 1:  # One run says nothing of curvature.
             return mean, np.full_like(mean, np.nan)
         return mean, self.models.deviations(step)
@@ -100,6 +102,8 @@ class LocalSearch:
     def propose(self, pending: Array, seed: int) -> Array:
         """The step's end; if that is taken, or the models know too little, a point to learn by."""
         runs = self.runs
+        if self._on_plateau:
+            return near_the_start(runs, seed)
         centre = self.models.centre
         radius = self.region.radius
         length = float(np.linalg.norm(self.step))
@@ -169,7 +173,7 @@ class LocalSearch:
         fall = (before - after) @ self.penalties
         rise = changes[0]
         negligible = _NEGLIGIBLE_VIOLATION * self._limits.tolerance
-        if 0 < fall < _PENALTY_TRIGGER * rise and before.max() > negligible:
+        if 0 < fall < _PENALTY_TRIGGER * rise and (before > negligible).any():
             factor = _PENALTY_TARGET * rise / fall
             self.penalties = factor * self.penalties
             return factor * fall
@@ -204,7 +208,7 @@ class LocalSearch:
         limits = self.runs.limits
         d = len(models.centre)
         # The constraints, and then the inputs.
-        values = np.append(models.outputs[1:], models.centre)
+        values = np.append(models.levels[1:], models.centre)
         lower = np.append(limits.lower, np.zeros(d))
         upper = np.append(limits.upper, np.ones(d))
         normals = np.vstack([models.jacobian[1:], np.eye(d)])
@@ -254,7 +258,7 @@ class LocalSearch:
                 advice = (
                     "which is rounding for a number of its size. Raise feasibility, or rescale it."
                 )
-            stopped = f"Stopped where a constraint is missed by {violations.max():.3g}"
+            stopped = f"Stopped where a constraint is missed by {violations[missed].max():.3g}"
             return Termination(False, f"{stopped}, {advice}")
         errors = self._relative_errors()
         if (errors <= _CONVERGED).all():
@@ -287,13 +291,25 @@ class LocalSearch:
         return np.array([residual, self.models.noise]) / typical
 
 
+def _is_plateau(runs: UnitRuns) -> bool:
+    """Whether the runs are all alike and flat, as they are where a function gives a penalty."""
+    runs = runs.rows(runs.succeeded)
+    least, most = _PLATEAU_RUNS
+    has_evidence = len(runs.x) >= least or not np.isnan(runs.jacobians).any()
+    is_flat = (runs.outputs == runs.outputs[0]).all() and not np.nan_to_num(runs.jacobians).any()
+    return bool(is_flat and has_evidence and len(runs.x) <= most)
+
+
 def near_the_start(runs: UnitRuns, seed: int) -> Array:
-    """While no run within the box has succeeded: ever farther from the first point."""
+    """While no run within the box shows a way down: ever farther from the first point."""
+    if not len(runs.taken):
+        return np.full(runs.x.shape[1], 0.5)
     start = runs.taken[0]
     if runs.succeeded.any():
         outside = runs.rows(runs.succeeded)
         start = outside.x[outside.outputs[:, 0].argmin()]
-    growth = _RESTART_GROWTH ** min(_RESTART_GROWTHS, (~runs.succeeded).sum())
+    fruitless = (~runs.succeeded | runs.eligible).sum()
+    growth = _RESTART_GROWTH ** min(_RESTART_GROWTHS, fruitless)
     radius = _RESTART_RADIUS * growth * len(start) ** 0.5
     return _emptiest_point(start.clip(0, 1), radius, runs.taken, seed)
 

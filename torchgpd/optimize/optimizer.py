@@ -1,8 +1,9 @@
-"""The optimiser that is asked for points and told their results, and the loop that drives it."""
+"""The optimiser that is asked for points, and told their results."""
 
+import inspect
 import numbers
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpd.optimize.history import History, read_history
+from torchgpd.optimize import arguments
+from torchgpd.optimize.history import Checkpoint, History
+from torchgpd.optimize.pending import has_rounding_of, still_pending
 from torchgpd.optimize.result import Result
-from torchgpd.optimize.runs import Limits, UnitRuns
+from torchgpd.optimize.runs import FEASIBILITY, Limits, Relative, UnitRuns
 from torchgpd.optimize.space import Space
+from torchgpd.optimize.stand_ins import stand_ins
 from torchgpd.optimize.strategy import Strategy
-from torchgpd.runtime import as_array, as_tensor, differentiating, progress_bar, refuse, sobol
+from torchgpd.optimize.tolerances import scaled_tolerances
+from torchgpd.runtime import differentiating, warn
 
-_SAME_POINT = 1e-3  # Of the box. A solver's input file may hold few digits.
+_MAX_COUNT = 1000  # Each proposal is a search of its own, which allows for all those before it.
+_MAX_UNANSWERED = 2  # So many asks in a row, each followed by some other run, are a habit.
 _SEED_STRIDE = 100_003  # More than any budget, so that no two proposals share a seed.
 
 
@@ -28,13 +34,14 @@ class Optimizer:
     Points come as NumPy arrays if ``bounds`` is one or a SciPy ``Bounds``, and else as tensors.
 
     Args:
-        bounds: ``(2, d)``: the lower limits, then the upper ones.
+        bounds: ``(2, d)``: the lower limits, then the upper ones. Equal ones fix an input.
         strategy: ``"local"`` is a trust-region search near the best run, ``"global"`` looks
             everywhere, and ``"auto"`` lets them compete. ``"explore"`` goes where the model is
             least sure.
         constraints: A ``(lower, upper)`` pair for each output after the objective. None is no
             limit, and equal ends make an equality.
-        feasibility: By how much a constraint may be missed, in its own units.
+        feasibility: By how much a constraint may be missed, in its own units. If it is not given,
+            it is a millionth of each output's scale.
         initial: The first points to evaluate, or how many quasi-random ones; by default d + 1.
         history: Evaluations to resume from.
         ordered: False if ``history`` is a design, whose order is to change nothing.
@@ -58,7 +65,7 @@ class Optimizer:
         *,
         strategy: str = "auto",
         constraints: Sequence[Any] | None = None,
-        feasibility: float = 1e-6,
+        feasibility: float = FEASIBILITY,
         initial: Any = None,
         history: History | None = None,
         ordered: bool = True,
@@ -66,28 +73,60 @@ class Optimizer:
         checkpoint: str | os.PathLike[str] | None = None,
         **options: Any,
     ) -> None:
-        self._space = space = Space(bounds)
+        arguments.refuse_unknown_keywords(options, inspect.signature(Optimizer).parameters)
+        saved = _read_checkpoint(checkpoint, history)
+        given = saved.history if history is None else history
+        self._space = space = Space(bounds, arguments.given_points(initial, given, saved.pending))
         self._limits = Limits.of(constraints, feasibility)
         self._seed = seed
         self._checkpoint = checkpoint
-        self._initial = _initial_points(initial, space, seed)
+        self._initial = arguments.initial_points(initial, space, seed)
         self._strategy = Strategy(strategy, options, space, initial_count=len(self._initial))
-        history, self._pending = _resumed(history, checkpoint, space)
-        self.history = _own_history(history, space, len(self._limits))
-        self._batch_size = 1
-        self._design_size = 0 if ordered else len(self.history)
-        self._variances = _known_variances(noise_variance, self.history)
+
+        self.history = arguments.own_history(given, space, len(self._limits))
+        self._pending = self.history.X[:0]
+        if len(saved.pending):
+            pending = space.points("The checkpoint's points", saved.pending)
+            self._pending = still_pending(pending, self.history.X[len(saved.history) :], space)
+        self._batch_size = saved.batch_size
+        self._design_size = saved.design_size
+        if not ordered and (history is not None or not saved.design_size):
+            self._design_size = len(self.history)
+        # A checkpoint has the runs that the variances were given for, and then later ones.
+        count = len(self.history)
+        if history is None and np.ndim(noise_variance):
+            count = min(count, len(noise_variance))
+        self._variances = arguments.known_variances(noise_variance, self.history, count)
+
+        self._finished: tuple[Tensor, UnitRuns] | None = None
+        self._has_asked = False
+        self._unanswered = 0
         self._save()  # To fail now, if it cannot be written.
+        self._mention_moved_inputs(self.history.X)
 
     def _runs(self) -> UnitRuns:
-        runs = UnitRuns.of(self.history, self._space, self._limits, self._variances)
+        if self._finished is None or self._finished[0] is not self.history.X:
+            self._finished = self.history.X, self._finished_runs()
         pending = self._space.to_unit_cube(self._pending)
-        runs = replace(runs, pending=pending, batch_size=self._batch_size)
-        return runs.with_design(self._design_size)
+        return replace(self._finished[1], pending=pending, batch_size=self._batch_size)
+
+    def _finished_runs(self) -> UnitRuns:
+        space = self._space
+        runs = UnitRuns.of(self.history, space, self._limits, self._variances)
+        runs = runs.rows(space.keeps_fixed_inputs(self.history.X))
+        runs = runs.sorted_design(self._design_size)
+        runs = runs.with_failures(stand_ins(runs)).design_towards_best()
+        share = self._limits.tolerance
+        if not isinstance(share, Relative) or not len(self._limits):
+            return runs
+        origin = space.to_unit_cube(torch.zeros_like(space.lower))
+        limits = replace(self._limits, tolerance=scaled_tolerances(runs, origin, share))
+        return replace(runs, limits=limits)
 
     def _save(self) -> None:
         if self._checkpoint is not None:
-            self.history.save(self._checkpoint, self._pending)
+            state = Checkpoint(self.history, self._pending, self._batch_size, self._design_size)
+            state.save(self._checkpoint)
 
     @property
     def pending(self) -> Any:
@@ -101,8 +140,12 @@ class Optimizer:
         """
         if not isinstance(count, numbers.Integral) or count < 1:
             raise ValueError(f"count must be a positive number of points, not {count!r}.")
+        limit = max(_MAX_COUNT, len(self._initial))
+        if count > limit:
+            raise ValueError(f"count is {count:,}, over the limit of {limit:,} points at a time.")
         before = self._pending
-        self._batch_size = max(self._batch_size, count + len(before))
+        batch_size = self._batch_size
+        self._batch_size = max(batch_size, int(count) + len(before))
         try:
             for _ in range(count):
                 x = self._next()
@@ -112,7 +155,9 @@ class Optimizer:
             self._save()
         except BaseException:  # Points that the caller never saw must not be waited for.
             self._pending = before
+            self._batch_size = batch_size
             raise
+        self._has_asked = True
         return self._space.for_caller(self._pending[len(before) :])
 
     @differentiating
@@ -121,8 +166,7 @@ class Optimizer:
         n = len(taken)
         if n < len(self._initial):  # The first that is not taken, counting on from the nth.
             in_turn = self._initial.roll(-n, 0)
-            is_taken = (in_turn.unsqueeze(1) == taken).all(-1).any(1)
-            return in_turn[is_taken.int().argmin()]
+            return next((x for x in in_turn if not (x == taken).all(1).any()), in_turn[0])
         point = self._strategy.propose(self._runs(), seed=self._seed * _SEED_STRIDE + n + 1)
         return None if point is None else self._space.from_unit_cube(point)
 
@@ -133,15 +177,40 @@ class Optimizer:
         objective's first. A NaN or infinite value is a failure. NaN in a gradient is "not known".
         """
         x = self._points(x)
-        values, jacobians = _as_outputs(x, value, gradient, 1 + len(self._limits))
+        values, jacobians = arguments.as_outputs(x, value, gradient, 1 + len(self._limits))
         for run in zip(x, values, jacobians):
             self.history.append(*run)
-        self._pending = _still_pending(self._pending, x, self._space)
+        waited_for = len(self._pending)
+        self._pending = still_pending(self._pending, x, self._space)
         self._save()
+        self._mention_stale_points(x, answered=waited_for - len(self._pending))
+        self._mention_moved_inputs(x)
+
+    def _mention_stale_points(self, told: Tensor, answered: int) -> None:
+        has_asked = self._has_asked
+        self._has_asked = False
+        if answered == len(told) or not len(self._pending):
+            self._unanswered = 0
+            return
+        self._unanswered += has_asked
+        is_habit = has_asked and self._unanswered >= _MAX_UNANSWERED
+        if is_habit or has_rounding_of(told, self._pending, self._space):
+            warn(
+                "A run was told at a point that was not asked for, so the points asked for stay "
+                "pending, and later ones keep away from them. If you round or move a proposal, "
+                "cancel(proposal) too. The search takes every input as continuous."
+            )
+
+    def _mention_moved_inputs(self, x: Tensor) -> None:
+        if count := int((~self._space.keeps_fixed_inputs(x)).sum()):
+            warn(
+                f"An input that the bounds fix has another value in {count} of these runs. They "
+                "stay in the history, but the search does not use them."
+            )
 
     def cancel(self, x: Any) -> None:
         """Stop waiting for one pending point, or for several."""
-        self._pending = _still_pending(self._pending, self._points(x), self._space)
+        self._pending = still_pending(self._pending, self._points(x), self._space)
         self._save()
 
     def expect(self, x: Any) -> None:
@@ -150,15 +219,16 @@ class Optimizer:
         self._save()
 
     def _points(self, x: Any) -> Tensor:
-        x = as_tensor("x", x, self._space.lower).detach()
-        is_single = x.ndim < 2 and x.numel() == self._space.d
-        return self._space.points("x", x.reshape(1, -1) if is_single else x)
+        return arguments.one_or_more_points("x", x, self._space)
 
     @differentiating
     def predict(self, X: Any) -> tuple[Any, Any]:
         """``(q, 1 + m)`` means and standard deviations; NaN if there is no model yet."""
         space = self._space
-        mean, std = self._strategy.predict(self._runs(), space.to_unit_cube(self._points(X)))
+        X = self._points(X)
+        if not space.keeps_fixed_inputs(X).all():
+            raise ValueError("X changes an input that the bounds fix, which no model follows.")
+        mean, std = self._strategy.predict(self._runs(), space.to_unit_cube(X))
         return space.for_caller(space.tensor(mean)), space.for_caller(space.tensor(std))
 
     @property
@@ -166,179 +236,33 @@ class Optimizer:
     def result(self) -> Result:
         """The best run so far, and whether the search has converged there."""
         runs = self._runs()
-        result = Result.of(replace(self.history), self._limits, runs.eligible_in_history)
-        local = self._strategy.local_search(runs) if len(runs.x) >= len(self._initial) else None
-        if local is None or local.termination is None:
+        has_begun = len(self.history) >= len(self._initial)
+        local = self._strategy.local_search(runs) if has_begun else None
+        termination = local.termination if local else None
+        candidates = runs.places[runs.eligible]
+        if local and termination and termination.converged and self._ends_at_the_centre(runs):
+            candidates = runs.places[[local.region.best]]
+        result = Result.among(replace(self.history), runs.limits, candidates)
+        told = self.history.outputs()[0].isfinite().all(1).cpu().numpy()[runs.places]
+        result = replace(
+            result, stand_ins=tuple(sorted(runs.places[told & ~runs.succeeded].tolist()))
+        )
+        if termination is None:
             return result
-        converged, message = local.termination
+        converged, message = termination
         return replace(result, converged=converged and result.feasible, message=message)
 
-
-def minimize(
-    f: Callable[[Any], tuple[Any, Any]],
-    bounds: Any,
-    budget: int,
-    seed: int = 0,
-    *,
-    strategy: str = "auto",
-    constraints: Sequence[Any] | None = None,
-    initial: Any = None,
-    history: History | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    progress: bool | None = None,
-    **options: Any,
-) -> Result:
-    """Minimise ``f(x) -> (value, gradient)`` in the ``(2, d)`` box, in ``budget`` evaluations.
-
-    ``bounds`` holds the lower limits and then the upper ones, or is SciPy's ``Bounds``. ``f`` gets
-    a float64 ``x`` of shape ``(d,)``: a NumPy array if ``bounds`` is a NumPy array or ``Bounds``,
-    and a tensor if it is a list, a tuple or a tensor. It may return either kind. With m
-    ``constraints``, it returns ``(1 + m,)`` values and their ``(1 + m, d)`` Jacobian.
-
-    A value that is NaN or infinite is a failure: it is recorded, and its neighbourhood avoided. A
-    gradient may be None or hold NaN. Whatever is raised, Ctrl-C included, carries the evaluations
-    so far as ``error.history``.
-
-    The keywords are :class:`Optimizer`'s. Evaluations that it resumes from count towards the
-    budget, and only ``strategy="local"`` stops before that is spent.
-
-    >>> result = minimize(lambda x: (x @ x, 2 * x), [[-1, -1], [2, 2]], budget=6)
-    >>> result.fun < 0.01, len(result.history)
-    (True, 6)
-    """
-    if not isinstance(budget, int | np.integer) or budget < 1:
-        raise ValueError(f"budget must be a positive number of evaluations, not {budget!r}.")
-    resumed = {"initial": initial, "history": history, "checkpoint": checkpoint}
-    optimizer = Optimizer(
-        bounds, seed, strategy=strategy, constraints=constraints, **resumed, **options
-    )
-    history = optimizer.history
-    try:
-        with progress_bar("Minimising", progress, budget) as bar:
-            bar.update(len(history))
-            while len(history) < budget:
-                if not len(optimizer.pending) and not len(optimizer.ask()):
-                    break
-                # Each use of pending is a new copy, so f may change its argument.
-                value, gradient = _value_and_gradient(f(optimizer.pending[0]))
-                optimizer.tell(optimizer.pending[0], value, gradient)
-                bar.set_postfix(latest=float(history.y[-1]), refresh=False)
-                bar.update()
-        result = optimizer.result
-    except BaseException as error:
-        error.history = history  # type: ignore[attr-defined]
-        error.add_note(f"Its .history holds the {len(history)} evaluations; pass it to resume.")
-        optimizer.cancel(optimizer.pending)
-        raise
-    return replace(result, message=result.message or f"The budget of {budget} is spent.")
+    def _ends_at_the_centre(self, runs: UnitRuns) -> bool:
+        """Whether a lower run than the converged one may owe that to slack, or to its noise."""
+        return isinstance(self._limits.tolerance, Relative) or runs.has_known_noise
 
 
-def _still_pending(pending: Tensor, finished: Tensor, space: Space) -> Tensor:
-    for point in finished:
-        gaps = ((pending - point) / space.widths).abs().amax(1)
-        if len(gaps) and gaps.min() <= _SAME_POINT:
-            pending = pending[torch.arange(len(gaps), device=gaps.device) != gaps.argmin()]
-    return pending
-
-
-def _initial_points(initial: Any, space: Space, seed: int) -> Tensor:
-    if initial is None or isinstance(initial, numbers.Integral):
-        count = max(1, int(initial or space.d + 1))
-        return space.from_unit_cube(as_array(sobol(count, space.d, seed)))
-    points = space.points("initial", initial).detach().clone()
-    refuse("initial", (points < space.lower) | (points > space.upper), "outside the bounds")
-    if not len(points):
-        raise ValueError("initial holds no points.")
-    return points
-
-
-def _resumed(
-    history: History | None, checkpoint: str | os.PathLike[str] | None, space: Space
-) -> tuple[History | None, Tensor]:
-    """The history to go on from, and the pending points."""
-    none_pending = space.lower.new_zeros(0, space.d)
-    if checkpoint is None or not Path(checkpoint).exists():
-        return history, none_pending
-    saved, pending = read_history(checkpoint)
-    if history is None:
-        history = saved
-    elif len(saved) and not torch.equal(saved.X, history.X[: len(saved)].cpu()):
-        raise ValueError(f"{checkpoint} holds evaluations that history lacks; pass only one.")
-    if not len(pending):
-        return history, none_pending
-    pending = space.points("The checkpoint's points", pending)
-    finished_since = history.X[len(saved) :]
-    if len(finished_since):
-        pending = _still_pending(pending, space.points("history.X", finished_since), space)
-    return history, pending
-
-
-def _own_history(history: History | None, space: Space, m: int) -> History:
-    """A checked copy with ``m`` constraints, on the space's device."""
-    like = space.lower
-    if history is None or not len(history):
-        d = space.d
-        zeros = like.new_zeros
-        return History(zeros(0, d), zeros(0), zeros(0, d), zeros(0, m), zeros(0, m, d))
-    x = space.points("history.X", history.X)
-    y = as_tensor("history.y", history.y, like)
-    dy = as_tensor("history.dy", history.dy, like)
-    c = None if history.c is None else as_tensor("history.c", history.c, like)
-    dc = None if history.dc is None else as_tensor("history.c", history.dc, like)
-    given = history.constraint_count
-    if given != m:
-        raise ValueError(f"The history holds {given} constraints, but constraints has {m} pairs.")
-    return History(x, y, dy, c, dc)
-
-
-def _known_variances(noise_variance: Any, history: History) -> np.ndarray:
-    shape = len(history), 1 + history.constraint_count, 1 + history.X.shape[1]
-    if noise_variance is None:
-        return np.empty((0, *shape[1:]))
-    variances = as_tensor("noise_variance", noise_variance, history.X)
-    if variances.shape != shape:
-        raise ValueError(
-            f"noise_variance must be {shape}: for each run of history and each output, the "
-            f"variance of the value and then of each partial; got {tuple(variances.shape)}."
-        )
-    refuse("noise_variance", (variances < 0) | variances.isinf(), "negative or infinite")
-    return as_array(variances).copy()
-
-
-def _value_and_gradient(returned: Any) -> tuple[Any, Any]:
-    if isinstance(returned, tuple | list) and len(returned) == 2:
-        return returned[0], returned[1]
-    if isinstance(returned, float | Tensor) and as_tensor("f(x)", returned).isnan().all():
-        return np.nan, None
-    raise TypeError(f"f must return (value, gradient), not {returned!r}.")
-
-
-def _as_outputs(x: Tensor, value: Any, gradient: Any, k: int) -> tuple[Tensor, Tensor]:
-    """``(q, k)`` values and ``(q, k, d)`` Jacobians. A lone NaN stands for all of either."""
-    q, d = x.shape
-    values = _numbers("The value", value, x)
-    jacobians = _numbers("The gradient", gradient, x)
-    given = f"{tuple(values.shape)} and {tuple(jacobians.shape)}"
-    if values.numel() == 1 and not values.isfinite():
-        values = values.reshape(()).expand(q, k)
-    if jacobians.numel() == 1 and jacobians.isnan():
-        jacobians = jacobians.reshape(()).expand(q, k, d)
-
-    def fits(tensor: Tensor, *shape: int) -> bool:
-        return list(tensor.squeeze().shape) == [size for size in shape if size != 1]
-
-    if not (fits(values, q, k) and fits(jacobians, q, k, d)):
-        need = f"one value and {d} partials" if k == 1 else f"{k} values and a ({k}, {d}) Jacobian"
-        raise ValueError(f"Each run must give {need}, not shapes {given}.")
-    return values.reshape(q, k), jacobians.reshape(q, k, d)
-
-
-def _numbers(name: str, values: Any, like: Tensor) -> Tensor:
-    """None is NaN. A list may hold tensors, and None for a row of a Jacobian."""
-    if isinstance(values, list | tuple) and any(v is None or isinstance(v, Tensor) for v in values):
-        rows = [_numbers(name, row, like) for row in values]
-        shape = max((row.shape for row in rows), key=len)
-        if all(row.shape == shape or (not row.ndim and row.isnan()) for row in rows):
-            return torch.stack([row.expand(shape) for row in rows])
-        raise ValueError(f"{name} has parts of unequal shapes: {[tuple(r.shape) for r in rows]}.")
-    return as_tensor(name, torch.nan if values is None else values, like).detach()
+def _read_checkpoint(path: str | os.PathLike[str] | None, history: History | None) -> Checkpoint:
+    """What it holds, which must be how any ``history`` begins; nothing if there is no file."""
+    if path is None or not Path(path).exists():
+        return Checkpoint(History())
+    saved = Checkpoint.load(path)
+    count = len(saved.history)
+    if history is not None and count and not torch.equal(saved.history.X, history.X[:count].cpu()):
+        raise ValueError(f"{path} holds evaluations that history lacks; pass only one.")
+    return saved

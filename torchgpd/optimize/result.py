@@ -30,6 +30,7 @@ class Result:
         constraints: ``(m,)``, the constrained outputs at ``x``.
         violation: The most by which one of them misses its limits, in its own units.
         converged, message: Whether a local search has converged at ``x``, and why a search ended.
+        stand_ins: The runs whose values were taken for a penalty, and so for a failure.
 
     >>> Result.of(History(torch.eye(2), torch.tensor([3.0, 1.0]), torch.zeros(2, 2))).x
     tensor([0., 1.])
@@ -44,18 +45,24 @@ class Result:
     converged: bool = False
     message: str = ""
     limits: Limits = field(default=Limits.of(None), repr=False, compare=False)
+    stand_ins: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, history: History, limits: Limits | None = None, eligible: Any = True) -> "Result":
         if limits is None:
             limits = Limits.of([(None, None)] * history.constraint_count)
-        values, violations = _values_and_violations(history, limits)
-        usable = np.flatnonzero(np.isfinite(values) & eligible)
+        rows = np.flatnonzero(np.ones(len(history), dtype=bool) & eligible)
+        return cls.among(history, limits, rows)
+
+    @classmethod
+    def among(cls, history: History, limits: Limits, rows: np.ndarray) -> "Result":
+        """The best of these rows of the history; in a tie, the first of them."""
+        values, violations, missed = _values_and_misses(history, limits)
+        usable = rows[np.isfinite(values[rows])]
         if not len(usable):
             x = history.X.new_full(history.X.shape[1:], torch.nan)
             message = "No run has succeeded."
             return cls(x, np.nan, history, False, np.nan, message=message, limits=limits)
-        missed = np.where(violations > limits.tolerance, violations, 0)
         best = usable[np.lexsort([values[usable], missed[usable]])[0]]
         return cls(
             x=history.X[best].detach().clone(),
@@ -71,8 +78,8 @@ class Result:
         """A Matplotlib figure of each run's value, distance from the best, and violation."""
         from matplotlib.figure import Figure
 
-        values, violations = _values_and_violations(self.history, self.limits)
-        feasible = violations <= self.limits.tolerance
+        values, violations, missed = _values_and_misses(self.history, self.limits, self.stand_ins)
+        feasible = missed == 0
         errors = [("Convergence", "distance from the best value", np.abs(values - self.fun))]
         if len(self.limits):
             errors.append(("Constraints", "largest violation", violations))
@@ -89,12 +96,16 @@ class Result:
         return figure
 
 
-def _values_and_violations(history: History, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
-    """Each run's objective and violation, which are NaN if it failed."""
+def _values_and_misses(
+    history: History, limits: Limits, stand_ins: tuple[int, ...] = ()
+) -> np.ndarray:
+    """Each run's objective, violation and :meth:`Limits.miss`, which are NaN if it failed."""
     outputs = as_array(history.outputs()[0])
     succeeded = np.isfinite(outputs).all(1)
+    succeeded[list(stand_ins)] = False
     outputs = np.where(succeeded[:, None], outputs, np.nan)
-    return outputs[:, 0], np.where(succeeded, limits.violation(outputs[:, 1:]), np.nan)
+    parts = outputs[:, 0], limits.violation(outputs[:, 1:]), limits.miss(outputs[:, 1:])
+    return np.where(succeeded, parts, np.nan)
 
 
 def _plot_objective(panel: "Axes", values: np.ndarray, feasible: np.ndarray) -> None:

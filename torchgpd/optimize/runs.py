@@ -16,15 +16,27 @@ _BOX_ROUNDING = 1e-9  # A run on a bound may fall this far outside the unit cube
 _PENALTY_MARGIN = 2  # A penalty is exact only if it exceeds the Lagrange multiplier.
 _PENALTY_RUNS = 3  # The latest runs, whose gradients estimate those multipliers.
 _PENALTY_ROUNDS = 3  # Raising the penalties may change the best run, and so call for more.
+_CAUTION = 2  # In known standard deviations: a run must lead by this much, to be the best.
+_MILESTONE_GROWTH = 1.3  # Less would repeat costly work often, and more would leave it stale.
+
+
+class Relative(float):
+    """A tolerance that is a share of each output's scale, and not in the outputs' own units."""
+
+
+FEASIBILITY = Relative(1e-6)
 
 
 @dataclass(frozen=True)
 class Limits:
-    """``(m,)`` limits on the outputs after the objective. A run may miss them by ``tolerance``."""
+    """``(m,)`` limits on the outputs after the objective.
+
+    A run may miss them by ``tolerance``, which is one number for all, or one for each.
+    """
 
     lower: Array
     upper: Array
-    tolerance: float
+    tolerance: float | Array
 
     @classmethod
     def of(cls, constraints: Sequence[Any] | None, tolerance: float = 1e-6) -> "Limits":
@@ -49,6 +61,14 @@ class Limits:
     def violation(self, outputs: Array) -> Array:
         """The largest of those, in the outputs' own units."""
         return np.abs(self.excess(outputs)).max(-1, initial=0)
+
+    def miss(self, outputs: Array) -> Array:
+        """0 if all are within tolerance. Else the largest excess, in tolerances if each has one."""
+        excess = np.abs(self.excess(outputs))
+        missed = np.where(excess > self.tolerance, excess, 0)
+        if np.ndim(self.tolerance):
+            missed = missed / np.where(self.tolerance > 0, self.tolerance, 1)
+        return missed.max(-1, initial=0)
 
 
 def _pair(place: int, pair: Any) -> tuple[float, float]:
@@ -93,31 +113,66 @@ class UnitRuns:
     def of(cls, history: History, space: Space, limits: Limits, known: Array) -> "UnitRuns":
         """``known`` holds the noise variances of the first runs."""
         outputs, jacobians = map(as_array, history.outputs())
-        jacobians = jacobians * as_array(space.widths)
+        widths = as_array(space.widths)[space.is_free]
+        jacobians = jacobians[..., space.is_free] * widths
         jacobians[~np.isfinite(jacobians)] = np.nan
         x = space.to_unit_cube(history.X)
-        variances = np.full((len(x), *known.shape[1:]), np.nan)
-        variances[: len(known)] = known * np.append(1, as_array(space.widths)) ** 2
+        variances = np.full((*outputs.shape, 1 + len(widths)), np.nan)
+        columns = np.append(True, space.is_free)
+        variances[: len(known)] = known[..., columns] * np.append(1, widths) ** 2
         return cls(x, outputs, jacobians, variances, np.arange(len(x)), x[:0], limits)
 
-    def with_design(self, size: int) -> "UnitRuns":
-        """With the first runs in an order of their own: as a search would end, at their best."""
+    def sorted_design(self, count: int) -> "UnitRuns":
+        """With the history's first ``count`` runs as a design, sorted so that no order is left."""
+        size = int((self.places < count).sum())
         if not size:
             return self
         parts = self.x, self.outputs, self.jacobians, self.variances
         table = np.hstack([part[:size].reshape(size, -1) for part in parts])
-        order = np.lexsort(table.T[::-1])
-        design = self.rows(order)
-        if design.eligible.any():
-            best = design.merits(design.initial_penalties()).argmin()
-            distances = np.linalg.norm(design.x - design.x[best], axis=1)
-            order = order[np.argsort(-distances, kind="stable")]
-        later = np.arange(size, len(self.x))
-        return replace(self.rows(np.append(order, later)), design_size=size)
+        return self._with_design(np.lexsort(table.T[::-1]))
+
+    def design_towards_best(self) -> "UnitRuns":
+        """With the design in the order of a search that closes in on its best run."""
+        design = self.first(self.design_size)
+        if not design.eligible.any():
+            return self
+        best = design.merits(design.initial_penalties()).argmin()
+        distances = np.linalg.norm(design.x - design.x[best], axis=1)
+        return self._with_design(np.argsort(-distances, kind="stable"))
+
+    def _with_design(self, order: Array) -> "UnitRuns":
+        later = np.arange(len(order), len(self.x))
+        return replace(self.rows(np.append(order, later)), design_size=len(order))
+
+    def with_failures(self, failed: Array) -> "UnitRuns":
+        """With nothing known of those runs, nor of any other that failed."""
+        failed = failed | ~self.succeeded
+        outputs = np.where(failed[:, None], np.nan, self.outputs)
+        jacobians = np.where(failed[:, None, None], np.nan, self.jacobians)
+        return replace(self, outputs=outputs, jacobians=jacobians)
+
+    def first(self, count: int) -> "UnitRuns":
+        return self.rows(np.arange(count))
+
+    def at_milestone(self) -> "UnitRuns":
+        """The runs up to the latest of a fixed sequence of counts.
+
+        Costly work on them serves the next few steps too. Unlike the last step's work, it depends
+        on the runs alone, so a search that is resumed goes on as it would have.
+        """
+        count = self.design_size
+        while (following := int(_MILESTONE_GROWTH * count) + 1) <= len(self.x):
+            count = following
+        return self.first(count)
 
     @property
-    def eligible_in_history(self) -> Array:
-        return self.eligible[np.argsort(self.places)]
+    def key(self) -> bytes:
+        """What tells these runs from others of the same search."""
+        return self.outputs.tobytes()
+
+    @property
+    def has_known_noise(self) -> bool:
+        return bool((self.variances > 0).any())
 
     @property
     def succeeded(self) -> Array:
@@ -144,15 +199,24 @@ class UnitRuns:
         )
 
     def merits(self, penalties: Array) -> Array:
-        """Each run's, which is infinite unless it is eligible."""
+        """Each run's, which is infinite unless it is eligible. An error bar counts against it."""
         eligible = self.eligible
         merits = np.full(len(eligible), np.inf)
         merits[eligible] = self.merit(self.outputs[eligible], penalties)
-        return merits
+        return merits + _CAUTION * np.sqrt(np.nan_to_num(self.variances[:, 0, 0]))
 
     def merit(self, outputs: Array, penalties: Array) -> Array:
         """The ℓ₁ merit function of ``(..., 1 + m)`` outputs, by which runs are ranked."""
         return outputs[..., 0] + np.abs(self.limits.excess(outputs[..., 1:])) @ penalties
+
+    def known_noise(self, output: int) -> tuple[Array | None, Array | None]:
+        """The ``(n, 1)`` and ``(n, d)`` variances of one output's values and of its partials.
+
+        Each is None if none is known. Beside known ones, an unknown one is taken to be typical.
+        """
+        variances = self.variances[:, output]
+        partials = np.where(np.isnan(self.jacobians[:, output]), np.nan, variances[:, 1:])
+        return _filled(variances[:, :1]), _filled(partials)
 
     def initial_penalties(self) -> Array:
         """The ``(m,)`` prices of missing each limit by 1: more than the objective could gain."""
@@ -170,3 +234,15 @@ class UnitRuns:
             best = self.merit(runs.outputs, penalties).argmin()
             penalties = np.maximum(penalties, penalties_for(gradient_norms[best]))
         return penalties
+
+
+def _filled(variances: Array) -> Array | None:
+    """With each NaN as its column's median, or if that has none as the median of all."""
+    is_known = ~np.isnan(variances)
+    if not (variances > 0).any():
+        return None
+    typical = [
+        np.median(column[known] if known.any() else variances[is_known])
+        for column, known in zip(variances.T, is_known.T)
+    ]
+    return np.where(is_known, variances, typical)

@@ -35,7 +35,7 @@ class Strategy:
             self._global = GlobalSearch(space, options, 0.0, _MAX_OBSERVATIONS_ALONE)
         else:
             self._global = GlobalSearch(space, options, _SEPARATION, _MAX_OBSERVATIONS)
-        self._last_global_gains: dict[Aim, float] = {}
+        self._milestone_proposals: dict[Aim, tuple[bytes, tuple[Array, float]]] = {}
         self._local: LocalSearch | None = None
         self._local_key: tuple[int, int] | None = None
 
@@ -76,18 +76,30 @@ class Strategy:
         """The point of whichever search predicts the greater gain."""
         aim = self._aim(runs)
         weight = self._global_weight(local, runs)
-        last_gain = self._last_global_gains.get(aim, np.ptp(runs.outputs[runs.succeeded, 0]))
-        # A global proposal is dear, so none is made while the last one would lose.
-        if weight * last_gain >= local.gain:
-            point, gain = self._global.propose(runs, seed, aim)
-            self._last_global_gains[aim] = gain
+        # A global proposal is dear, so none is made if even the values' range would lose, or if
+        # the proposal at the last milestone would.
+        if weight * np.ptp(runs.outputs[runs.succeeded, 0]) >= local.gain:
+            earlier = runs.at_milestone()
+            since = len(runs.x) - len(earlier.x)
+            point, gain = self._proposal_at_milestone(earlier, seed - since, aim)
+            if since and weight * gain >= local.gain:
+                point, gain = self._global.propose(runs, seed, aim)
             if weight * gain > local.gain:
                 return point
         return local.propose(runs.pending, seed)
 
+    def _proposal_at_milestone(self, runs: UnitRuns, seed: int, aim: Aim) -> tuple[Array, float]:
+        known = self._milestone_proposals.get(aim)
+        if known is None or known[0] != runs.key:
+            known = runs.key, self._global.propose(runs, seed, aim)
+            self._milestone_proposals[aim] = known
+        return known[1]
+
     def _global_weight(self, local: LocalSearch, runs: UnitRuns) -> float:
         """A global gain counts for less after each that failed, and if the runs look convex."""
-        failures_in_a_row = 0
+        # In a random order, half of a design's runs would follow its best one.
+        design = runs.x[: runs.design_size]
+        failures_in_a_row = max(0, (~local.is_near(design)).sum() - self._initial_count) / 2
         for run, gained in local.region.far_runs.items():
             if run >= self._initial_count:
                 failures_in_a_row = 0 if gained else failures_in_a_row + 1

@@ -223,6 +223,9 @@ class Subproblem:
         offsets = offsets / radius
         self._cuts = Cuts(normals[offsets < 1], offsets[offsets < 1])
         norms = np.linalg.norm(radius * changes(self._origin)[1], axis=1)
+        if not norms.all():  # At a stationary point, the curvature sets the unit.
+            across = np.full_like(lower, radius / len(lower) ** 0.5)
+            norms = np.where(norms > 0, norms, np.abs(changes(across)[0]))
         self._units = np.where(norms > 0, norms, 1)
         self._limits = Limits(limits.lower / self._units[1:], limits.upper / self._units[1:], 0)
         self._last_point = b""
