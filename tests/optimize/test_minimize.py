@@ -12,6 +12,7 @@ from tests.marks import slow
 from torchgpd.optimize import History, Optimizer, minimize
 
 BOX = [[-2.0, 10.0], [3.0, 30.0]]
+pytestmark = pytest.mark.filterwarnings("ignore:bounds holds the lower limits")
 
 
 def bowl(x):

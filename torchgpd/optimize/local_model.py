@@ -31,6 +31,7 @@ _MAX_RUNS = 300  # A bound on a fit's cost, on values alone.
 _MAX_OBSERVATIONS = 900  # The same, with gradients.
 _LATEST_RADII = 10  # The latest run is modelled if this near, or a miss would be repeated.
 _OUTLIER_CURVATURE = 1e4  # Times that of all nearer runs: no smooth model could fit both.
+_OUTLIER_RISE = 10  # Times what a parabola through the nearer runs, or its own slope, explains.
 
 # The runs lie in the unit ball, over which a function is nearly quadratic and seldom noisy.
 _LENGTHSCALE = SearchRange(3.0, width=1.5, limits=(1e-2, 1e2))
@@ -322,20 +323,31 @@ def _nearest(runs: UnitRuns, region: TrustRegion) -> Array:
 
 
 def _outliers(steps: Array, values: Array, gradients: Array, radius: float) -> Array:
-    """The runs whose curvature dwarfs all the nearer ones', such as a solver's penalty values."""
+    """The distant runs whose curvature or rise dwarfs all the nearer ones'.
+
+    They may be penalties that are not yet known as such. A local model loses little without them.
+    """
     lengths = np.linalg.norm(steps, axis=1)
     gradient = np.nan_to_num(gradients[0])
     misfits = np.abs(values - values[0] - steps @ gradient)
     misfits += lengths * np.linalg.norm(np.nan_to_num(gradients - gradient), axis=1)
     greatest = np.linalg.norm(gradient)  # The curvature that would turn the slope within the box.
     always_used = max(NEAR * radius, lengths[lengths > 0].min(initial=np.inf))
+    slopes = np.linalg.norm(np.nan_to_num(gradients), axis=1)
+    steepest = slopes[0]
+    extent = always_used
     outliers = np.zeros(len(steps), dtype=bool)
     for run in np.argsort(lengths, kind="stable"):
         if lengths[run] == 0:
             continue
         curvature = misfits[run] / lengths[run] ** 2
-        if lengths[run] <= always_used or curvature <= _OUTLIER_CURVATURE * greatest:
+        secant = abs(values[run] - values[0]) / lengths[run]
+        explained = max(slopes[run], steepest * lengths[run] / extent) or np.inf
+        is_smooth = curvature <= _OUTLIER_CURVATURE * greatest
+        if lengths[run] <= always_used or (is_smooth and secant <= _OUTLIER_RISE * explained):
             greatest = max(greatest, curvature)
+            steepest = max(steepest, secant, slopes[run])
+            extent = max(extent, lengths[run])
         else:
             outliers[run] = True
     return outliers

@@ -9,17 +9,18 @@ from torchgpd.optimize.runs import UnitRuns
 # A value that is repeated exactly.
 _APART = 1e-3  # Of the cube. Nearer runs may share a value by rounding.
 _MAX_LEVELS = 3  # With more repeated values than this, the output is quantised.
-_CLIFF = 3  # Times the others' steepest slope: a plateau that is reached so is not theirs.
+_CLIFF = 1.5  # Times the others' steepest slope. It can be low, as exact repeats are so rare.
 _MIN_RISE = 0.1  # Of the others' range. A lower cliff may be a step in the last printed digit.
 
 # Values far above all the others. With no repeat as evidence, the tests are stricter.
 _GAP = 10  # Times the others' range.
-_LONE_CLIFF = 30  # Times what the others' steepest slope explains.
+_LONE_CLIFF = 100  # Times what the others' steepest slope explains.
 _SLOPE_POWER = 3  # Beyond the others' reach, a slope may grow as a quartic's does.
 _MIN_OTHERS = 3  # Fewer may be alike by chance.
 _OWN_SLOPE = 0.1  # A run whose own gradient explains this share of its rise is real.
 _THINNEST = 1e-6  # Of their extent: the least that runs are taken to span in any direction.
 
+_HUGE = 1e150  # Beyond this a square overflows, so the value is as good as infinite.
 _MAX_COMPARED = 1000  # The runs nearest a suspect, among which the steepest slope is sought.
 
 
@@ -30,17 +31,15 @@ def stand_ins(runs: UnitRuns) -> Array:
     sides = [(0, 1, -np.inf)]
     sides += [(k, 1, end) for k, end in enumerate(limits.upper, 1) if np.isfinite(end)]
     sides += [(k, -1, -end) for k, end in enumerate(limits.lower, 1) if np.isfinite(end)]
-    slopes = np.linalg.norm(runs.jacobians, axis=-1)
-    real = runs.succeeded
+    slopes = np.linalg.norm(runs.jacobians.clip(-_HUGE, _HUGE), axis=-1)
+    real = (np.abs(runs.outputs) < _HUGE).all(1)
     while True:  # One stand-in may hide a smaller one.
         count = real.sum()
         for k, sign, limit in sides:
             for find in (_plateaus, _spikes):
                 rows = np.flatnonzero(real)
                 values = sign * runs.outputs[rows, k]
-                # The largest float is a common stand-in, and its differences may overflow.
-                with np.errstate(over="ignore", invalid="ignore"):
-                    found = find(runs.x[rows], values, slopes[rows, k])
+                found = find(runs.x[rows], values, slopes[rows, k])
                 real[rows[found & (values > limit)]] = False
         if real.sum() == count:
             return runs.succeeded & ~real
