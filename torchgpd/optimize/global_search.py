@@ -161,8 +161,9 @@ class GlobalSearch:
             for name, variances in zip(("y_var", "dy_var"), runs.known_noise(k))
             if variances is not None
         }
-        data = tensor(runs.x), tensor(runs.outputs[:, k]), tensor(runs.jacobians[:, k])
-        kriging = Kriging(*data, **known, **self._options)
+        values = tensor(runs.outputs[:, k])
+        gradients = tensor(runs.jacobians[:, k])
+        kriging = Kriging(tensor(runs.x), values, gradients, **known, **self._options)
         starts = _FIRST_FIT_STARTS
         if start is not None:
             kriging.solved.start_from(start.krigings[k].likelihood.state_dict())

@@ -90,8 +90,8 @@ def _read_bounds(bounds: Any, starts: Tensor | None) -> Tensor:
         return box
     if all(isinstance(row, tuple) for row in bounds):
         refuse("bounds[1]", box[1] == box[0], f"not above the lower limit{hint}")
-    elif starts is not None and _holds(box, starts) and not _holds(box.mT, starts):
-        return box
+    elif starts is not None and _held(box.mT, starts) < max(1, _held(box, starts)):
+        return box  # The starts speak against the other reading.
     read = " × ".join(f"[{low:g}, {high:g}]" for low, high in box.mT.tolist())
     warn(
         f"bounds holds the lower limits, then the upper ones, so the box is {read}. "
@@ -111,6 +111,9 @@ def _checked(box: Tensor, hint: str) -> Tensor:
     return box
 
 
-def _holds(box: Tensor, x: Tensor) -> bool:
+def _held(box: Tensor, x: Tensor) -> int:
+    """How many of the points lie in the box."""
+    if x.shape[1:] != box.shape[1:]:
+        return 0
     x = x.to(box)
-    return x.shape[1] == box.shape[1] and bool(((box[0] <= x) & (x <= box[1])).all())
+    return int(((box[0] <= x) & (x <= box[1])).all(1).sum())
