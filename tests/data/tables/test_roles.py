@@ -194,7 +194,13 @@ def test_thousands_of_labels_are_no_category():
         shared_roles(found, ["thrust"], ["speed", "part"])
 
 
-@pytest.mark.parametrize("slip", ["Up", "up.", "ｕｐ"])
+@pytest.mark.parametrize("slip", ["Up", "up."])
 def test_labels_that_are_spelt_alike_draw_a_warning(slip):
     with pytest.warns(TableWarning, match="taken as two levels"):
         shared_roles(table({"flap": ["up", "down"] * 9 + [slip, "up"]}), ["thrust"])
+
+
+def test_a_label_in_other_unicode_codes_is_the_same_level():
+    found = table({"flap": ["ｕｐ", "ferme\u0301"] + ["up", "fermé"] * 9})
+    (roles,) = shared_roles(found, ["thrust"])
+    assert set(roles.read(found).x[-1]) == {"up", "fermé"}

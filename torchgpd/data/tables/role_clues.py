@@ -37,8 +37,8 @@ def is_category(table: Table, column: int, target: int) -> bool:
 def labels_spelt_alike(table: Table, column: int) -> list[str]:
     """Two labels that differ only in case, spacing or a full stop, if there are any."""
     spellings: dict[str, str] = {}
-    for label in dict.fromkeys(row[column] for row in table.rows):
-        key = "".join(unicodedata.normalize("NFKC", label).rstrip(".").split())
+    for label in dict.fromkeys(unicodedata.normalize("NFKC", row[column]) for row in table.rows):
+        key = "".join(label.rstrip(".").split())
         first = spellings.setdefault(key.casefold() if len(key) > 1 else key, label)
         if first != label:
             return [first, label]

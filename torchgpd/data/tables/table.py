@@ -2,6 +2,8 @@
 
 import math
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -188,7 +190,11 @@ class Table:
         cells = self._calculated_cells(column)
         if "" in cells:
             raise ValueError(f"{self.place(cells.index(''), column)}: an input cannot be empty.")
-        return list(map(str, cells))
+        # An accent or a letter has several codes in Unicode; the column's commonest stands for all.
+        commonest: dict[str, str] = {}
+        for label, _ in Counter(cells).most_common():
+            commonest.setdefault(unicodedata.normalize("NFKC", label), str(label))
+        return [commonest[unicodedata.normalize("NFKC", label)] for label in cells]
 
     def numbers(self, column: int, required: bool = False, quietly: bool = False) -> list[float]:
         """The column's values. An empty cell is NaN, unless values are ``required``.
