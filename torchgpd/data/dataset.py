@@ -12,14 +12,12 @@ from torchgpd.data import frames
 from torchgpd.data.conversion import as_numbers, is_frame
 from torchgpd.data.repeats import without_rounding
 from torchgpd.data.schema import Schema
-from torchgpd.data.tables import Roles, Runs, Table
+from torchgpd.data.tables import MAX_LEVELS, Roles, Runs, Table
 from torchgpd.runtime import has_values, refuse, warn
 
 # Powers of a dtype's largest and smallest numbers. Between them, squares and sums of squares hold.
 _LARGEST_POWER = 0.4
 _SMALLEST_POWER = 0.3
-# Each level of a category is a column with a lengthscale, and a fit's cost grows faster than that.
-MAX_LEVELS = 256
 
 
 class Output(NamedTuple):
