@@ -1,6 +1,7 @@
 import csv
 import io
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -160,3 +161,27 @@ def test_the_order_of_the_rows_changes_nothing(suggest):
     header, *rows = Path("runs.csv").read_text().splitlines(keepends=True)
     Path("runs.csv").write_text(header + "".join(rows[i] for i in (3, 0, 4, 2, 1)))
     assert suggest(*flags) == first
+
+
+def test_a_small_limit_is_kept(suggest):
+    x = np.array([[0.5, 0.3], [0.4, 0.6]])
+    flags = "--minimize", "mass", "--subject-to", "sag <= 1e-8", "--strategy", "local"
+    for _ in range(40):
+        sag = 4e-8 / x.prod(1, keepdims=True)
+        header = "a,b,mass,dmass_da,dmass_db,sag,dsag_da,dsag_db"
+        write_runs(header, x, x.sum(1), np.ones_like(x), sag, -sag / x)
+        if not (found := suggest(*flags, "--bounds", "0.1:5")):
+            break
+        x = np.vstack([x, [found[0]["a"], found[0]["b"]]])
+    assert float(re.search(r"with mass = ([\d.]*\d)", suggest.said)[1]) == approx(4, abs=1e-4)
+
+
+@pytest.mark.parametrize("strategy", ["local", "global"])
+def test_a_wild_run_with_wide_error_bars_is_discounted(suggest, strategy):
+    a = np.linspace(0, 1, 10)
+    table = np.column_stack([(a - 0.3) ** 2, 0 * a + 1e-3, 2 * (a - 0.3), 0 * a + 1e-3])
+    table[8, :2] = -1, 3
+    table[3, 2:] = -5, 20
+    write_runs("a,cd,cd_err,dcd_da,dcd_da_err", a, table)
+    (found,) = suggest("--minimize", "cd", "--strategy", strategy)
+    assert found["a"] == approx(0.3, abs=0.05) and found["cd_mean"] == approx(0, abs=0.01)
