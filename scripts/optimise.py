@@ -37,7 +37,8 @@ def main() -> None:
         objective = pkgutil.resolve_name(config.pop("objective"))
     except (OSError, ValueError, ImportError, AttributeError) as error:
         parser.exit(1, f"error: {error}\n")
-    result = minimize(objective, **config)
+    bounds = torch.tensor(config.pop("bounds"), dtype=torch.float64)
+    result = minimize(objective, bounds, **config)
     print(f"Best of {len(result.history)} evaluations: f({result.x.tolist()}) = {result.fun:.9g}")
 
 

@@ -7,6 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.optimize import Bounds
 
 from torchgpd.cli import output
 from torchgpd.cli.relations import find_relations
@@ -92,6 +93,9 @@ def run(flags: dict[str, Any]) -> None:
         kept = " and ".join(relation.describe(inputs) for relation in relations)
         output.say(f"every run has {kept}, so the proposals do too; --independent lifts that.")
     _mention_unbounded([name for name in inputs if name not in bounds])
+    if result.stand_ins and runs.run_names:
+        lines = ", ".join(runs.run_names[run] for run in result.stand_ins)
+        output.say(f"the values on {lines} look like penalties, and were taken for failed runs.")
     if aim != "explore":
         output.say(_best_run(result, objective, sign, space.x, runs.run_names or []))
 
@@ -132,7 +136,7 @@ def _optimizer(
         dc=table[:, 1:, 1:],
     )
     return Optimizer(
-        space.box,
+        Bounds(*space.box),
         seed,
         strategy=strategy,
         constraints=limits + linear_limits,

@@ -98,7 +98,8 @@ class GlobalSearch:
         self._space = space
         self._separation = separation
         self._max_observations = max_observations
-        self._options, self._draws = _read_options(options, space)
+        with torch.device("cpu"):  # Whatever the default is; a model moves its kernel to the runs.
+            self._options, self._draws = _read_options(options, space)
         self._fitted: dict[bytes, GlobalModels | None] = {}
 
     def models(self, runs: UnitRuns) -> GlobalModels | None:
