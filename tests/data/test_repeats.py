@@ -33,6 +33,37 @@ def test_an_input_that_is_constant_up_to_rounding_is_constant(kind, other):
     assert_close(found.mean, MODELS[kind](constant, y, dy).posterior(point).mean, atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize(
+    "forms",
+    [
+        [2 / 3, 0.666666666667],
+        [2 / 3, float(np.float32(2 / 3))],
+        [0.0, 0.7 + 0.1 - 0.8, -(0.1 + 0.2 - 0.3)],
+        [(500 * k + 0.7) - 500 * k for k in range(6)],
+    ],
+)
+def test_the_forms_of_one_level(forms):
+    x = torch.tensor(forms * 4).unsqueeze(-1)
+    assert without_rounding(x).unique().tolist() == forms[:1]
+
+
+def test_an_input_in_tiny_units_is_kept():
+    x = torch.tensor([0.0, 1e-19, 3e-19] * 4).unsqueeze(-1)
+    assert torch.equal(without_rounding(x), x)
+
+
+@pytest.mark.parametrize("form", [np.float32, "{:.6f}".format, "{:.7g}".format])
+def test_a_rounded_copy_counts_once_and_a_finite_difference_counts(form):
+    x, y, _ = reference.runs(12)
+    table = torch.column_stack([x, y + 0.1 * torch.randn(12)])
+    copies = torch.tensor([[float(form(cell)) for cell in row] for row in table.tolist()])
+    both = torch.cat([copies[:5], table, copies[5:]])
+    twice, once = (Kriging(t[:, :2], t[:, 2]).fit(check=False) for t in (both, table))
+    assert_close(twice.predict(x / 2).mean, once.predict(x / 2).mean, rtol=0, atol=1e-6)
+    both = torch.cat([table, table + 1e-7])
+    assert len(Kriging(both[:, :2], both[:, 2]).data) == 24
+
+
 def test_added_runs_take_the_levels_of_the_model():
     x = torch.column_stack([torch.rand(6), torch.full((6,), 0.3)])
     model = Kriging(x, x[:, 0]).condition([[0.5, 0.1 + 0.2]], [0.5])

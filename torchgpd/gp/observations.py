@@ -208,7 +208,7 @@ class Observations:
 
     @cached_property
     def originals(self) -> Tensor:
-        """For each run, the one that stands for it: itself, or the first of which it is a copy.
+        """For each run, the one that stands for it: itself, or the one of which it is a copy.
 
         Runs with error bars are no copies. Nor are any if others at one point differ, as the data
         are then noisy replicates, of which some may agree by chance.
@@ -220,7 +220,7 @@ class Observations:
         if torch.equal(originals, runs):
             return runs
         at_one_point = torch.from_numpy(first_copies(self.x, self.table.isnan().to(self.x)))
-        return originals if torch.equal(originals, at_one_point) else runs
+        return originals if torch.equal(originals[at_one_point], originals) else runs
 
     @cached_property
     def is_original(self) -> Tensor:

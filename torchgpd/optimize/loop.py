@@ -86,7 +86,11 @@ def minimize(
         error.add_note(f"Its .history holds the {len(history)} evaluations; pass it to resume.")
         optimizer.cancel(optimizer.pending)
         raise
-    return replace(result, message=result.message or reason)
+    message = result.message or reason
+    if result.stand_ins:
+        runs = ", ".join(map(str, result.stand_ins))
+        message += f" The values of the runs {runs} look like penalties, and counted as failures."
+    return replace(result, message=message)
 
 
 def _only_start(x0: Any, initial: Any) -> Tensor:

@@ -1,11 +1,18 @@
 """Which column is which, and a warning wherever that is in doubt."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from torchgpd.data.tables import TableWarning, find_roles, shared_roles, table_from_cells
+from torchgpd.data.tables import (
+    TableWarning,
+    find_roles,
+    read_table,
+    shared_roles,
+    table_from_cells,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 SPEED, PITCH, OTHER = np.random.default_rng(0).uniform(1, 2, (3, 20))
@@ -204,3 +211,14 @@ def test_a_label_in_other_unicode_codes_is_the_same_level():
     found = table({"flap": ["ｕｐ", "ferme\u0301"] + ["up", "fermé"] * 9})
     (roles,) = shared_roles(found, ["thrust"])
     assert set(roles.read(found).x[-1]) == {"up", "fermé"}
+
+
+def test_a_failed_centre_run_is_no_summary_and_a_cpu_time_no_input(tmp_path):
+    rows = [
+        f"{i / 8},{1 - i / 8:.3f},{i * i % 7},{3 + i * 5 % 4}.2" for i in (0, 1, 2, 3, 5, 6, 7, 8)
+    ]
+    (path := tmp_path / "runs.csv").write_text("\n".join(["a,b,f,CPU_s", *rows, "0.5,0.5,nan,"]))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        roles = find_roles(read_table(path), "f")
+    assert roles.inputs == ["a", "b"]
+    assert not [each for each in caught if "mean of the runs" in str(each.message)]

@@ -34,6 +34,7 @@ _CLOCK = re.compile(
     r"""
       .*(timestamp|unixtime|datetime)
     | elapsed | datetime(start|complete) | time(total|thisiter|sincerestore)s
+    | (cpu|gpu|wall|wallclock|elapsed) (s|ms|sec|min|h)
     | (mean|std) (fit|score) time
     | (created|started|finished|updated) (at)?
     | (wall|wallclock|clock|cpu|gpu|elapsed|run|solver?|exec|execution|compute|computation)
@@ -65,7 +66,13 @@ _RECORD_OR_INPUT = re.compile(
     """,
     re.VERBOSE,
 )
-_RESIDUAL_OR_INPUT = re.compile(r"(?i)(res|rms|resid|residual)[\W_].*|.*[\W_](res|resid|residual)")
+_RESIDUAL_OR_INPUT = re.compile(
+    r"""
+      (res|rms|resid|residual) [\W_] .* | .* [\W_] (res|resid|residual)
+    | (U[xyz]|p_rgh|nuTilda) _ (initial|final)                    # OpenFOAM's solverInfo
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
 _RUN_STATE = re.compile(
     r"""
       complete|completed|done|finished|ok|success|successful|succeeded|(not.?|un)?converged

@@ -67,7 +67,12 @@ def summary_rows(rows: list[list[str]], compare_numbers: bool) -> tuple[list[int
     if len(others) >= _MIN_RUNS_SUMMARISED and last == len(rows) - 1:
         if _is_statistic(math.fsum, rows, last, others, min_numbers=2):
             summaries.append(last)
-        if _is_statistic(statistics.fmean, rows, last, others, min_numbers=2):
+        # A run that failed at the centre of the box has the mean of each input.
+        has_failed = any(
+            math.isnan(_number(own)) and not math.isnan(_number(other))
+            for own, other in zip(rows[last][1:], rows[others[0]][1:])
+        )
+        if not has_failed and _is_statistic(statistics.fmean, rows, last, others, min_numbers=2):
             doubtful.append(last)
     return summaries, doubtful
 
