@@ -204,3 +204,17 @@ def test_consistent_gradients_draw_none(n, d, seed, rate, noise, missing):
     y, dy = (part + noise * torch.randn_like(part) for part in reference.function(x))
     dy[torch.rand(n, d) < missing] = NAN
     assert suspect_gradients(Observations.of(x, y, dy)) is None
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("share", [0.3, 0.7, 0.95])
+def test_any_pattern_of_gaps_can_be_checked(share):
+    """The values span decades and jump, so that their logarithms are examined too."""
+    for seed in range(25):
+        random = np.random.default_rng(seed)
+        x = random.random((random.integers(3, 30), random.integers(1, 4)))
+        y = np.exp(6 * x.sum(1)) * np.where(x[:, 0] > 0.5, 30, 1)
+        dy = np.where(random.random(x.shape) < share, np.nan, 6 * y[:, None])
+        y[1:][~np.isnan(dy[1:]).all(1) & (seed % 2 == 0)] = np.nan
+        found = suspect_gradients(Observations.of(x, y, dy))
+        assert found is None or "values" in found

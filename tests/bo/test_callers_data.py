@@ -82,7 +82,7 @@ def test_pairs_that_read_both_ways_draw_a_warning():
         found = minimize(f, [(0, 1), (10, 20)], 3).history.X
     with warnings.catch_warnings():
         warnings.simplefilter("error", KrigingWarning)
-        assert torch.equal(found, minimize(f, [[0, 1], [10, 20]], 3).history.X)
+        assert torch.equal(found, minimize(f, torch.tensor([[0, 1], [10, 20]]), 3).history.X)
         for clear in ([(0, 0), (1, 1)], [(0, 1), (1, 2)], [(0, 1, 2), (3, 4, 5)]):
             minimize(f, clear, 1)
     for pairs in ([(0, 1), (0, 1)], [(0, 1)] * 3):

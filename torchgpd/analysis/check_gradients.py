@@ -97,6 +97,8 @@ def _fault(runs: Runs) -> Fault | None:
     values = np.abs(runs.y[sample][~np.isnan(runs.y[sample])])
     log_size = np.log(values).mean()
     for logarithms in _in_logarithms(runs):
+        if not _can_be_tested(logarithms.rows(sample)):  # A logarithm's slope needs its value.
+            return None
         other, other_score = examined(logarithms)
         if other_score - log_size * (len(values) - 1) > score:  # With the logarithm's Jacobian.
             if not isinstance(other, Step):
