@@ -191,6 +191,7 @@ def _reordered(group: symmetry.Group, tensor: Tensor, axis: int) -> Tensor:
 
 
 @functools.lru_cache(maxsize=_CACHED_GROUPS)
+@torch_private.untraced()  # Or a trace would differ with what is in the cache.
 def _flat_index(group: symmetry.Group, device: torch.device) -> Tensor:
     with torch.inference_mode(False), torch_private.outside_transforms():
         return torch.tensor(group, device=device).flatten()
