@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -77,7 +76,7 @@ class Blend:
         freedom = self.degrees_of_freedom
         weight = mean.new_ones(1)
         student_t = Mixture(mean[None], variance[None], weight, freedom, _squared_scale(freedom))
-        return Prediction(partial(iter, [student_t]), d, gradient)
+        return Prediction.of(student_t, d, gradient)
 
     def contents(self) -> Contents:
         """Its part of the model file. Together, they are the constructor's arguments."""
