@@ -32,6 +32,9 @@ EQUAL_ERROR_BARS = 1e-6  # as are those whose logarithms spread less than this.
 MAX_ERROR_BARS = 400  # A smooth fit needs no more, and stays cheap.
 POINTS_PER_CHUNK = 4096  # It caps the memory of that fit's predictions.
 
+_SETTING_TYPES = frozenset({int, float, str})  # Of a module's attributes, such as a Matérn's nu.
+_MAX_LISTED_VALUES = 256  # Up to this many are compared sooner as a list than as a tensor.
+
 
 class SolvedProblem:
     """Each result is computed when first asked for, and forgotten when a hyperparameter changes.
@@ -107,11 +110,20 @@ class SolvedProblem:
             mode = climb(objective, mode).tau
         return Laplace(objective, mode)
 
-    @full_precision
-    def posteriors(self, draws: int, weights: str, seed: int) -> WeightedPosteriors:
+    def posteriors(
+        self, draws: int = 0, weights: str = "importance", seed: int = 0
+    ) -> WeightedPosteriors:
         """The posteriors at ``draws`` draws of the hyperparameters; for 0, at the current ones."""
         if not draws:
-            return WeightedPosteriors.single(self.problem, self.posterior())
+            return self.cache.get("single", self._single)
+        return self._at_draws(draws, weights, seed)
+
+    @full_precision
+    def _single(self) -> WeightedPosteriors:
+        return WeightedPosteriors.single(self.problem, self.posterior())
+
+    @full_precision
+    def _at_draws(self, draws: int, weights: str, seed: int) -> WeightedPosteriors:
         self.exact_posterior(Ability.DRAWS)
         key = draws, weights, seed
         found = self.cache.get(key, lambda: self.laplace().draws(draws, weights, seed))
@@ -171,17 +183,28 @@ class Cache:
     @torch_private.untraced()
     def _current(self) -> dict[Hashable, Any]:
         """The results that still hold. The host waits once for a GPU to compare."""
-        if self._held:
-            return self._results
         tensors = []
         settings: list[Any] = []
-        for part in self._module.modules():
-            parameters, buffers, _ = torch_private.registries(part)
-            tensors += [t for t in (*parameters.values(), *buffers.values()) if t is not None]
+        parts = [self._module]
+        for part in parts:  # It grows as it is read.
+            parameters, buffers, children = torch_private.registries(part)
+            tensors += [*parameters.values(), *buffers.values()]
+            parts += [
+                child for child in children.values() if child is not None and child not in parts
+            ]
             settings.append(id(part))
-            settings += [v for v in vars(part).values() if type(v) in (int, float, str)]
-        settings += [(t.requires_grad, t.dtype, t.device, t.shape) for t in tensors]
-        values = _joined(tensors)
+            settings += [v for v in vars(part).values() if type(v) in _SETTING_TYPES]
+        others = []
+        for tensor in tensors:
+            if tensor is None:
+                continue
+            settings += tensor.requires_grad, tensor.dtype
+            if tensor.is_cpu and tensor.numel() <= _MAX_LISTED_VALUES:
+                settings.append(tensor.tolist())
+            else:
+                settings += tensor.device, tensor.shape
+                others.append(tensor)
+        values = _joined(others) if others else []
         if settings != self._settings or not all(map(torch.equal, self._values, values)):
             self.clear()
             self._settings = settings
@@ -198,16 +221,15 @@ class Cache:
         finally:
             self._held = False
 
-    @torch_private.untraced()
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
-        results = self._current()
+        results = self._results if self._held else self._current()
         if key not in results:
-            with torch.inference_mode(False):
+            with torch_private.untraced(), torch.inference_mode(False):
                 results[key] = make()
         return results[key]
 
     def peek(self, key: Hashable) -> Any:
-        return self._current().get(key)
+        return (self._results if self._held else self._current()).get(key)
 
     def clear(self) -> None:
         self._settings = None

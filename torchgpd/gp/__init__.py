@@ -1,5 +1,6 @@
 """Observations, trend and noise in a ``Problem``, and the solvers that give its posterior."""
 
+from torchgpd.gp.compiled_mean import CompiledMean, suits_arrays
 from torchgpd.gp.exact import Exact, ExactPosterior
 from torchgpd.gp.factor import Criterion, Factor, System, log_likelihood
 from torchgpd.gp.functionals import Functional, Partials, SecondPartials, Values, ValuesAndPartials

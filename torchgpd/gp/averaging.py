@@ -3,19 +3,27 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
+from torchgpd.gp.compiled_mean import CompiledMean, is_few
 from torchgpd.gp.exact import ExactPosterior
 from torchgpd.gp.functionals import Functional, SecondPartials, ValuesAndPartials
 from torchgpd.gp.posterior import Posterior
-from torchgpd.gp.prediction import Mixture, Prediction
+from torchgpd.gp.prediction import DeferredPrediction, Mixture, Prediction
 from torchgpd.gp.problem import Problem
-from torchgpd.runtime import is_tracked, progress_bar, row_tiles, torch_private, transforms_active
+from torchgpd.runtime import (
+    as_array,
+    is_tracked,
+    progress_bar,
+    row_tiles,
+    torch_private,
+    transforms_active,
+)
 
 # The entries of all the factors in one batch of draws: 64 MB in float64.
 BATCH_ENTRIES = 2**23
@@ -27,6 +35,8 @@ _NEGLIGIBLE_WEIGHT = 1e-6
 _CHUNK_STRETCH = 24
 # Means alone come from a product that makes its own tiles, so their chunks are longer by this.
 _MEANS_STRETCH = 16
+# A prediction that has yet to compute its variances keeps the factor alive: here, up to 32 MB.
+_MAX_DEFERRED_COST = 2048
 
 
 @dataclass(frozen=True)
@@ -78,11 +88,14 @@ class WeightedPosteriors:
     weights: Tensor
     degrees_of_freedom: float
     effective_size: float | None = None
+    only: Posterior | None = None  # If it is the one at the current values.
 
     @classmethod
     def single(cls, problem: Problem, posterior: Posterior) -> "WeightedPosteriors":
         weights = problem.data.x.new_ones(1)
-        return cls(lambda: [posterior], weights, problem.criterion.degrees_of_freedom)
+        return cls(
+            lambda: [posterior], weights, problem.criterion.degrees_of_freedom, only=posterior
+        )
 
     @classmethod
     @torch_private.untraced()
@@ -111,6 +124,12 @@ class WeightedPosteriors:
 
     def predict(self, x: Tensor, request: Request) -> Prediction:
         """It works on a block of ``x`` at a time, with one batch of posteriors alive."""
+        if (
+            self._can_defer(request)
+            and (means := self._compiled_means(x, request.gradient)) is not None
+        ):
+            whole = partial(self._mixture, x.clone(), request, slice(None))
+            return DeferredPrediction(means, whole, request.variance)
         d = int(x.shape[1])
         size = max(1, KEPT_ENTRIES // (len(self.weights) * request.width(d)))
         blocks = [slice(start, start + size) for start in range(0, max(1, len(x)), size)]
@@ -122,6 +141,36 @@ class WeightedPosteriors:
         if is_small:  # So it is computed once, and kept.
             mixtures = list(mixtures()).__iter__
         return Prediction(mixtures, d, request.gradient, self.effective_size, request.variance)
+
+    def means(self, x: Tensor, gradient: bool) -> Tensor:
+        """``(m, 1)`` or ``(m, 1 + d)``, without the rest of a prediction."""
+        means = self._compiled_means(x, gradient)
+        if means is not None:
+            return means
+        return self._mixture(x, Request(gradient, variance=False), slice(None)).moments()[0]
+
+    def _can_defer(self, request: Request) -> bool:
+        if self.only is None or request.hessian or request.known_noise is not None:
+            return False
+        return not request.variance or self._cost <= _MAX_DEFERRED_COST
+
+    def _compiled_means(self, x: Tensor, gradient: bool) -> Tensor | None:
+        """None unless the points are few, and the compiled loops know the posterior."""
+        if not is_few(x) or self._compiled_mean is None or (gradient and not self._is_smooth):
+            return None
+        return torch.from_numpy(self._compiled_mean(as_array(x), gradient)).to(x.dtype)
+
+    @cached_property
+    def _compiled_mean(self) -> CompiledMean | None:
+        return self.only and CompiledMean.of(self.only)
+
+    @cached_property
+    def _cost(self) -> int:
+        return next(iter(self.batches())).cost
+
+    @cached_property
+    def _is_smooth(self) -> bool:
+        return next(iter(self.batches())).process.kernel.formula.smoothness >= 1
 
     def _mixture(self, x: Tensor, request: Request, block: slice) -> Mixture:
         width = request.width(int(x.shape[1]))

@@ -25,8 +25,8 @@ class Functional:
     ``at``. Its covariances then follow from the kernel's derivatives.
 
     Attributes:
-        kept: The places of the rows that exist, if some do not.
-        mask: ``(..., rows)``. Rows where it is False are zero, as a batch cannot drop any.
+        kept: The places of the rows that exist, if some do not. A batch may have a set each.
+        mask: ``(..., rows)``. Rows where it is False are zero, which keeps a batch's one size.
     """
 
     x: Tensor
@@ -46,7 +46,7 @@ class Functional:
     @property
     def size(self) -> int:
         """The number of rows."""
-        return self.x.shape[-2] * self.width if self.kept is None else len(self.kept)
+        return self.x.shape[-2] * self.width if self.kept is None else self.kept.shape[-1]
 
     def combine(self, derivatives: Tensor) -> Tensor:
         """The ``(..., n width, k)`` rows, from ``(..., n len(orders), k)`` derivatives."""
@@ -55,6 +55,10 @@ class Functional:
     def at(self, points: Tensor) -> Self:
         """All the rows at these of the points. The index may have batch dimensions."""
         return replace(self, x=self.x[points], kept=None, mask=None)
+
+    def keeping(self, kept: Tensor) -> Self:
+        """The rows in these places alone."""
+        return replace(self, kept=kept)
 
     def scales(self, ranges: Tensor) -> Tensor:
         """``(width,)`` factors that give a point's rows the values' units, given input ranges."""
@@ -65,8 +69,10 @@ class Functional:
         if derivatives.ndim == 1:
             return self.select(derivatives.unsqueeze(-1), -2).squeeze(-1)
         rows = self.combine(derivatives) if axis == -2 else self.combine(derivatives.mT).mT
-        if self.kept is not None:
+        if self.kept is not None and self.kept.ndim == 1:
             rows = rows.index_select(axis, self.kept)
+        elif self.kept is not None:
+            rows = rows.take_along_dim(self.kept.unsqueeze(-1 if axis == -2 else -2), axis)
         if self.mask is not None:
             rows = rows * self.mask.unsqueeze(-1 if axis == -2 else -2)
         return rows
@@ -95,7 +101,7 @@ class Functional:
     def _existing(self, entries: Tensor) -> Tensor:
         """From an entry for each of the points' rows, those of the rows that exist."""
         if self.kept is not None:
-            entries = entries.index_select(-1, self.kept)
+            entries = entries.gather(-1, self.kept.expand(*entries.shape[:-1], -1))
         return entries if self.mask is None else entries * self.mask
 
 
@@ -187,11 +193,15 @@ class ValuesAndPartials(Functional):
             return super().covariance_times(kernel, other, vector)
         rows = self._widened_to(other)
         columns = other._widened_to(self)  # noqa: SLF001
-        if columns.kept is not None:
-            zeros = vector.new_zeros(*vector.shape[:-2], columns.x.shape[-2] * columns.width, 1)
-            vector = zeros.index_copy(-2, columns.kept, vector)
-        vector = columns.combine(vector, transposed=True)
+        vector = columns.on_derivatives(vector)
         return rows.select(kernel.times(rows.x, columns.x, rows.dims, columns.dims, vector), -2)
+
+    def on_derivatives(self, vector: Tensor) -> Tensor:
+        """``(..., size, 1)`` weights on the rows, as weights on every point's derivatives."""
+        if self.kept is not None:
+            zeros = vector.new_zeros(*vector.shape[:-2], self.x.shape[-2] * self.width, 1)
+            vector = zeros.scatter(-2, self.kept.unsqueeze(-1).expand_as(vector), vector)
+        return self.combine(vector, transposed=True)
 
     def _widened_to(self, other: "ValuesAndPartials") -> "ValuesAndPartials":
         """The same rows, picked from the partials of both: a kernel takes one set of ``dims``."""

@@ -44,7 +44,7 @@ def local_posterior(
     """
     if observed is not None and observed.ndim == 1:
         kept = observed.nonzero()[:, 0]
-        rows = replace(rows, kept=kept)
+        rows = rows.keeping(kept)
         targets = targets[kept]
         noise = noise[kept]
     elif observed is not None:  # Members of a batch have one size, so an identity fills the gaps.
@@ -79,7 +79,7 @@ class InputPartials(ValuesAndPartials):
             return derivatives
         by_point = derivatives.unflatten(-2, (-1, self.width))
         chain_rule = self.metric if transposed else self.metric.mT
-        partials = chain_rule @ by_point[..., 1:, :]
+        partials = chain_rule.unsqueeze(-3) @ by_point[..., 1:, :]
         return torch.cat([by_point[..., :1, :], partials], -2).flatten(-3, -2)
 
     def variances(self, kernel: BoundKernel) -> Tensor:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -189,6 +189,48 @@ class Prediction:
 
     def __repr__(self) -> str:
         return f"Prediction(mean={self.mean}, variance={self.variance})"
+
+
+class DeferredPrediction(Prediction):
+    """A prediction whose variances are computed when they are first read.
+
+    ``means`` has a column for the value, and one for any partial. ``mixture`` gives the whole.
+    """
+
+    effective_sample_size = None
+    hessian = None
+    hessian_variance = None
+
+    def __init__(
+        self, means: Tensor, mixture: Callable[[], Mixture], has_variance: bool = True
+    ) -> None:
+        self._means = means.clone()  # The user may change the others in place.
+        self._mixture: Callable[[], Mixture] | Mixture = mixture
+        self._partials = slice(1, means.shape[1])
+        self.mean = means.select(1, 0)
+        self.gradient = means[:, 1:] if means.shape[1] > 1 else None
+        if not has_variance:
+            self.variance = self.gradient_variance = None  # type: ignore[assignment]
+
+    def _mixtures(self) -> list[Mixture]:
+        if not isinstance(self._mixture, Mixture):
+            # Its own means differ by rounding, which could leave these outside a narrow interval.
+            self._mixture = replace(self._mixture(), means=self._means[None])
+        return [self._mixture]
+
+    @cached_property
+    def variance(self) -> Tensor:  # type: ignore[override]
+        return self._mixtures()[0].variances[0, :, 0].clone()
+
+    @cached_property
+    def gradient_variance(self) -> Tensor | None:  # type: ignore[override]
+        if self.gradient is None:
+            return None
+        return self._mixtures()[0].variances[0, :, 1:].clone()
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._mixtures()  # So that it needs the model no longer.
+        return vars(self)
 
 
 def _symmetric(triangle: Tensor, d: int) -> Tensor | None:

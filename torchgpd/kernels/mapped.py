@@ -18,7 +18,7 @@ from torchgpd.kernels.base import Kernel, ProductKernel
 from torchgpd.kernels.bound import Builder, Feature, append_features, is_learnt
 from torchgpd.kernels.dot_product import LinearKernel
 from torchgpd.kernels.drop_in import BatchOptions, lists_keywords
-from torchgpd.kernels.formulas import Columns, Formula, Mapped, take
+from torchgpd.kernels.formulas import Columns, Formula, Mapped, rearrange, take
 from torchgpd.kernels.parameters import SearchRange
 from torchgpd.runtime import (
     as_tensor,
@@ -167,6 +167,14 @@ class _Features:
             return both
         features = append_features(both[..., : self.count], self.base_features)
         return torch.cat(expand_batch(features, both[..., self.count :]), -1)
+
+    def as_matrix(self, d: int) -> Tensor | None:
+        """``(columns, d)`` if the map is linear, with rows of zeros for the Jacobian; or None."""
+        if type(self.feature_map) is not LinearMap or self.base_features:
+            return None
+        matrix = rearrange(self.feature_map.matrix, self.columns, tuple(range(d)))
+        jacobian_size = 0 if self.method is None else self.count * len(self.columns)
+        return nn.functional.pad(matrix, (0, 0, 0, jacobian_size))
 
     def _mapped(self, points: Tensor) -> Tensor:
         """The features of ``(n, d)`` points, and after them any Jacobian, flattened."""

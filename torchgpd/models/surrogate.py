@@ -4,6 +4,7 @@ import copy
 import numbers
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +24,9 @@ from torchgpd.data.frames import column_names
 from torchgpd.data.schema import Schema
 from torchgpd.data.sources import table_and_roles
 from torchgpd.data.tables import choice, printable
-from torchgpd.gp import Contents, Model, Observations, Prediction
+from torchgpd.gp import Contents, Mixture, Model, Observations, Prediction
+from torchgpd.gp.compiled_mean import is_few
+from torchgpd.gp.prediction import DeferredPrediction
 from torchgpd.models.ensemble.blend import relative_share
 from torchgpd.models.ensemble.ensemble import Ensemble
 from torchgpd.models.ensemble.members import MEMBERS, NoMemberError
@@ -172,13 +175,17 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @property
     def schema(self) -> Schema:
         """The names, categories and units of the inputs and outputs."""
-        check_is_fitted(self)
+        self._require_fitted()
         return replace(self._schema, units=self.units_)
 
+    def _require_fitted(self) -> None:
+        if not hasattr(self, "outputs_"):  # scikit-learn's check costs more than a prediction.
+            check_is_fitted(self, "outputs_")
+
     def _single_output(self) -> Ensemble:
-        first, *others = self.targets_
-        if others:
-            raise ValueError(f"Choose one of the outputs first, as model[{first!r}].")
+        self._require_fitted()
+        if len(self.outputs_) > 1:
+            raise ValueError(f"Choose one of the outputs first, as model[{self.targets_[0]!r}].")
         return self.outputs_[0]
 
     def __getitem__(self, output: str | int) -> "Surrogate":
@@ -239,9 +246,9 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     # Predicting.
 
     def _points(self, X: Any) -> Tensor:
-        schema = self.schema
-        X = _as_scikit_learn_expects(X, schema)
-        return schema.points("X", X, self.outputs_[0].data.x)
+        self._require_fitted()
+        X = _as_scikit_learn_expects(X, self._schema)
+        return self._schema.points("X", X, self.outputs_[0].data.x)
 
     @full_precision
     def posterior(
@@ -257,15 +264,21 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if draws:
             raise ValueError("A Surrogate takes no draws, as its folds size its error bars.")
         ensemble = self._single_output()
-        with progress_default(self.progress):
-            mean, variance = ensemble.moments(self._points(X), gradient, bool(noise))
-        if gradient:
-            mean = self._by_input(mean)
-            variance = self._by_input(variance)
-        return ensemble.blend.prediction(mean, variance, self.n_features_in_, gradient)
+        schema = self._schema
+        progress = self.progress
+        x = self._points(X)
 
-    def _by_input(self, table: Tensor) -> Tensor:
-        return torch.cat([table[:, :1], self._schema.partials_by_input(table[:, 1:])], 1)
+        @full_precision
+        def mixture(x: Tensor) -> Mixture:
+            with progress_default(progress):
+                moments = ensemble.moments(x, gradient, bool(noise))
+            return ensemble.blend.mixture(*(_by_input(schema, table) for table in moments))
+
+        if not is_few(x):
+            return Prediction.of(mixture(x), len(schema.levels), gradient)
+        with progress_default(progress):
+            means = _by_input(schema, ensemble.means(x, gradient))
+        return DeferredPrediction(means, partial(mixture, x.clone()))
 
     @torch.no_grad()
     @full_precision
@@ -274,14 +287,14 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         x = self._points(X)
         with progress_default(self.progress):
             if not return_std:
-                return self._shaped_as_y([ensemble.mean(x) for ensemble in self.outputs_])
+                return self._shaped_as_y([each.means(x, gradient=False) for each in self.outputs_])
             moments = [each.moments(x, gradient=False, noise=True) for each in self.outputs_]
-        means = [mean[:, 0] for mean, _ in moments]
-        deviations = [variance[:, 0].sqrt() for _, variance in moments]
+        means = [mean for mean, _ in moments]
+        deviations = [variance.sqrt() for _, variance in moments]
         return self._shaped_as_y(means), self._shaped_as_y(deviations)
 
     def _shaped_as_y(self, columns: list[Tensor]) -> np.ndarray:
-        return as_array(columns[0] if self.is_vector_ else torch.stack(columns, 1))
+        return as_array(columns[0])[:, 0] if self.is_vector_ else as_array(torch.cat(columns, 1))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean R² of the outputs, on the values that are not NaN.
@@ -405,6 +418,13 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         model = cls(**description["options"])
         passed_over = description.get("passed_over", [])
         return cls._set_fitted(model, schema, ensembles, description["is_vector"], passed_over)
+
+
+def _by_input(schema: Schema, table: Tensor) -> Tensor:
+    """A table of values and any partials, with one column of NaN for each category."""
+    if table.shape[1] == 1 or not any(schema.levels):
+        return table
+    return torch.cat([table[:, :1], schema.partials_by_input(table[:, 1:])], 1)
 
 
 def _no_better_than_the_mean(scores: Scores) -> str | None:

@@ -12,7 +12,7 @@ from torchgpd.runtime.messages import (
     warn,
 )
 from torchgpd.runtime.precision import full_precision
-from torchgpd.runtime.sharding import Ranks, share_out
+from torchgpd.runtime.sharding import Ranks, can_share_out, share_out
 from torchgpd.runtime.tensors import (
     as_array,
     as_tensor,
@@ -25,4 +25,4 @@ from torchgpd.runtime.tensors import (
 )
 from torchgpd.runtime.tiles import assemble, folded, is_symmetric, row_tiles, square_tiles
 from torchgpd.runtime.torch_private import has_values, is_batched_gradient, transforms_active
-from torchgpd.runtime.triangular import cholesky, inverse, safe_nugget, whiten
+from torchgpd.runtime.triangular import cholesky, failures_deferred, inverse, safe_nugget, whiten

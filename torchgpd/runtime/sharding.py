@@ -143,6 +143,11 @@ def share_out(tasks: Sequence[Task], *inputs: object) -> Iterator[Tensor]:
         yield task() if result is None else result
 
 
+def can_share_out() -> bool:
+    """Whether other ranks may take on some of the tasks of :func:`share_out`."""
+    return _result_store(os.getpid()) is not None
+
+
 def _digest(inputs: Sequence[object]) -> str:
     digest = hashlib.sha256()
     for part in inputs:

@@ -25,7 +25,9 @@ def differentiating(function: Function) -> Function:
 
 def as_array(tensor: Tensor) -> np.ndarray:
     """The values in float64 on the host, for SciPy or a plot."""
-    return tensor.detach().to("cpu", torch.float64).resolve_neg().numpy()
+    if tensor.dtype != torch.float64:
+        tensor = tensor.detach().to("cpu", torch.float64)
+    return tensor.numpy(force=True)
 
 
 def batch_shape(*matrices: Tensor) -> torch.Size:
@@ -61,6 +63,8 @@ def as_tensor(name: str, values: Any, like: Tensor | None = None) -> Tensor:
 
 def _from_array(values: Any) -> Tensor:
     """A copy, with NaN for masked entries. Floats and complex numbers keep their precision."""
+    if type(values) is np.ndarray and values.dtype == np.float64:  # The usual case, at less cost.
+        return torch.from_numpy(values.copy())
     array: Any = np.ma.asarray(values)
     if array.dtype.kind not in "fc":
         array = array.astype(np.float64)

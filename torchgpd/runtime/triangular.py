@@ -1,5 +1,9 @@
 """Factorising, solving with and inverting positive definite matrices."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import torch
 from torch import Tensor
 
@@ -18,6 +22,11 @@ _MIN_SCIPY_ROWS = 192
 _NUGGET_EXPONENT = 0.8
 # Every matrix up to this size has the same nugget.
 _MIN_NUGGET_ROWS = 32
+
+_NOT_DEFINITE = (
+    "The covariance matrix is not positive definite. Allow noise, or set a larger nugget."
+)
+_DEFERRED_FAILURES: ContextVar[list[Tensor] | None] = ContextVar("failures", default=None)
 
 
 def safe_nugget(rows: int, dtype: torch.dtype) -> float:
@@ -42,13 +51,30 @@ def cholesky(matrix: Tensor, added: Tensor) -> Tensor:
         root = large_empty(matrix, *added.shape, added.shape[-1]).copy_(matrix).mT
         root.diagonal(0, -2, -1).add_(added)
         info = matrix.new_empty(added.shape[:-1], dtype=torch.int32)
-        if _scipy_is_faster(root):
-            info.fill_(not lapack.factorise(root.detach().numpy()))
+        members = root.view(-1, *root.shape[-2:]) if root.numel() else [root]
+        if _scipy_is_faster(members[0]):
+            info.fill_(not all(lapack.factorise(each.detach().numpy()) for each in members))
         else:
             torch.linalg.cholesky_ex(root, out=(root, info))
-    if has_values(info) and info.any():
+    deferred = _DEFERRED_FAILURES.get()
+    if deferred is not None and not info.is_cpu:
+        deferred.append(info.any())
+    elif has_values(info) and info.any():
         raise InfeasibleError(failure(matrix.diagonal(0, -2, -1) + added))
     return root
+
+
+@contextmanager
+def failures_deferred() -> Iterator[None]:
+    """Inside, :func:`cholesky` does not wait for a GPU. One wait at the end checks them all."""
+    failures: list[Tensor] = []
+    token = _DEFERRED_FAILURES.set(failures)
+    try:
+        yield
+    finally:
+        _DEFERRED_FAILURES.reset(token)
+    if failures and torch.stack(failures).any():
+        raise InfeasibleError(_NOT_DEFINITE)
 
 
 def _scipy_is_faster(matrix: Tensor) -> bool:
@@ -66,7 +92,7 @@ def failure(diagonal: Tensor) -> str:
             "The kernel gives an observation no variance, as for a partial in an input that it "
             "ignores. Leave that observation out (NaN), or allow noise."
         )
-    return "The covariance matrix is not positive definite. Allow noise, or set a larger nugget."
+    return _NOT_DEFINITE
 
 
 def whiten(root: Tensor, rows: Tensor) -> Tensor:

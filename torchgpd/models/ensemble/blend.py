@@ -1,12 +1,13 @@
 """Weights and error bars for the members, from their predictions of runs that they never saw."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchgpd.gp import Contents, Mixture, Prediction
+from torchgpd.gp import Contents, Mixture
 
 # Errors have heavy tails. With 4, the 95% interval is still the mean ± 1.96 standard deviations.
 _DEGREES_OF_FREEDOM = 4.0
@@ -56,10 +57,23 @@ class Blend:
         for_partials = _covering_factor(squares[:, 1:], likeliest[1])
         return replace(blend, overall=torch.stack([for_values, for_partials]))
 
-    @property
+    @cached_property
+    @torch.inference_mode(False)
     def used(self) -> Tensor:
-        """A mask of the members that have any weight."""
-        return self.weights > 0
+        """The places of the members that have any weight."""
+        return self.weights.nonzero()[:, 0]
+
+    @cached_property
+    def _used_weights(self) -> list[float]:
+        return [weight for weight in self.weights.tolist() if weight]
+
+    def means(self, by_member: list[Tensor]) -> Tensor:
+        """From the means of each member that is used."""
+        first, *weights = self._used_weights
+        total = by_member[0] * first
+        for weight, means in zip(weights, by_member[1:]):
+            total = total.add(means, alpha=weight)
+        return total
 
     def moments(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
         """``(m, width)`` means and variances, from ``(used members, m, width)`` ones."""
@@ -71,17 +85,17 @@ class Blend:
         spreads = factors * variances + self.disagreement * (means - mean).square()
         return mean, self.overall[kind] * (weights * spreads).sum(0)
 
-    def prediction(self, mean: Tensor, variance: Tensor, d: int, gradient: bool) -> Prediction:
-        """From its ``(m, 1)`` or ``(m, 1 + d)`` moments."""
+    def mixture(self, mean: Tensor, variance: Tensor) -> Mixture:
+        """The predictive distributions, from its ``(m, 1)`` or ``(m, 1 + d)`` moments."""
         freedom = self.degrees_of_freedom
         weight = mean.new_ones(1)
-        student_t = Mixture(mean[None], variance[None], weight, freedom, _squared_scale(freedom))
-        return Prediction.of(student_t, d, gradient)
+        return Mixture(mean[None], variance[None], weight, freedom, _squared_scale(freedom))
 
     def contents(self) -> Contents:
         """Its part of the model file. Together, they are the constructor's arguments."""
-        tensors = {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
-        numbers = {name: part for name, part in vars(self).items() if name not in tensors}
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        tensors = {name: part for name, part in parts.items() if isinstance(part, Tensor)}
+        numbers = {name: part for name, part in parts.items() if name not in tensors}
         return Contents(numbers, tensors)
 
 

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from torchgpd.analysis import Scores
 from torchgpd.analysis.scores import assign_folds
 from torchgpd.data.repeats import first_copies
-from torchgpd.gp import Contents, Observations
+from torchgpd.gp import Contents, Observations, Prediction
 from torchgpd.models.ensemble.blend import Blend
 from torchgpd.models.ensemble.members import (
     MAX_GLOBAL_OBSERVATIONS,
@@ -85,21 +85,19 @@ class Ensemble:
         means, variances = _stacked_moments(self.members.values(), x, gradient, noise)
         return self.blend.moments(means, variances)
 
-    def mean(self, x: Tensor) -> Tensor:
-        """``(m,)``, which may cost far less."""
+    def means(self, x: Tensor, gradient: bool) -> Tensor:
+        """The means alone, which may cost far less."""
         if not len(x):
-            return x.new_zeros(0)
-        means = torch.stack([member.mean(x) for member in self.members.values()])
-        return self.blend.weights[self.blend.used] @ means
+            return self.moments(x, gradient, noise=False)[0]
+        return self.blend.means([member.means(x, gradient) for member in self.members.values()])
 
     def validation(self) -> Scores:
         """The blend's scores on the held-out runs. Its weights were taken from them."""
         held_out = self.held_out
         used = self.blend.used
         mean, variance = self.blend.moments(held_out.means[used], held_out.variances[used])
-        prediction = self.blend.prediction(
-            mean, variance, self.data.x.shape[1], bool(self.data.dims)
-        )
+        mixture = self.blend.mixture(mean, variance)
+        prediction = Prediction.of(mixture, self.data.x.shape[1], bool(self.data.dims))
         return Scores("cross-validated", self.data.subset(held_out.rows), prediction)
 
     def contents(self) -> Contents:

@@ -3,13 +3,15 @@
 import torch
 from torch import Tensor
 
+from torchgpd.runtime import cholesky
+
 # The share of a metric that is isotropic, so that no direction is ignored altogether.
 _GLOBAL_FLOOR = 1e-3
 
 
 def input_scales(x: Tensor) -> Tensor:
     """Each input's standard deviation, or 1 if it is constant."""
-    spread = x.std(0, correction=0)
+    spread = x.std(-2, correction=0)
     return torch.where(spread > 0, spread, 1)
 
 
@@ -33,16 +35,16 @@ def gradient_metric(x: Tensor, slopes: Tensor) -> Tensor:
 
 
 def local_metric(x: Tensor, slopes: Tensor, floor: float) -> Tensor:
-    """The same for a few neighbours, as an upper triangle. The share ``floor`` is isotropic."""
-    scales = input_scales(x)
+    """The same for each set of neighbours, as upper triangles. The share ``floor`` is isotropic."""
+    scales = input_scales(x).unsqueeze(-2)
     scaled = slopes * scales
-    return _second_moment_root(scaled - scaled.mean(0), floor) / scales
+    return _second_moment_root(scaled - scaled.mean(-2, keepdim=True), floor) / scales
 
 
 def _second_moment_root(vectors: Tensor, floor: float) -> Tensor:
     """The upper Cholesky factor at unit trace, with ``floor`` shared among all directions."""
-    d = vectors.shape[1]
     moment = vectors.mT @ vectors
-    moment = moment / moment.trace().clamp_min(torch.finfo(vectors.dtype).tiny)
-    identity = torch.eye(d, dtype=vectors.dtype, device=vectors.device)
-    return torch.linalg.cholesky(moment + floor / d * identity).mT
+    diagonal = moment.diagonal(0, -2, -1)
+    trace = diagonal.sum(-1).clamp_min(torch.finfo(vectors.dtype).tiny)
+    isotropic = torch.full_like(diagonal, floor / vectors.shape[-1])
+    return cholesky(moment / trace[..., None, None], isotropic).mT

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from torchgpd.gp import Contents, Observations
+from torchgpd.gp.averaging import WeightedPosteriors
 from torchgpd.gp.subsets import shuffled
-from torchgpd.models.ensemble.experts import ExpertSettings, LocalExperts
+from torchgpd.models.ensemble.expert_batch import ExpertSettings
+from torchgpd.models.ensemble.experts import LocalExperts
 from torchgpd.models.ensemble.geometry import gradient_axes, gradient_metric, input_scales
 from torchgpd.models.ensemble.layout import ExpertLayout
 from torchgpd.models.ensemble.network import Network
@@ -63,9 +65,9 @@ class Member(ABC):
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         """``(m, 1)`` or ``(m, 1 + d)`` means and variances; with ``noise``, of a new run."""
 
-    def mean(self, x: Tensor) -> Tensor:
-        """``(m,)``. Override it if means alone cost less."""
-        return self.moments(x, gradient=False, noise=False)[0][:, 0]
+    def means(self, x: Tensor, gradient: bool) -> Tensor:
+        """The means alone. Override it if they cost less."""
+        return self.moments(x, gradient, noise=False)[0]
 
     @abstractmethod
     def contents(self) -> Contents:
@@ -164,8 +166,16 @@ class GlobalProcess(Member):
         log_amplitude = self.max_log_amplitude * (linear / self.max_log_amplitude).tanh()
         return mean, variance * (2 * log_amplitude).exp().unsqueeze(-1)
 
-    def mean(self, x: Tensor) -> Tensor:
-        return self.model.predict(x, variance=False).mean
+    def means(self, x: Tensor, gradient: bool) -> Tensor:
+        return self._posteriors.means(x, gradient)
+
+    @cached_property
+    def _posteriors(self) -> WeightedPosteriors:
+        """Nothing else can change the model, so its checks at each call are spared."""
+        return self.model.solved.posteriors()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in vars(self).items() if name != "_posteriors"}
 
     def contents(self) -> Contents:
         data = self.model.data
@@ -239,14 +249,24 @@ class LogProcess(GlobalProcess):
         mean = self.sign * torch.cat([value, derivative * slopes], 1)
         return mean, value.square() * torch.cat([of_value, of_partials], 1)
 
-    def mean(self, x: Tensor) -> Tensor:
-        return self.sign * self._exp(super().mean(x))[0]
+    def means(self, x: Tensor, gradient: bool) -> Tensor:
+        logs = super().means(x, gradient)
+        if gradient:
+            value, derivative = self._exp(logs[:, :1])
+            sizes = torch.cat([value, derivative * logs[:, 1:]], 1)
+        else:
+            sizes = self._exp(logs)[0]
+        return sizes if self.sign > 0 else -sizes
+
+    @cached_property
+    def _top(self) -> float:
+        return float(self.model.data.y.max())
 
     def _exp(self, logs: Tensor) -> tuple[Tensor, Tensor]:
         """``exp`` and its derivative. Above the runs it is linear, or an error would explode."""
-        top = self.model.data.y.max()
-        derivative = logs.minimum(top).exp()
-        return derivative * (1 + (logs - top).relu()), derivative
+        capped = logs.clamp_max(self._top)
+        derivative = capped.exp()
+        return torch.addcmul(derivative, derivative, logs - capped), derivative
 
 
 class NegativeLogProcess(LogProcess):
@@ -258,10 +278,7 @@ class NegativeLogProcess(LogProcess):
 
 @dataclass
 class ExpertMixture(Member):
-    """Local experts on all the runs.
-
-    They are so nearly singular that a cheaper path for means alone would move saved predictions.
-    """
+    """Local experts on all the runs."""
 
     experts: LocalExperts
 
@@ -295,6 +312,9 @@ class ExpertMixture(Member):
 
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         return self.experts.moments(x, gradient, noise)
+
+    def means(self, x: Tensor, gradient: bool) -> Tensor:
+        return self.experts.means(x, gradient)
 
     def contents(self) -> Contents:
         experts = self.experts
@@ -350,6 +370,9 @@ class NetworkWithExperts(ExpertMixture):
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         mean, variance = self.experts.moments(x, gradient, noise)
         return self.network(x, gradient) + mean, variance
+
+    def means(self, x: Tensor, gradient: bool) -> Tensor:
+        return self.network(x, gradient) + self.experts.means(x, gradient)
 
     def contents(self) -> Contents:
         network = self.network
