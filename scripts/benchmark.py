@@ -10,6 +10,7 @@ from support import (
     bench_kernels,
     bench_likelihoods,
     bench_mapped,
+    bench_one_point,
     report,
 )
 
@@ -29,6 +30,7 @@ DOUBLE_ONLY = {
     "borehole": bench_compiled.borehole_fits,
     "release": bench_compiled.against_the_release,
     "means": bench_compiled.means,
+    "one-point": bench_one_point.one_point,
     "costs": bench_compiled.memory,
     "iteration": bench_bo.iteration,
     "ensemble": bench_bo.ensemble,

@@ -7,6 +7,8 @@ from tests import reference
 from torchgpd import Kriging
 from torchgpd import kernels as K
 from torchgpd.fitting import Objective
+from torchgpd.gp import Observations
+from torchgpd.models.ensemble.experts import LocalExperts
 from torchgpd.runtime import tiles
 
 pytestmark = pytest.mark.usefixtures("early_tiling")
@@ -116,3 +118,13 @@ def test_the_guard_counts_memory_that_is_taken(accelerator, measuring, monkeypat
     taken = torch.empty(2, 900, 900, device=accelerator)
     with pytest.raises(MemoryError, match="900 observations.*free"):
         model_on(taken.device, 100, 8)
+
+
+def test_experts_are_solved_without_a_wait_for_each(accelerator, measuring):
+    x, y, dy = (part.to(accelerator) for part in reference.runs(120, 2))
+    experts = LocalExperts(Observations.of(x, y, dy), dy, torch.eye(2, device=accelerator))
+    experts.neighbour_count = 8
+    new = torch.rand(200, 2, device=accelerator)
+    with measuring() as usage:
+        experts.moments(new, gradient=True)
+    assert len(usage.waits) <= 10, usage.waits

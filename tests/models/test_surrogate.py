@@ -26,7 +26,8 @@ from torchgpd import kernels as K
 from torchgpd.cli import main
 from torchgpd.gp import Contents
 from torchgpd.models import KrigingWarning, Observations
-from torchgpd.models.ensemble.experts import Expert, ExpertSettings, LocalExperts
+from torchgpd.models.ensemble.expert_batch import ExpertBatch, ExpertSettings, Pattern
+from torchgpd.models.ensemble.experts import LocalExperts
 from torchgpd.models.ensemble.layout import ExpertLayout
 from torchgpd.models.ensemble.members import MEMBERS, Member
 
@@ -89,13 +90,19 @@ def test_an_expert_is_kriging_in_its_metric(missing):
     elif missing == "every partial":
         table[:, 1:] = torch.nan
     layout = ExpertLayout.of(Observations(x, table))
-    expert, new = Expert(x, table, dy, ExpertSettings(lengthscale=1.5), layout), torch.rand(4, 2)
-    kernel = K.MappedKernel(setting(K.MaternKernel(), lengthscale=1.0), K.LinearMap(expert.metric))
-    level = table[:, 0] - x @ expert.slope, table[:, 1:] - expert.slope
+    pattern = Pattern.of(~table.isnan().numpy())
+    # The other expert of the batch has its runs in reverse, so its gaps are elsewhere.
+    neighbours = (torch.stack([(2 * part).flip(0), part]) for part in (x, table, dy))
+    experts = ExpertBatch(*neighbours, pattern, ExpertSettings(lengthscale=1.5), layout)
+    new = torch.rand(4, 2)
+    metric, slope = experts.metric[1], experts.slope[1, 0]
+    kernel = K.MappedKernel(setting(K.MaternKernel(), lengthscale=1.0), K.LinearMap(metric))
+    level = table[:, 0] - x @ slope, table[:, 1:] - slope
     same = Kriging(x, *level, kernel, method="ml", noise="none", nugget=1e-9).predict(new, True)
-    mean, variance = expert.moments(new, gradient=True)
-    expected = torch.column_stack([same.mean + new @ expert.slope, same.gradient + expert.slope])
+    mean, variance = (part[1] for part in experts.moments(new.expand(2, 4, 2), gradient=True))
+    expected = torch.column_stack([same.mean + new @ slope, same.gradient + slope])
     assert_close(mean, expected, rtol=1e-5, atol=1e-6)
+    assert experts.compiled_mean(1)(new.numpy(), True) == approx(mean.numpy(), rel=1e-8)
     expected = torch.column_stack([same.variance, same.gradient_variance])
     assert_close(variance, expected, rtol=1e-3, atol=0)
 
@@ -144,16 +151,16 @@ def test_the_folds_experts_have_the_final_settings(monkeypatch):
 def test_the_experts_change_a_setting_only_for_a_clear_gain(errors, chosen, monkeypatch):
     tried = []
 
-    def error(self, run, neighbours, settings):
+    def error(self, runs, settings):
         tried.append(settings)
-        return torch.tensor(errors.get((settings.lengthscale, settings.noise), 1.0))
+        return errors.get((settings.lengthscale, settings.noise), 1.0)
 
     monkeypatch.setattr(LocalExperts, "_held_out_error", error)
     x, y, dy = runs(slanted, 8, 4)
     experts = LocalExperts(Observations.of(x, y, dy), dy, torch.eye(4))
     experts.tune()
     assert experts.settings == ExpertSettings(*chosen)
-    assert len(tried) == 4 * len(x)  # No candidate is scored twice.
+    assert len(tried) == 4  # No candidate is scored twice.
 
 
 @dataclass
@@ -171,11 +178,9 @@ class Constant(Member):
     def fit(cls, training):
         return cls(training.data.y.mean())
 
-    def mean(self, x):
-        return self.level.expand(len(x))
-
     def moments(self, x, gradient, noise):
-        table = torch.column_stack([self.mean(x), 0 * x]) if gradient else self.mean(x)[:, None]
+        values = self.level.expand(len(x), 1)
+        table = torch.cat([values, 0 * x], 1) if gradient else values
         return table, torch.ones_like(table)
 
     def contents(self):

@@ -162,7 +162,7 @@ class WeightedPosteriors:
 
     @cached_property
     def _compiled_mean(self) -> CompiledMean | None:
-        return self.only and CompiledMean.of(self.only)
+        return None if self.only is None else CompiledMean.of(self.only)
 
     @cached_property
     def _cost(self) -> int:

@@ -44,9 +44,15 @@ class ExpertPool:
     """
 
     def __init__(
-        self, data: Observations, slopes: Tensor, settings: ExpertSettings, layout: ExpertLayout
+        self,
+        data: Observations,
+        observed: np.ndarray,
+        slopes: Tensor,
+        settings: ExpertSettings,
+        layout: ExpertLayout,
     ) -> None:
         self.data = data
+        self.observed = observed
         self.slopes = slopes
         self.settings = settings
         self.layout = layout
@@ -130,7 +136,7 @@ class ExpertPool:
 
     def _batches(self, rows_asked: dict[Neighbourhood, int]) -> Iterator[_Batch]:
         """Of experts that are alike, and are asked about as much, since all get padded to one."""
-        observed = self.data.observed.numpy()
+        observed = self.observed
         by_pattern = defaultdict(list)
         for key in sorted(rows_asked, key=rows_asked.__getitem__, reverse=True):
             by_pattern[Pattern.of(observed[list(key)])].append(key)

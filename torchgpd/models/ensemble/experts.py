@@ -54,6 +54,7 @@ class LocalExperts:
         self.points = (data.x - self.origin) @ metric.mT
         self.spacing, self.dimension = _spacing_and_dimension(self.points, self.layout)
         self.neighbour_count = min(self.layout.neighbours, len(data.x))
+        self._observed = data.observed.numpy()  # Now, as torch.func would refuse it later.
         self._known_neighbourhoods: dict[int, Neighbourhood] = {}
         self._kept_pool: ExpertPool | None = None
 
@@ -63,7 +64,8 @@ class LocalExperts:
     def _pool(self, settings: ExpertSettings) -> ExpertPool:
         pool = self._kept_pool
         if pool is None or pool.settings != settings:
-            pool = self._kept_pool = ExpertPool(self.data, self.slopes, settings, self.layout)
+            pool = ExpertPool(self.data, self._observed, self.slopes, settings, self.layout)
+            self._kept_pool = pool
         return pool
 
     def _neighbourhoods(self, runs: list[int]) -> list[Neighbourhood]:
