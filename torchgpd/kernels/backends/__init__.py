@@ -1,14 +1,24 @@
 """The fast ways to evaluate a radial kernel, and the choice among them.
 
-A back end is a module with the three functions of :class:`Backend`: ``compiled`` runs Numba's loops
-on a CPU, and ``tiled`` runs PyTorch on any device. Where the choice is None, the formula falls back
-on the general code that all kernels share. Each back end is tested equal to that code.
+A back end is a module with the three functions of :class:`Backend`: ``fused`` runs Triton's kernels
+on a GPU, ``compiled`` runs Numba's loops on a CPU, and ``tiled`` runs PyTorch on any device. Where
+the choice is None, the formula falls back on the general code that all kernels share. Each back end
+is tested equal to that code.
 """
+
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 from torch import Tensor
 
-from torchgpd.kernels.backends import compiled, tiled
-from torchgpd.kernels.backends.interface import Backend, Request, needs_plain_operations
+from torchgpd.kernels.backends import compiled, fused, tiled
+from torchgpd.kernels.backends.interface import (
+    Backend,
+    BackendError,
+    Request,
+    needs_plain_operations,
+)
 from torchgpd.runtime import is_tracked
 
 # With fewer entries in each matrix, calling the compiled loops costs more than they save.
@@ -17,7 +27,37 @@ MIN_COMPILED_ENTRIES = 2**10
 MAX_COMPILED_VECTORS = 16
 
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def with_fallback(work: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For work that chooses a back end: if that one fails, it chooses again."""
+
+    @wraps(work)
+    def attempt(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        try:
+            return work(*args, **kwargs)
+        except BackendError:
+            return work(*args, **kwargs)
+
+    return attempt
+
+
+def is_fused(request: Request, *others: Tensor) -> bool:
+    """Whether Triton's kernels take this matrix. At any size, they spare a GPU many launches."""
+    return request.family is not None and fused.can_run(*request.inputs, *others)
+
+
 def is_compiled(request: Request) -> bool:
+    """Whether compiled code builds this matrix, and takes any backward pass that may follow."""
+    if is_fused(request):
+        return True
+    # The loops' backward pass needs partials on both sides, or on neither.
+    return (request.height == request.width or not is_tracked(*request.inputs)) and _suits_loops(request)
+
+
+def _suits_loops(request: Request) -> bool:
     """Whether the compiled loops can build this matrix, and it is large enough for them."""
     if request.family is None or request.entries < MIN_COMPILED_ENTRIES:
         return False
@@ -25,7 +65,9 @@ def is_compiled(request: Request) -> bool:
 
 
 def for_build(request: Request) -> Backend | None:
-    if is_compiled(request):
+    if is_fused(request):
+        return fused
+    if _suits_loops(request):
         return compiled
     if request.values_only or request.all_partials:
         return tiled
@@ -33,7 +75,9 @@ def for_build(request: Request) -> Backend | None:
 
 
 def for_pullback(request: Request) -> Backend | None:
-    if request.height == request.width and is_compiled(request):
+    if is_fused(request):
+        return fused
+    if request.height == request.width and _suits_loops(request):
         return compiled
     if request.values_only or request.all_partials:
         return tiled
@@ -41,9 +85,11 @@ def for_pullback(request: Request) -> Backend | None:
 
 
 def for_matmul(request: Request, vectors: Tensor) -> Backend | None:
-    few_vectors = vectors.shape[-1] <= MAX_COMPILED_VECTORS
-    if few_vectors and not is_tracked(*request.inputs, vectors) and is_compiled(request):
-        return compiled
+    if not is_tracked(*request.inputs, vectors):
+        if is_fused(request, vectors):
+            return fused
+        if vectors.shape[-1] <= MAX_COMPILED_VECTORS and _suits_loops(request):
+            return compiled
     if request.all_partials and not needs_plain_operations():
         return tiled
     return None

@@ -82,6 +82,11 @@ class Request(NamedTuple):
         return self.height == self.width == 1
 
     @property
+    def sides(self) -> int:
+        """How many of the two sides have partials: the profile's highest order in the matrix."""
+        return (self.height > 1) + (self.width > 1)
+
+    @property
     def entries(self) -> int:
         """The size of the matrix, for one member of the batch."""
         z1, z2, _ = self.inputs
@@ -114,6 +119,10 @@ class Gradients:
         self.weights = torch.zeros_like(term.weights)
         self.shape = [torch.zeros_like(parameter) for parameter in term.shape]
         self.amplitude = torch.zeros_like(term.weights[..., :1])
+
+
+class BackendError(RuntimeError):
+    """A back end has failed without changing anything, and will not be chosen again."""
 
 
 class Backend(Protocol):

@@ -13,7 +13,6 @@ from torchgpd.runtime import (
     expand_batch,
     full_precision,
     is_batched_gradient,
-    is_tracked,
     transforms_active,
 )
 
@@ -33,9 +32,7 @@ def covariance_matrix(formula: Formula, inputs: Inputs, layout: Layout) -> Tenso
 def _suits_tiling(formula: Formula, inputs: Inputs, layout: Layout) -> bool:
     if torch.jit.is_tracing():  # A trace would keep the tiles that suit its example's size.
         return False
-    # A compiled backward pass exists only if both sides have partials, or neither.
-    can_stay_compiled = layout.left == layout.right or not is_tracked(*inputs)
-    if can_stay_compiled and formula.is_compiled(inputs, layout):
+    if formula.is_compiled(inputs, layout):
         return True
     if transforms_active() or not formula.self_contained:
         return False

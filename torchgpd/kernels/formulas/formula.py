@@ -121,6 +121,10 @@ class Formula(ABC):
                 out[..., rows, :, earlier, :] = _transposed(out[..., earlier, :, rows, :])
         return out
 
+    def build_onto(self, blocks: Tensor, inputs: Inputs, layout: Layout) -> Tensor:
+        """:meth:`build` plus ``blocks``, which may be overwritten."""
+        return blocks.add_(self.build(inputs, layout))
+
     def pullback(self, gradient: Tensor, inputs: Inputs, layout: Layout, needs: Needs) -> Inputs:
         """The gradients of ``Σ gradient ∘ blocks`` in the inputs."""
         totals = inputs.zero_gradients()
@@ -251,7 +255,13 @@ class Sum(Combination):
         return all(part.is_compiled(inputs, layout) for part in self.parts)
 
     def build(self, inputs: Inputs, layout: Layout) -> Tensor:
-        return reduce(operator.iadd, (part.build(inputs, layout) for part in self.parts))
+        first, *rest = self.parts
+        return Sum(tuple(rest)).build_onto(first.build(inputs, layout), inputs, layout)
+
+    def build_onto(self, blocks: Tensor, inputs: Inputs, layout: Layout) -> Tensor:
+        for part in self.parts:
+            blocks = part.build_onto(blocks, inputs, layout)
+        return blocks
 
     def pullback(self, gradient: Tensor, inputs: Inputs, layout: Layout, needs: Needs) -> Inputs:
         terms = [part.pullback(gradient, inputs, layout, needs) for part in self.parts]

@@ -127,6 +127,7 @@ class Radial(Formula):
     def is_compiled(self, inputs: Inputs, layout: Layout) -> bool:
         return backends.is_compiled(self._request(inputs, layout))
 
+    @backends.with_fallback
     def build(self, inputs: Inputs, layout: Layout) -> Tensor:
         request = self._request(inputs, layout)
         backend = backends.for_build(request)
@@ -135,6 +136,15 @@ class Radial(Formula):
         term = self._term(inputs, self.partials_first(layout.dims))
         return backend.build(term, request)
 
+    @backends.with_fallback
+    def build_onto(self, blocks: Tensor, inputs: Inputs, layout: Layout) -> Tensor:
+        request = self._request(inputs, layout)
+        if not backends.is_fused(request, blocks):
+            return super().build_onto(blocks, inputs, layout)
+        term = self._term(inputs, self.partials_first(layout.dims))
+        return backends.fused.build(term, request, onto=blocks)
+
+    @backends.with_fallback
     def pullback(self, gradient: Tensor, inputs: Inputs, layout: Layout, needs: Needs) -> Inputs:
         request = self._request(inputs, layout)
         backend = backends.for_pullback(request)
@@ -156,6 +166,7 @@ class Radial(Formula):
         grad_z2 = rearrange(grads.x2, columns, all_columns)
         return Inputs(grad_z1, grad_z2, grad_theta)
 
+    @backends.with_fallback
     def matmul(self, inputs: Inputs, layout: Layout, vectors: Tensor) -> Tensor:
         request = self._request(inputs, layout)
         backend = backends.for_matmul(request, vectors)
