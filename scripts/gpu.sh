@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Run the CUDA tests, then the benchmarks, on an NVIDIA GPU: gpu.sh [tests | benchmarks]
+# Run the CUDA tests, a table and the benchmarks on an NVIDIA GPU: gpu.sh [tests | table | benchmarks]
+# The table times the Triton kernels beside the PyTorch path and GPyTorch.
 # TORCH_INDEX_URL names a source of PyTorch other than PyPI, as for an older driver.
 set -euo pipefail
 unset PYTHONDONTWRITEBYTECODE  # The install skips compiling, so the first import has to keep its work.
@@ -10,7 +11,8 @@ refuse() {
 }
 
 what=${1:-all}
-[[ $what =~ ^(all|tests|benchmarks)$ ]] || refuse "give tests, benchmarks or nothing, not '$what'."
+[[ $what =~ ^(all|tests|table|benchmarks)$ ]] ||
+    refuse "give tests, table, benchmarks or nothing, not '$what'."
 [[ $(nvidia-smi --list-gpus 2>/dev/null) == *"GPU "[0-9]* ]] ||
     refuse "this needs an NVIDIA GPU, and nvidia-smi lists none. Nothing was installed or run."
 cd "$(dirname "$0")/.."
@@ -31,15 +33,22 @@ torch_has 'torch.version.cuda' || refuse "pip installed a PyTorch without CUDA. 
 torch_has 'torch.cuda.is_available()' ||
     refuse "PyTorch cannot use the GPU; the driver may be too old for this build. $advice"
 
+wants() { [[ $what = all || $what = "$1" ]]; }
+
 extras=test
-[ "$what" = tests ] || extras=test,bench
+if wants benchmarks; then
+    extras=test,bench
+fi
 "${pip[@]}" --constraint scripts/constraints.txt --editable ".[$extras]"
 $python -c 'import torch; print("torch", torch.__version__, "on", torch.cuda.get_device_name())'
 
-if [ "$what" != benchmarks ]; then
+if wants tests; then
     $python -m pytest -q --slow --device cuda
 fi
-if [ "$what" != tests ]; then
+if wants table; then
+    $python scripts/gpu_table.py --device cuda
+fi
+if wants benchmarks; then
     $python scripts/benchmark.py --device cuda
     $python scripts/scale.py --device cuda
 fi

@@ -1,8 +1,9 @@
-"""scripts/gpu.sh, in a folder of its own, with mocks of nvidia-smi and Python."""
+"""scripts/gpu.sh, in a folder of its own, with mocks of nvidia-smi and Python; and its table."""
 
 import os
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -11,7 +12,7 @@ SCRIPTS = Path(__file__).parents[2] / "scripts"
 pytestmark = pytest.mark.skipif(not shutil.which("bash"), reason="needs bash")
 
 
-def run(folder, gpus, lacking="nothing"):
+def run(folder, gpus, lacking="nothing", part=()):
     """The finished script, and Python's calls. A call that mentions ``lacking`` fails."""
     (folder / "scripts").mkdir()
     for name in ("gpu.sh", "constraints.txt"):
@@ -24,7 +25,7 @@ def run(folder, gpus, lacking="nothing"):
         (mocks / name).write_text(f"#!/bin/sh\n{text}\n")
         (mocks / name).chmod(0o755)
     environment = os.environ | {"PATH": f"{mocks}{os.pathsep}{os.environ['PATH']}"}
-    command = ["bash", folder / "scripts/gpu.sh"]
+    command = ["bash", folder / "scripts/gpu.sh", *part]
     return subprocess.run(command, env=environment, capture_output=True, text=True), log.read_text()
 
 
@@ -44,4 +45,19 @@ def test_refuses_a_pytorch_that_cannot_use_it(lacking, fault, tmp_path):
 
 def test_runs_the_tests_and_the_benchmarks(tmp_path):
     result, calls = run(tmp_path, "GPU 0: Mock")
-    assert result.returncode == 0 and calls.count("--device cuda") == 3
+    assert result.returncode == 0 and calls.count("--device cuda") == 4
+
+
+def test_runs_the_table_alone(tmp_path):
+    result, calls = run(tmp_path, "GPU 0: Mock", part=["table"])
+    assert result.returncode == 0 and calls.count("--device cuda") == 1
+    assert "gpu_table.py" in calls and "bench" not in calls.replace(str(tmp_path), "")
+
+
+def test_the_table_runs_through_on_a_cpu():
+    pytest.importorskip("triton")
+    command = [sys.executable, SCRIPTS / "gpu_table.py", "--device", "cpu", "--quick"]
+    printed = subprocess.check_output(command, text=True)
+    rows = [line for line in printed.splitlines() if "| float64 |" in line]
+    assert len(rows) == 5 and all(row.count("×") == 2 for row in rows)
+    assert "interpreter" in printed

@@ -148,17 +148,17 @@ def test_each_passes_its_check(name, layout, dtype, tolerance, device, launched)
     compare(name, LAYOUTS[layout], *awkward(5, 7, 3, offset=0), device, dtype, tolerance)
 
 
-@pytest.mark.parametrize("name", ["rq", "matern 500.5"])
-def test_float32(name, device, launched, unchecked):
-    points = awkward(5, 7, 3) if name == "rq" else (3 * torch.rand(5, 3), torch.rand(7, 3))
-    layout = LAYOUTS["joint" if name == "rq" else "plain"]
-    if name == "rq" or os.environ.get("TRITON_INTERPRET") is None:
-        compare(name, layout, *points, device, torch.float32, 2e-5)
-    else:
-        kernel = KERNELS[name](3)
-        found = kernel.float().to(device)(*(x.float().to(device) for x in points)).to_dense()
-        with forward_ad.dual_level():  # Forward mode takes the plain route.
-            close(found, kernel.double().cpu()(*points).to_dense(), 2e-5)
+def test_float32(device, launched, unchecked):
+    compare("rq", LAYOUTS["joint"], *awkward(5, 7, 3), device, torch.float32, 2e-5)
+
+
+def test_a_very_smooth_matern_outlasts_the_range_of_float32(device, launched, unchecked):
+    x = 3 * torch.rand(5, 3)
+    kernel = KERNELS["matern 500.5"](3)
+    bound = tree.bind(kernel, x, snapshot=True)
+    expected = bound.formula.values(Inputs(x, x, bound.theta))
+    close(kernel.float().to(device)(x.float().to(device)).to_dense(), expected, 2e-5)
+    assert launched
 
 
 @pytest.mark.parametrize(
@@ -243,9 +243,10 @@ def test_gradcheck(name, device, launched, unchecked):
 
 def test_other_derivatives_take_the_plain_route(device, launched, unchecked):
     matrix, (x1, x2, theta) = joint_function("rbf", device)
+    x1, x2 = x1.detach(), x2.detach()
 
     def total(theta):
-        return matrix(x1.detach(), x2.detach(), theta).square().sum()
+        return matrix(x1, x2, theta).square().sum()
 
     hessian = torch.autograd.functional.hessian(total, theta)
     (slope,) = torch.autograd.grad(total(theta), theta)
@@ -280,7 +281,6 @@ def test_offsets_past_two_to_the_31(device, launched, unchecked):
 
 
 def test_a_likelihood_and_a_prediction(device, launched, unchecked, monkeypatch):
-    monkeypatch.setenv("TORCHGPD_COMPILED", "0")
     x, y, dy = reference.runs(12, 2)
 
     def results():
@@ -288,14 +288,31 @@ def test_a_likelihood_and_a_prediction(device, launched, unchecked, monkeypatch)
         objective = Objective.of(model.likelihood)
         launched.clear()
         step = objective.value_and_gradient(objective.current())
-        used = set(launched)
-        return used, [*map(torch.as_tensor, step), model.predict(x[:2] + 0.1)[0]]
+        in_step = set(launched)
+        model.predict(model.data.x[:1]).mean.sum()  # It solves the model.
+        launched.clear()
+        mean = model.predict(model.data.x[:2] + 0.1).mean
+        return in_step, set(launched), [*map(torch.as_tensor, step), mean]
 
-    used, found = results()
-    assert used == {"build", "pullback"}
+    in_step, in_mean, found = results()
+    assert in_step == {"build", "pullback"} and in_mean
     monkeypatch.setenv(fused.SWITCH, "0")
-    for ours, expected in zip(found, results()[1]):
+    for ours, expected in zip(found, results()[2]):
         close(ours, expected, 1e-7)
+
+
+@pytest.mark.slow
+def test_a_whole_fit(device, launched, monkeypatch):
+    x, y, dy = reference.runs(6, 1)
+
+    def fitted_means():
+        model = Kriging(x.to(device), y, dy).fit(starts=1, check=False)
+        return model.predict(model.data.x + 0.05).mean
+
+    found = fitted_means()
+    assert {"build", "pullback"} <= set(launched)
+    monkeypatch.setenv(fused.SWITCH, "0")
+    close(found, fitted_means(), 1e-4)
 
 
 @pytest.mark.parametrize("fault", ["differs", "fails at first", "fails later"])

@@ -26,7 +26,6 @@ MIN_COMPILED_ENTRIES = 2**10
 # With more vectors, matrix products beat the compiled loop.
 MAX_COMPILED_VECTORS = 16
 
-
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -54,7 +53,13 @@ def is_compiled(request: Request) -> bool:
     if is_fused(request):
         return True
     # The loops' backward pass needs partials on both sides, or on neither.
-    return (request.height == request.width or not is_tracked(*request.inputs)) and _suits_loops(request)
+    can_stay_compiled = request.height == request.width or not is_tracked(*request.inputs)
+    return can_stay_compiled and _suits_loops(request)
+
+
+def prefers_arrays(x: Tensor) -> bool:
+    """Whether a whole job on these points may run in the compiled loops, outside PyTorch."""
+    return compiled.can_read(x) and not fused.can_run(x)
 
 
 def _suits_loops(request: Request) -> bool:
@@ -85,10 +90,11 @@ def for_pullback(request: Request) -> Backend | None:
 
 
 def for_matmul(request: Request, vectors: Tensor) -> Backend | None:
-    if not is_tracked(*request.inputs, vectors):
+    few_vectors = vectors.shape[-1] <= MAX_COMPILED_VECTORS
+    if few_vectors and not is_tracked(*request.inputs, vectors):
         if is_fused(request, vectors):
             return fused
-        if vectors.shape[-1] <= MAX_COMPILED_VECTORS and _suits_loops(request):
+        if _suits_loops(request):
             return compiled
     if request.all_partials and not needs_plain_operations():
         return tiled

@@ -256,10 +256,8 @@ class Sum(Combination):
 
     def build(self, inputs: Inputs, layout: Layout) -> Tensor:
         first, *rest = self.parts
-        return Sum(tuple(rest)).build_onto(first.build(inputs, layout), inputs, layout)
-
-    def build_onto(self, blocks: Tensor, inputs: Inputs, layout: Layout) -> Tensor:
-        for part in self.parts:
+        blocks = first.build(inputs, layout)
+        for part in rest:
             blocks = part.build_onto(blocks, inputs, layout)
         return blocks
 

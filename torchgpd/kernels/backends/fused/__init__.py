@@ -45,12 +45,17 @@ def can_run(*tensors: Tensor) -> bool:
     wanted = first.is_cuda and not lapack.is_switched_off() if forced is None else forced
     if not wanted or torch.compiler.is_compiling() or torch_private.is_recording():
         return False
-    if first.device in _failed or not all(_is_plain(tensor, first) for tensor in tensors):
+    if has_failed(first.device) or not all(_is_plain(tensor, first) for tensor in tensors):
         return False
     obstacle = _obstacle(first.is_cuda)
     if obstacle and forced:
         _give_up(first.device, f"{SWITCH} is on, but {obstacle}")
     return not obstacle
+
+
+def has_failed(device: torch.device) -> bool:
+    """Whether this device has had to do without the kernels."""
+    return device in _failed
 
 
 def _is_plain(tensor: Tensor, like: Tensor) -> bool:

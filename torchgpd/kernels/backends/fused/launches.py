@@ -18,8 +18,10 @@ WARPS = 8
 # Sums are split among up to this many programs, several for each processor of a large GPU.
 _PROGRAMS = 4096
 _GROUPS = 64  # Along each side of a matrix, which makes as many.
-# Each point set's partial sums are at most the gradient matrix over this, or else a single copy.
-_SCRATCH_DIVISOR = 16
+# Each point set's partial sums may take this share of the gradient matrix's entries. A small matrix
+# may have the fixed number instead, or a few programs would do all its work.
+_SCRATCH_SHARE = 1 / 16
+_SMALL_SCRATCH = 2**20
 _MIN_SLOTS = 128  # So that one compilation serves up to 126 inputs.
 
 
@@ -41,13 +43,13 @@ def build(term: RadialTerm, request: Request, onto: Tensor | None = None) -> Ten
 
 def pullback(term: RadialTerm, request: Request, gradient: Tensor, need_points: bool) -> Gradients:
     matrix = _as_matrices(gradient)
-    members, rows, columns = matrix.shape
+    members, _, columns = matrix.shape
     n, d = term.x1.shape[-2:]
     row_groups, column_groups = (min(count, _GROUPS) for count in _tiles(n, columns))
     if need_points:
-        least = _SCRATCH_DIVISOR * d
-        row_groups = max(1, min(row_groups, rows // least))
-        column_groups = max(1, min(column_groups, columns * request.height // least))
+        scratch = max(_SMALL_SCRATCH, int(_SCRATCH_SHARE * matrix.numel()))
+        row_groups = max(1, min(row_groups, scratch // (members * d * columns)))
+        column_groups = max(1, min(column_groups, scratch // (members * d * n)))
     in_theta = matrix.new_empty(members, row_groups * column_groups, d + 2)
     in_x1 = matrix.new_zeros(members, column_groups, d, n) if need_points else in_theta
     in_x2 = matrix.new_zeros(members, row_groups, d, columns) if need_points else in_theta
@@ -107,8 +109,7 @@ def _launch(
     tensors = _dense(x1.mT), _dense(x2.mT), _dense(theta), table
     sizes = x1.shape[-2], *x2.shape[-2:], request.height, request.width
     constants |= {"KIND": request.family.kind, "SIDES": request.sides}
-    constants |= {"ROWS": ROWS, "COLUMNS": COLUMNS}
-    constants |= {"num_warps": WARPS, "enable_fp_fusion": True}  # Triton's default is to change.
+    constants |= {"ROWS": ROWS, "COLUMNS": COLUMNS, "num_warps": WARPS, "enable_fp_fusion": True}
     # Triton launches on the current device, wherever the tensors are.
     with torch.cuda.device(x1.device) if x1.is_cuda else nullcontext():
         try:
