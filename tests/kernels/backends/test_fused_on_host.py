@@ -93,7 +93,7 @@ def test_compiles_without_spills(operation, name, sides, dtype, capability, call
     (tmp_path / "kernel.cubin").write_bytes(code["cubin"])
     command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", tmp_path / "kernel.cubin"]
     usage = dict(re.findall(r"(\w+):(\d+)", subprocess.check_output(command, text=True)))
-    print("registers:", operation, name, sides, dtype, capability, usage["REG"], usage["STACK"])
+    print("registers:", usage["REG"])
     assert usage["STACK"] == usage["LOCAL"] == "0"
     assert not re.search(r"\b(atom|red|mma|wgmma)\.", code["ptx"])  # No atomics, and no TF32.
     if dtype == "float64":

@@ -11,10 +11,14 @@ from torchgpd.kernels.backends.fused import programs
 from torchgpd.kernels.backends.fused.profiles import profile_table
 from torchgpd.kernels.backends.interface import BackendError, Gradients, RadialTerm, Request
 
-# A tile gives each thread four entries, few enough for the registers in float64.
-ROWS = 16
-COLUMNS = 64
-WARPS = 8
+# A tile gives each thread few enough entries for its registers in float64: four, or two in the
+# backward pass, which holds more for each.
+_ROWS = 16
+_COLUMNS = 64
+_PULLBACK_COLUMNS = 32
+_OPTIONS = {"num_warps": 8, "enable_fp_fusion": True}
+if torch.version.hip is None:  # Or NVIDIA's assembler spills, to fit more programs at once.
+    _OPTIONS["maxnreg"] = 255
 # Sums are split among up to this many programs, several for each processor of a large GPU.
 _PROGRAMS = 4096
 _GROUPS = 64  # Along each side of a matrix, which makes as many.
@@ -45,7 +49,8 @@ def pullback(term: RadialTerm, request: Request, gradient: Tensor, need_points: 
     matrix = _as_matrices(gradient)
     members, _, columns = matrix.shape
     n, d = term.x1.shape[-2:]
-    row_groups, column_groups = (min(count, _GROUPS) for count in _tiles(n, columns))
+    tiles = _tiles(n, columns, _PULLBACK_COLUMNS)
+    row_groups, column_groups = (min(count, _GROUPS) for count in tiles)
     if need_points:
         scratch = max(_SMALL_SCRATCH, int(_SCRATCH_SHARE * matrix.numel()))
         row_groups = max(1, min(row_groups, scratch // (members * d * columns)))
@@ -56,7 +61,8 @@ def pullback(term: RadialTerm, request: Request, gradient: Tensor, need_points: 
     arguments = matrix, *matrix.stride(), row_groups, column_groups, in_theta, in_x1, in_x2
     count = members * row_groups * column_groups
     slots = max(_MIN_SLOTS, triton.next_power_of_2(d + 2))
-    _launch(programs.pullback, count, term, request, *arguments, POINTS=need_points, SLOTS=slots)
+    constants = {"COLUMNS": _PULLBACK_COLUMNS, "POINTS": need_points, "SLOTS": slots}
+    _launch(programs.pullback, count, term, request, *arguments, **constants)
 
     grads = Gradients(term)
     grad_theta = in_theta.sum(1).view(*term.weights.shape[:-1], d + 2)
@@ -82,8 +88,8 @@ def matmul(term: RadialTerm, request: Request, vectors: Tensor) -> Tensor:
     return products.sum(-3).transpose(-3, -1).contiguous()
 
 
-def _tiles(points: int, columns: int) -> tuple[int, int]:
-    return triton.cdiv(points, ROWS), triton.cdiv(columns, COLUMNS)
+def _tiles(points: int, columns: int, tile_columns: int = _COLUMNS) -> tuple[int, int]:
+    return triton.cdiv(points, _ROWS), triton.cdiv(columns, tile_columns)
 
 
 def _as_matrices(blocks: Tensor) -> Tensor:
@@ -109,7 +115,7 @@ def _launch(
     tensors = _dense(x1.mT), _dense(x2.mT), _dense(theta), table
     sizes = x1.shape[-2], *x2.shape[-2:], request.height, request.width
     constants |= {"KIND": request.family.kind, "SIDES": request.sides}
-    constants |= {"ROWS": ROWS, "COLUMNS": COLUMNS, "num_warps": WARPS, "enable_fp_fusion": True}
+    constants = {"ROWS": _ROWS, "COLUMNS": _COLUMNS} | _OPTIONS | constants
     # Triton launches on the current device, wherever the tensors are.
     with torch.cuda.device(x1.device) if x1.is_cuda else nullcontext():
         try:
