@@ -45,7 +45,7 @@ class Counter(TorchDispatchMode):
 
 
 def joint_step(n, d, interpret):
-    """The cost through the public kernel. Without ``interpret``, Triton's launches are only counted.
+    """The cost through the public kernel. Without ``interpret``, no Triton kernel really runs.
 
     With it, every entry that a kernel loads or stores counts, even one that a cache would hold.
     """

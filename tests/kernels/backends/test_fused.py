@@ -297,6 +297,7 @@ def test_a_likelihood_and_a_prediction(device, launched, unchecked, monkeypatch)
     in_step, in_mean, found = results()
     assert in_step == {"build", "pullback"} and in_mean
     monkeypatch.setenv(fused.SWITCH, "0")
+    monkeypatch.setenv(backends.compiled.SWITCH, "0")
     for ours, expected in zip(found, results()[2]):
         close(ours, expected, 1e-7)
 
@@ -312,6 +313,7 @@ def test_a_whole_fit(device, launched, monkeypatch):
     found = fitted_means()
     assert {"build", "pullback"} <= set(launched)
     monkeypatch.setenv(fused.SWITCH, "0")
+    monkeypatch.setenv(backends.compiled.SWITCH, "0")
     close(found, fitted_means(), 1e-4)
 
 

@@ -59,7 +59,7 @@ def is_compiled(request: Request) -> bool:
 
 def prefers_arrays(x: Tensor) -> bool:
     """Whether a whole job on these points may run in the compiled loops, outside PyTorch."""
-    return compiled.can_read(x) and not fused.can_run(x)
+    return not fused.can_run(x) and compiled.can_read(x)
 
 
 def _suits_loops(request: Request) -> bool:

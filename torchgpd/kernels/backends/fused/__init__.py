@@ -61,7 +61,9 @@ def has_failed(device: torch.device) -> bool:
 def _is_plain(tensor: Tensor, like: Tensor) -> bool:
     ordinary = type(tensor) in (Tensor, torch.nn.Parameter) and has_values(tensor)
     alike = tensor.device == like.device and tensor.dtype == like.dtype
-    return ordinary and alike and like.dtype in (torch.float32, torch.float64) and tensor.numel() > 0
+    return (
+        ordinary and alike and like.dtype in (torch.float32, torch.float64) and tensor.numel() > 0
+    )
 
 
 def _launches() -> ModuleType:
