@@ -14,7 +14,7 @@ import torch
 from numpy import ndarray as Array
 
 from torchgpd.gp import Observations, Problem, Process
-from torchgpd.kernels.backends import compiled
+from torchgpd.kernels.backends import compiled, prefers_arrays
 from torchgpd.kernels.formulas import Formula, Radial, Sum
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.runtime import InfeasibleError, as_array, lapack
@@ -33,7 +33,7 @@ class CompiledLikelihood:
     def of(cls, problem: Problem, free: Hyperparameters) -> "CompiledLikelihood | None":
         """None unless it can stand in for the problem's own likelihood."""
         data = problem.data
-        if data.x.dtype != torch.float64 or not compiled.can_read(data.x):
+        if data.x.dtype != torch.float64 or not prefers_arrays(data.x):
             return None
         if not data.fills_its_sites or problem.criterion.basis.shape[1] >= len(data):
             return None

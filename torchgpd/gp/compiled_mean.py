@@ -10,7 +10,7 @@ from torch import Tensor
 from torchgpd.gp.functionals import ValuesAndPartials
 from torchgpd.gp.posterior import Posterior
 from torchgpd.gp.trends import Constant
-from torchgpd.kernels.backends import compiled
+from torchgpd.kernels.backends import prefers_arrays
 from torchgpd.kernels.expansion import Expansion
 from torchgpd.runtime import is_tracked
 
@@ -25,7 +25,7 @@ def is_few(x: Tensor) -> bool:
 
 def suits_arrays(x: Tensor) -> bool:
     """Whether work on these points may leave PyTorch."""
-    return compiled.can_read(x) and not is_tracked(x)
+    return prefers_arrays(x) and not is_tracked(x)
 
 
 @dataclass(frozen=True)
