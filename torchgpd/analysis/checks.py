@@ -136,7 +136,7 @@ def _failure_to_interpolate(model: SingleProcess, posterior: ExactPosterior) -> 
 
 def _cross_validated_if_in_doubt(model: SingleProcess, left_out: Scores) -> Scores:
     """Leave-one-out flatters a fit with few observations for each hyperparameter."""
-    optimism = 1 + _OPTIMISM * len(model.hyperparameters) / len(model.data)
+    optimism = 1 + _OPTIMISM * len(model.likelihood.hyperparameters()) / len(model.data)
     error = _of_precise_runs(left_out).normalised_rmse
     if len(model.data) <= _MAX_ROWS_TO_REFIT and error < _USELESS_ERROR < optimism * error:
         with contextlib.suppress(ValueError), silenced():
@@ -248,8 +248,10 @@ def _residual_correlation(model: SingleProcess) -> float:
 
 def _narrow_intervals(scores: Scores) -> str | None:
     coverage = scores.coverage
+    if not coverage < _MIN_COVERAGE:
+        return None
     p_value = scipy.special.bdtr(round(coverage * scores.runs), scores.runs, _FAIR_COVERAGE)
-    if not (coverage < _MIN_COVERAGE and p_value < _SIGNIFICANCE):
+    if not p_value < _SIGNIFICANCE:
         return None
     return (
         f"The error bars are too narrow: the {scores.name} coverage of the 95% intervals is "
@@ -288,11 +290,17 @@ def _narrow_between_clusters(data: Observations, posterior: ExactPosterior) -> s
 
 def _cluster_labels(x: np.ndarray) -> np.ndarray:
     """Each point's cluster, from 1, by single linkage in the inputs that have many levels."""
-    varied = [len(np.unique(column)) > _MIN_DISTINCT_SHARE * len(x) for column in x.T]
-    points, place = np.unique(x[:, varied], axis=0, return_inverse=True)
-    if not any(varied) or len(points) < MIN_RUNS:
-        return np.ones(len(x), dtype=int)
-    merges = scipy.cluster.hierarchy.linkage(points, "single")
-    spacing = np.quantile(merges[:, 2], _SPACING_QUANTILE)
+    levels = 1 + np.count_nonzero(np.diff(np.sort(x, axis=0), axis=0), axis=0)
+    varied = levels > _MIN_DISTINCT_SHARE * len(x)
+    one_cluster = np.ones(len(x), dtype=int)
+    if not varied.any():
+        return one_cluster
+    merges = scipy.cluster.hierarchy.linkage(scipy.spatial.distance.pdist(x[:, varied]), "single")
+    distances = merges[merges[:, 2] > 0, 2]  # In rising order, and without repeated points.
+    if len(distances) + 1 < MIN_RUNS:
+        return one_cluster
+    spacing = np.interp(_SPACING_QUANTILE, np.linspace(0, 1, len(distances)), distances)
     gap = max(_GAP_IN_SPACINGS * spacing, _MIN_GAP)
-    return scipy.cluster.hierarchy.fcluster(merges, gap, "distance")[place]
+    if distances[-1] <= gap:
+        return one_cluster
+    return scipy.cluster.hierarchy.fcluster(merges, gap, "distance")

@@ -99,6 +99,8 @@ def first_copies(x: Tensor, table: Tensor) -> Array:
     points = as_array(x)
     sizes = np.abs(points).max(0)
     scaled = points / np.where(sizes > 0, sizes, 1)
+    if (np.diff(np.sort(scaled, axis=0), axis=0).min(0) > _COARSEST_ROUNDING).any():
+        return originals  # One input alone tells all the runs apart.
     gaps = KDTree(scaled).query(scaled, k=[2], p=np.inf, distance_upper_bound=_COARSEST_ROUNDING)[0]
     crowded = np.flatnonzero(np.isfinite(gaps[:, 0]))
     if len(crowded):

@@ -13,14 +13,16 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 
-from torchgpd.gp import Observations, Problem, Process
+from torchgpd.gp import Problem
 from torchgpd.kernels.backends import compiled, prefers_arrays
-from torchgpd.kernels.formulas import Formula, Radial, Sum
+from torchgpd.kernels.formulas import Columns, Formula, Radial, Sum
 from torchgpd.kernels.hyperparameters import Hyperparameters
-from torchgpd.runtime import InfeasibleError, as_array, lapack
+from torchgpd.runtime import InfeasibleError, as_arrays, has_values, lapack
 from torchgpd.runtime.triangular import failure
 
 MIN_ROWS_FOR_THREADS = 150  # On a smaller matrix, BLAS's threads cost more than they save.
+# Up to this size the host takes a whole step sooner than it can hand a GPU the torch path's work.
+MAX_ROWS_FROM_DEVICE = 256
 RADIX = 8.0  # Powers are small whole numbers, so one probe reads several, as digits in this base.
 DIGITS = 12  # This many of them stay well clear of float64's rounding.
 MAX_LOG_ERROR = 1e-13  # A true power law holds to within rounding.
@@ -33,7 +35,10 @@ class CompiledLikelihood:
     def of(cls, problem: Problem, free: Hyperparameters) -> "CompiledLikelihood | None":
         """None unless it can stand in for the problem's own likelihood."""
         data = problem.data
-        if data.x.dtype != torch.float64 or not prefers_arrays(data.x):
+        x = data.x
+        if not x.is_cpu and has_values(x) and len(data) <= MAX_ROWS_FROM_DEVICE:
+            x = x.new_empty(0, device="cpu")  # It stands for the copy that would be read.
+        if x.dtype != torch.float64 or not prefers_arrays(x):
             return None
         if not data.fills_its_sites or problem.criterion.basis.shape[1] >= len(data):
             return None
@@ -44,6 +49,10 @@ class CompiledLikelihood:
         data = problem.data
         self.criterion = criterion = problem.criterion
         self.count = criterion.count
+        tensors = data.x, criterion.basis, problem.residuals, data.known_noise
+        x, basis, residuals, known_noise, places, kinds = as_arrays(
+            *tensors, data.places_in_sites, data.kinds
+        )
         self.floor = float(criterion.floor)
         self.log_volume = float(criterion.log_volume)
         self._lock = threading.Lock()
@@ -52,13 +61,13 @@ class CompiledLikelihood:
 
         numbers = np.empty_like(law.base)
         noise_part = slice(len(numbers) - data.table.shape[1], len(numbers))
-        point_major = np.argsort(data.places_in_sites.numpy())
-        self.covariance = _Covariance(law, data, numbers)
+        point_major = places.argsort()
+        self.covariance = _Covariance(law, x, data.dims, places[point_major].astype(int), numbers)
         self.noise = numbers[noise_part]
-        self.kinds = data.kinds.numpy()[point_major]
-        self.known_noise = as_array(data.known_noise)[point_major]
+        self.kinds = kinds[point_major].astype(np.int64)
+        self.known_noise = known_noise[point_major]
         # A row for each term of the trend, and the residuals last.
-        sides = np.vstack([as_array(criterion.basis).T, as_array(problem.residuals)])
+        sides = np.vstack([basis.T, residuals])
         sides = sides[:, point_major].copy()
         first_side = 0 if criterion.restricted else len(sides) - 1  # Only REML's W has the trend.
 
@@ -122,34 +131,35 @@ class _Covariance:
 
     Attributes:
         blocks: ``(n, width, n, width)``, for every value and partial; ``whole`` is it as a matrix.
-        matrix: The observed rows and columns of that. Only the lower triangle is written.
+        matrix: The observed rows and columns of that. They are at ``places``, and
+            only the lower triangle is written.
         totals: Rows that sum to -2 times the gradient in ``numbers``.
     """
 
-    def __init__(self, law: "_PowerLaw", data: Observations, numbers: Array) -> None:
-        x = as_array(data.x)
+    def __init__(
+        self, law: "_PowerLaw", x: Array, dims: Columns, places: Array, numbers: Array
+    ) -> None:
         n = len(x)
-        width = 1 + len(data.dims)
+        width = 1 + len(dims)
         self.blocks = np.zeros((n, width, n, width))
         self.later_term = np.zeros(self.blocks.shape) if len(law.terms) > 1 else self.blocks
         self.whole = self.blocks.reshape(n * width, -1)
-        places = np.sort(data.places_in_sites.numpy())
         self.observed = None if len(places) == n * width else np.ix_(places, places)
         self.matrix = self.whole if self.observed is None else np.zeros((len(places), len(places)))
-        self.below_diagonal = np.tril_indices(width, -1) if data.dims else None
+        self.below_diagonal = np.tril_indices(width, -1) if dims else None
 
         self.write_tasks = []
         self.pullback_tasks = []
         start = 0
         for term in law.terms:
             assert term.family
-            points = x[:, term.partials_first(data.dims)]
+            points = x[:, term.partials_first(dims)]
             pairs = compiled.Pairs(term.family, points, points)
             own = slice(start, start + points.shape[1] + 2)  # Weights, amplitude and shape.
             if start == 0:
                 self.totals = pairs.totals(len(numbers), self.blocks, compiled.LOWER)
             only_weights_vary = not law.powers[own][-2:].any()
-            if only_weights_vary and not data.dims:
+            if only_weights_vary and not dims:
                 pairs.keep_slopes()
             out = self.blocks if start == 0 else self.later_term
             self.write_tasks.append(pairs.write_task(numbers[own], out, compiled.LOWER))
@@ -197,36 +207,37 @@ class _PowerLaw:
         if not all(entry.positive for entry in free.entries):
             return None
 
-        def process_at(tau: Array) -> Process:
-            with torch.no_grad(), free.at(torch.from_numpy(tau)):
-                return problem.process()
-
+        # The origin, an arbitrary point to test the law at, and a probe for each group of digits.
         size = len(free)
+        places = np.arange(size)
+        probes = np.zeros((math.ceil(size / DIGITS), size))
+        probes[places // DIGITS, places] = RADIX ** -(places % DIGITS)
+        arbitrary = np.sin(1.0 + places)
+        readings = []
+        for tau in free.like.new_tensor(np.vstack([np.zeros(size), arbitrary, probes])):
+            with torch.no_grad(), free.at(tau):
+                process = problem.process()
+            parts = list(_terms(process.kernel.formula))
+            terms = [part for part in parts if isinstance(part, Radial) and part.family]
+            if len(terms) < len(parts):
+                return None
+            readings.append(torch.cat([process.kernel.theta[0], process.noise]))
+        width = len(process.noise)
+        rows = torch.stack(readings).tolist()
         dims = problem.data.dims
-        origin = process_at(np.zeros(size))
-        parts = list(_terms(origin.kernel.formula))
-        terms = [part for part in parts if isinstance(part, Radial) and part.family]
-        if len(terms) < len(parts):
-            return None
-        base = _numbers(terms, dims, origin)
+        numbers = np.array([_numbers(terms, dims, row) + row[-width:] for row in rows])
+        base = numbers[0]
         used = base > 0
-
-        def log_ratios(tau: Array) -> Array:
-            return np.log(_numbers(terms, dims, process_at(tau))[used] / base[used])
 
         powers = np.zeros((len(base), size))
         with np.errstate(all="ignore"):
-            for start in range(0, size, DIGITS):
-                places = np.arange(start, min(start + DIGITS, size))
-                probe = np.zeros(size)
-                probe[places] = RADIX ** (start - places)
-                remainder = log_ratios(probe)
-                for place in places:
-                    digit = np.round(remainder / probe[place])
-                    powers[used, place] = digit
-                    remainder = remainder - digit * probe[place]
-            arbitrary = np.sin(np.arange(1.0, size + 1))
-            holds = (np.abs(powers[used] @ arbitrary - log_ratios(arbitrary)) < MAX_LOG_ERROR).all()
+            log_ratios = np.log(numbers[1:, used] / base[used])
+            for place in range(size):
+                group = place // DIGITS
+                digit = np.rint(log_ratios[1 + group] / probes[group, place])
+                powers[used, place] = digit
+                log_ratios[1 + group] -= digit * probes[group, place]
+            holds = (np.abs(powers[used] @ arbitrary - log_ratios[0]) < MAX_LOG_ERROR).all()
         return cls(terms, base, powers) if holds else None
 
 
@@ -238,12 +249,11 @@ def _terms(formula: Formula) -> Iterator[Formula]:
         yield formula
 
 
-def _numbers(terms: list[Radial], dims: tuple[int, ...], process: Process) -> Array:
-    theta = process.kernel.theta[0].tolist()
+def _numbers(terms: list[Radial], dims: Columns, theta: list[float]) -> list[float]:
     numbers = []
     for term in terms:
         weights = dict(zip(term.columns, theta[term.weights]))
         numbers += [weights.get(column, 0.0) for column in term.partials_first(dims)]
         numbers.append(math.prod(theta[slot.start] for slot in term.amplitudes))
         numbers.append(theta[term.shape[0].start] if term.shape else 1.0)
-    return np.array(numbers + process.noise.tolist())
+    return numbers

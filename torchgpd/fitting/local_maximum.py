@@ -3,7 +3,8 @@
 import contextlib
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import scipy.optimize
@@ -12,6 +13,8 @@ from torch import Tensor
 
 from torchgpd.fitting.objective import Objective
 from torchgpd.runtime import InfeasibleError, as_array, lapack
+
+Vector = TypeVar("Vector", Array, Tensor)
 
 # Lengths are in the search space's units, and values are of the log posterior.
 MIN_TOLERANCE = 1e-9  # The default for the smallest problems,
@@ -45,25 +48,37 @@ TINY = 1e-12  # Bounded least squares needs positive curvatures, and bounds that
 
 
 @dataclass(frozen=True)
-class Maximum:
+class Maximum(Generic[Vector]):
     """Where a climb ended. ``slope`` is the largest gradient entry that a bound does not block."""
 
-    tau: Tensor
+    tau: Vector
     value: float
     slope: float
     converged: bool
     evaluations: int
-    hessian: Tensor | None = None  # BFGS's last estimate, if the climb began with one.
+    hessian: Array | None = None  # BFGS's last estimate, if the climb began with one.
 
 
 def climb(
     objective: Objective,
     start: Tensor,
     tolerance: float | None = None,
+    hessian: Tensor | None = None,
+) -> Maximum[Tensor]:
+    """:func:`climb_on_host`, from a tensor to a tensor."""
+    guide = None if hessian is None else as_array(hessian)
+    found: Any = climb_on_host(objective, as_array(start), tolerance, hessian=guide)
+    return replace(found, tau=start.new_tensor(found.tau))
+
+
+def climb_on_host(
+    objective: Objective,
+    start: Array,
+    tolerance: float | None = None,
     known: Sequence[Maximum] = (),
     tick: Callable[[], object] = lambda: None,
-    hessian: Tensor | None = None,
-) -> Maximum:
+    hessian: Array | None = None,
+) -> Maximum[Array]:
     """The local maximum above ``start``, to about ``tolerance`` in the log posterior.
 
     The climb ends early if it is about to reach a maximum that is ``known``. An estimate of the
@@ -91,8 +106,8 @@ def climb(
 
     converged = finished and state.slope < flat
     if hessian is not None:
-        hessian = hessian.new_tensor(-state.curvature / np.outer(state.unit, state.unit))
-    tau = start.new_tensor(state.origin + state.position * state.unit)
+        hessian = -state.curvature / np.outer(state.unit, state.unit)
+    tau = state.origin + state.position * state.unit
     return Maximum(tau, state.value, state.slope, converged, state.evaluations, hessian)
 
 
@@ -103,15 +118,15 @@ class _Ascent:
     the units of the data.
     """
 
-    def __init__(self, objective: Objective, start: Tensor, tick: Callable[[], object]) -> None:
-        space = objective.space
+    def __init__(self, objective: Objective, start: Array, tick: Callable[[], object]) -> None:
+        space = objective.space.on_host
         self.objective = objective
         self.tick = tick
-        self.origin = as_array(start)
-        self.unit = as_array(space.unit)
-        self.width = as_array(space.width)
-        self.lower = as_array((space.lower.minimum(start) - start) / space.unit)
-        self.upper = as_array((space.upper.maximum(start) - start) / space.unit)
+        self.origin = start
+        self.unit = space.unit
+        self.width = space.width
+        self.lower = (np.minimum(space.lower, start) - start) / space.unit
+        self.upper = (np.maximum(space.upper, start) - start) / space.unit
         self.position = np.zeros(len(start))
         self.value = -math.inf
         self.gradient = np.zeros(len(start))
@@ -120,7 +135,7 @@ class _Ascent:
 
     def evaluate(self, position: Array) -> tuple[float, Array]:
         """The value and gradient there. It moves there if that is higher."""
-        if self.evaluations and np.array_equal(position, self.position):
+        if self.evaluations and position.tobytes() == self.position.tobytes():
             return self.value, self.gradient
         self.evaluations += 1
         self.tick()
@@ -141,7 +156,7 @@ class _Ascent:
         lowest = maximum.value - KNOWN_GAP - KNOWN_GAP_PER_ROW * self.objective.rows
         if not lowest < self.value < maximum.value:
             return False
-        gap = self.origin + self.position * self.unit - as_array(maximum.tau)
+        gap = self.origin + self.position * self.unit - maximum.tau
         return bool(np.abs(gap / self.width).max() < KNOWN_DISTANCE)
 
     def run_lbfgs(self, tolerance: float, known: Sequence[Maximum]) -> bool:
@@ -185,9 +200,9 @@ class _Ascent:
         )
         return len(history) <= MAX_LBFGS_ITERATIONS
 
-    def run_bfgs(self, hessian: Tensor, tolerance: float) -> bool:
+    def run_bfgs(self, hessian: Array, tolerance: float) -> bool:
         """Climb from an estimate of the Hessian. False if it gave up."""
-        curvatures, axes = np.linalg.eigh(-as_array(hessian) * np.outer(self.unit, self.unit))
+        curvatures, axes = np.linalg.eigh(-hessian * np.outer(self.unit, self.unit))
         floor = np.maximum(np.abs(self.gradient @ axes) / MAX_FIRST_MOVE, MIN_CURVATURE)
         self.curvature = (axes * np.maximum(np.abs(curvatures), floor)) @ axes.T
         for _ in range(MAX_BFGS_ITERATIONS):

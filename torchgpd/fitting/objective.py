@@ -1,7 +1,8 @@
 """A log posterior as a function of the coordinates ``τ``: what fits and Laplace work on."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,7 +18,7 @@ from torchgpd.fitting.radial_hessian import radial_hessian, suits_radial_hessian
 from torchgpd.fitting.ranges import SearchRanges, SearchSpace, problem_ranges
 from torchgpd.gp import Criterion, Factor, Problem, System, log_likelihood
 from torchgpd.kernels.hyperparameters import Hyperparameters
-from torchgpd.runtime import InfeasibleError, as_array, differentiating, full_precision
+from torchgpd.runtime import InfeasibleError, as_array, as_arrays, differentiating, full_precision
 
 BATCH_ENTRIES = 2**21  # Of all the matrices that are factorised in one batch: it caps the memory.
 DIFFERENCE_STEP = 0.03  # In τ. It is coarse, as a rough Hessian only starts a climb.
@@ -90,14 +91,22 @@ class Objective:
         """The number of observations."""
         return self.criterion.basis.shape[-2]
 
-    def __call__(self, tau: Tensor) -> Tensor:
+    @cached_property
+    def _criterion_without_waits(self) -> Criterion:
+        return replace(self.criterion, waits=False)
+
+    def __call__(self, tau: Tensor, waits: bool = True) -> Tensor:
+        """Unless the host ``waits`` for a GPU, a failed factorisation gives NaN, not an error."""
         if self.solver_objective is not None:
             return self.log_prior(tau) + self._solver_objective_at(tau)
-        return self.log_prior(tau) + log_likelihood(self._system_at(tau), self.criterion)
+        criterion = self.criterion if waits else self._criterion_without_waits
+        return self.log_prior(tau) + log_likelihood(self._system_at(tau), criterion)
 
     def log_prior(self, tau: Tensor) -> Tensor:
-        own = self.priors.log_density(tau)
-        return own + self.space.weak_log_density(tau) if self.has_weak_prior else own
+        if not self.has_weak_prior:
+            return self.priors.log_density(tau)
+        weak = self.space.weak_log_density(tau)
+        return weak + self.priors.log_density(tau) if self.priors else weak
 
     @full_precision
     def _solver_objective_at(self, tau: Tensor) -> Tensor:
@@ -111,46 +120,51 @@ class Objective:
             return self.system()
 
     def value_and_gradient(self, tau: Tensor) -> tuple[Tensor, Tensor]:
-        if self._compiled is None:
+        if not tau.is_cpu or self._compiled is None:
             return _with_gradient(self, tau)
-        if tau.requires_grad:
-            tau = tau.detach()
-        value, gradient = self.on_host(tau.numpy().copy())
+        value, gradient = self.on_host(tau.numpy(force=True).copy())
         return torch.from_numpy(np.array(value)), torch.from_numpy(gradient)
 
     def on_host(self, tau: Array) -> tuple[float, Array]:
-        """:meth:`value_and_gradient` for SciPy."""
+        """:meth:`value_and_gradient` for the search."""
         if self._compiled is None:
-            total, slopes = _with_gradient(self, self.free.like.new_tensor(tau))
-            return float(total), as_array(slopes)
+            value, gradient = self._differentiated(partial(self, waits=False), tau)
+            if math.isnan(value):  # Once more, for the error that names the cause.
+                return self._differentiated(self, tau)
+            return value, gradient
         value, gradient = self._compiled.value_and_gradient(tau)
         if self.priors:
-            own, slopes = _with_gradient(self.priors.log_density, torch.from_numpy(tau))
-            value = value + float(own)
-            gradient = gradient + as_array(slopes)
+            own, slopes = self._differentiated(self.priors.log_density, tau)
+            value += own
+            gradient += slopes
         if self.has_weak_prior:
-            weak, weak_gradient = self.space.weak_on_host(tau)
-            value = value + weak
-            gradient = gradient + weak_gradient
+            weak, slopes = self.space.on_host.weak_log_density_and_gradient(tau)
+            value += weak
+            gradient += slopes
         return value, gradient
+
+    def _differentiated(
+        self, function: Callable[[Tensor], Tensor], tau: Array
+    ) -> tuple[float, Array]:
+        value, gradient = as_arrays(*_with_gradient(function, self.free.like.new_tensor(tau)))
+        return float(value), gradient
 
     def value_and_lazy_gradient(self, tau: Array) -> tuple[float, Callable[[], Array]]:
         """The value, and a function for the gradient, which may never be needed."""
         if self._compiled is None:
             value, gradient = self.on_host(tau)
             return value, lambda: gradient
-        return float(self._batch(torch.from_numpy(tau)[None])), lambda: self.on_host(tau)[1]
+        return float(self.values_on_host(tau[None])[0]), lambda: self.on_host(tau)[1]
 
-    def rough_hessian(self, tau: Tensor) -> Tensor:
+    def rough_hessian(self, tau: Array) -> Array:
         """Good enough to start a climb. Compiled gradients are so cheap that differences win."""
         if self._compiled is None:
-            return self.hessian(tau)
-        at = as_array(tau)
-        has_room = at + DIFFERENCE_STEP < as_array(self.space.ceiling)
+            return as_array(self.hessian(self.free.like.new_tensor(tau)))
+        has_room = tau + DIFFERENCE_STEP < self.space.on_host.ceiling
         steps = np.where(has_room, DIFFERENCE_STEP, -DIFFERENCE_STEP)
-        slopes = np.array([self.on_host(at + step)[1] for step in np.diag(steps)])
-        rows = (slopes - self.on_host(at)[1]) / steps[:, None]
-        return torch.from_numpy(rows + rows.T) / 2
+        slopes = np.array([self.on_host(tau + step)[1] for step in np.diag(steps)])
+        rows = (slopes - self.on_host(tau)[1]) / steps[:, None]
+        return (rows + rows.T) / 2
 
     @differentiating
     @full_precision
@@ -175,13 +189,20 @@ class Objective:
     @full_precision
     def values(self, taus: Tensor) -> Tensor:
         """The objective at each row of ``taus``; -inf where the model is undefined."""
-        size = 1
-        if self._compiled:
-            size = len(taus)
-        elif self.systems:
-            size = BATCH_ENTRIES // self.rows**2
+        if self._compiled and not self.priors:
+            return taus.new_tensor(self.values_on_host(as_array(taus)))
+        size = BATCH_ENTRIES // self.rows**2 if self.systems else 1
         values = torch.cat([taus.new_zeros(0), *map(self._batch, taus.split(max(1, size)))])
         return values.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+    def values_on_host(self, taus: Array) -> Array:
+        """:meth:`values` for the search."""
+        if self._compiled is None or self.priors:
+            return as_array(self.values(self.free.like.new_tensor(taus)))
+        values = np.array(self._compiled.values(taus))
+        if self.has_weak_prior:
+            values += self.space.on_host.weak_log_densities(taus)
+        return np.where(np.isfinite(values), values, -np.inf)
 
     def _batch(self, taus: Tensor) -> Tensor:
         """A batch with an infeasible row is halved until that row is alone."""
@@ -189,9 +210,10 @@ class Objective:
             if self._compiled and len(taus):
                 values = taus.new_tensor(self._compiled.values(as_array(taus)))
             elif len(taus) <= 1 or self.systems is None:
-                return torch.cat([taus.new_zeros(0), *(self(tau).view(1) for tau in taus)])
+                each = (self(tau, waits=False).view(1) for tau in taus)
+                return torch.cat([taus.new_zeros(0), *each])
             else:
-                values = Factor(self.systems(taus), self.criterion).log_likelihood()
+                values = Factor(self.systems(taus), self._criterion_without_waits).log_likelihood()
             if self.priors:
                 values = values + torch.stack([self.priors.log_density(tau) for tau in taus])
             return values + self.space.weak_log_density(taus) if self.has_weak_prior else values

@@ -1,16 +1,19 @@
 """Where each hyperparameter is likely to lie: the box that a fit searches, and the weak prior."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import torch
 from gpytorch import kernels as stock
+from numpy import ndarray as Array
 from torch import Tensor, nn
 
 from torchgpd.fitting.priors import Priors
 from torchgpd.gp import Problem
 from torchgpd.kernels import Amplitude, LinearKernel, LinearMap, MappedKernel, tree
+from torchgpd.kernels.formulas import take
 from torchgpd.kernels.gibbs import Warping
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.kernels.parameters import (
@@ -21,7 +24,7 @@ from torchgpd.kernels.parameters import (
     period_range,
     periodic_ranges,
 )
-from torchgpd.runtime import as_array, input_ranges
+from torchgpd.runtime import as_arrays, input_ranges
 
 SearchRanges = dict[tuple[nn.Module, str], SearchRange]
 
@@ -40,7 +43,7 @@ def kernel_ranges(kernel: stock.Kernel, x: Tensor, variance: Tensor | float) -> 
     """The ranges for a kernel whose variance should come to about ``variance``."""
     found: SearchRanges = {}
     for part, columns in tree.walk(kernel, tree.active_columns(kernel, tuple(range(x.shape[1])))):
-        seen = x[:, list(columns)]
+        seen = take(x, columns)
         own = getattr(type(part), "search_ranges", _stock_ranges)(part, seen)
         if isinstance(part, stock.ScaleKernel):
             own["outputscale"] = SearchRange(1.0)
@@ -113,8 +116,9 @@ class SearchSpace:
         self.unit = torch.ones_like(current)
         self.length_power = torch.zeros_like(current)
         self.has_centre = torch.zeros_like(current, dtype=torch.bool)
-        self.lower = torch.where(free.positive, current.clamp_max(0) - LOG_REACH, -torch.inf)
-        self.upper = torch.where(free.positive, current.clamp_min(0) + LOG_REACH, torch.inf)
+        positive = free.positive
+        self.lower = torch.where(positive, current.clamp_max(0) - LOG_REACH, -torch.inf)
+        self.upper = torch.where(positive, current.clamp_min(0) + LOG_REACH, torch.inf)
         self.cycles: list[tuple[int, Cycle]] = []
         for entry in free.entries:
             if entry.owners[0] in ranges:
@@ -135,7 +139,11 @@ class SearchSpace:
 
     def _set_range(self, place: slice, positive: bool, wanted: SearchRange) -> None:
         def vector(part: Tensor | float) -> Tensor:
-            return torch.as_tensor(part, dtype=self.unit.dtype, device=self.unit.device).flatten()
+            if isinstance(part, Tensor):
+                return part.to(self.unit).flatten()
+            return self.unit.new_full(
+                (1,), part
+            )  # Unlike a copy, it makes the host wait for nothing.
 
         self.cycles += zip(range(place.start, place.stop), wanted.cycles)
         if positive and wanted.is_location:  # The range says nothing of its logarithm.
@@ -144,11 +152,12 @@ class SearchSpace:
         value = vector(wanted.value)
         if positive:
             least, most = wanted.limits
-            self.centre[place] = value.log()
+            centre = value.log()
+            self.centre[place] = centre
             self.width[place] = vector(wanted.width)
             self.length_power[place] = vector(wanted.length_power)
-            self.lower[place] = value.log() + math.log(least)
-            self.upper[place] = value.log() + math.log(most)
+            self.lower[place] = centre + math.log(least)
+            self.upper[place] = centre + math.log(most)
         else:
             unit = vector(wanted.spread) if wanted.is_location else value
             self.centre[place] = value
@@ -158,11 +167,6 @@ class SearchSpace:
                 self.lower[place] = value - LINEAR_REACH * unit
                 self.upper[place] = value + LINEAR_REACH * unit
 
-    @property
-    def is_noise(self) -> Tensor:
-        """The noise levels, whose prior alone is this wide."""
-        return (self.length_power == 0) & (self.width > PRIOR_STD * self.unit)
-
     def clamp(self, tau: Tensor) -> Tensor:
         return tau.clamp(self.lower, self.upper)
 
@@ -170,18 +174,64 @@ class SearchSpace:
     def weak_precision(self) -> Tensor:
         return (1 / self.width.square()).masked_fill(self.has_prior, 0)
 
-    @cached_property
-    def _weak_normal(self) -> tuple[np.ndarray, np.ndarray, float]:
-        peak = float(self.weak_log_density(self.centre))
-        return as_array(self.centre), as_array(self.weak_precision), peak
-
-    def weak_on_host(self, tau: np.ndarray) -> tuple[float, np.ndarray]:
-        """:meth:`weak_log_density` and its gradient."""
-        centre, precision, peak = self._weak_normal
-        gradient = (centre - tau) * precision
-        return peak - float(gradient @ (centre - tau)) / 2, gradient
-
     def weak_log_density(self, tau: Tensor) -> Tensor:
         """A wide normal about the typical value, on each coordinate without a prior of its own."""
         each = -0.5 * ((tau - self.centre) / self.width).square() - self.width.log()
         return torch.where(self.has_prior, 0, each - 0.5 * math.log(2 * math.pi)).sum(-1)
+
+    @cached_property
+    def on_host(self) -> "HostSpace":
+        bounds = self.floor, self.ceiling, self.lower, self.upper
+        scales = self.centre, self.width, self.unit, self.length_power
+        floor, ceiling, lower, upper, centre, width, unit, power, has_centre, has_prior = as_arrays(
+            *bounds, *scales, self.has_centre, self.has_prior
+        )
+        is_weak = has_prior == 0
+        return HostSpace(
+            floor=floor,
+            ceiling=ceiling,
+            lower=lower,
+            upper=upper,
+            centre=centre,
+            width=width,
+            unit=unit,
+            length_power=power,
+            has_centre=has_centre != 0,
+            is_noise=(power == 0) & (width > PRIOR_STD * unit),
+            weak_precision=is_weak / width**2,
+            weak_peak=-float(np.log(math.sqrt(2 * math.pi) * width[is_weak]).sum()),
+        )
+
+
+@dataclass(frozen=True)
+class HostSpace:
+    """A :class:`SearchSpace` as arrays, for the search, which runs on the host.
+
+    Attributes:
+        is_noise: The noise levels, whose prior alone is so wide.
+        weak_peak: The weak prior's log density at its centre.
+    """
+
+    floor: Array
+    ceiling: Array
+    lower: Array
+    upper: Array
+    centre: Array
+    width: Array
+    unit: Array
+    length_power: Array
+    has_centre: Array
+    is_noise: Array
+    weak_precision: Array
+    weak_peak: float
+
+    def clamp(self, tau: Array) -> Array:
+        return np.minimum(np.maximum(tau, self.lower), self.upper)
+
+    def weak_log_densities(self, taus: Array) -> Array:
+        return self.weak_peak - (taus - self.centre) ** 2 @ self.weak_precision / 2
+
+    def weak_log_density_and_gradient(self, tau: Array) -> tuple[float, Array]:
+        offset = self.centre - tau
+        gradient = offset * self.weak_precision
+        return self.weak_peak - float(gradient.dot(offset)) / 2, gradient

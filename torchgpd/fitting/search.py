@@ -10,10 +10,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-import torch
+import numpy as np
+from numpy import ndarray as Array
 from torch import Tensor
 
-from torchgpd.fitting.local_maximum import Maximum, climb
+from torchgpd.fitting.local_maximum import Maximum, climb, climb_on_host
 from torchgpd.fitting.objective import Objective
 from torchgpd.fitting.starts import (
     alternative_starts,
@@ -24,7 +25,7 @@ from torchgpd.fitting.starts import (
     with_each,
 )
 from torchgpd.gp import Problem, spread_out
-from torchgpd.runtime import InfeasibleError, progress_bar, warn
+from torchgpd.runtime import InfeasibleError, as_arrays, progress_bar, warn
 
 SUBSET_ROWS = 200  # The early stages use about this many observations, which factorise quickly.
 MIN_SUBSET_POINTS = 16  # Or this many points, as with many partials those would be too few.
@@ -81,19 +82,21 @@ class Scorer(Protocol):
         """A score for each row of ``taus``. Higher is better, and -inf is infeasible."""
 
 
-def screen(objective: Scorer, candidates: Tensor) -> tuple[Tensor, Tensor]:
+def screen(objective: Objective, candidates: Array) -> tuple[Array, Array]:
     """The ``(k, p)`` candidates and their ``(k,)`` values, best first. Ties keep their order."""
-    values, order = objective.values(candidates).sort(descending=True, stable=True)
-    return candidates[order], values
+    values = objective.values_on_host(candidates)
+    order = (-values).argsort(kind="stable")
+    return candidates[order], values[order]
 
 
 def quick_search(objective: Scorer, candidates: Tensor, tolerance: float | None = None) -> Maximum:
     """The best of the candidates or, given a ``tolerance``, the maximum above it."""
-    ranked, values = screen(objective, candidates)
+    value, place = objective.values(candidates).max(0)
+    best = candidates.index_select(0, place.view(1))[0]
     if tolerance is None:
-        return Maximum(ranked[0], float(values[0]), 0.0, True, evaluations=len(candidates))
+        return Maximum(best, float(value), 0.0, True, evaluations=len(candidates))
     assert isinstance(objective, Objective), "A climb needs gradients and a search space."
-    return climb(objective, ranked[0], tolerance)
+    return climb(objective, best, tolerance)
 
 
 def maximise_posterior(
@@ -114,22 +117,28 @@ def thorough_search(
     began = time.perf_counter()
     problem = objective.problem
     assert problem is not None
-    current = objective.free.get()
-    is_given = torch.full_like(current, warm, dtype=torch.bool)
-    for entry in objective.free.entries:
+    entries = objective.free.entries
+    like = objective.free.like
+    is_flat = problem.spread <= problem.criterion.floor
+    # A kernel's raw parameters start at 0.
+    were_set = (entry.raw.any().to(like.device) for entry in entries)
+    current, is_exact, *is_set = as_arrays(objective.free.get(), is_flat, *were_set)
+    is_given = np.full(len(current), warm)
+    for entry, flag in zip(entries, is_set):
         if entry.owners[0][0] is not problem.levels:
-            is_given[entry.place] |= bool(entry.raw.any())  # A kernel's raw parameters start at 0.
+            is_given[entry.place] |= bool(flag)
 
-    if problem.criterion.profiled and problem.spread <= problem.criterion.floor:
+    if problem.criterion.profiled and is_exact:
         warn("The trend fits the data exactly (is y constant?), so nothing sizes the error bars.")
-        space = objective.space
-        typical = torch.where(is_given | ~space.has_centre, current, space.centre)
-        best = quick_search(objective, typical[None])
+        space = objective.space.on_host
+        typical = np.where(is_given | ~space.has_centre, current, space.centre)
+        value = float(objective.values_on_host(typical[None])[0])
+        best = Maximum(typical, value, slope=0.0, converged=True, evaluations=1)
     else:
         with progress_bar("Fitting", progress) as bar:
-            best, starts = _Stages(problem, objective, starts, bar.update).run(is_given)
+            best, starts = _Stages(problem, objective, current, starts, bar.update).run(is_given)
 
-    objective.free.set(best.tau)
+    objective.free.set(like.new_tensor(best.tau))
     if not best.converged:
         warn(f"The fit did not converge: the log posterior still has a slope of {best.slope:.2g}.")
     return FitReport(
@@ -153,15 +162,20 @@ class _Stages:
     """
 
     def __init__(
-        self, problem: Problem, objective: Objective, start_count: int, tick: Callable[[], object]
+        self,
+        problem: Problem,
+        objective: Objective,
+        current: Array,
+        start_count: int,
+        tick: Callable[[], object],
     ) -> None:
         self.problem = problem
         self.start_count = start_count
         self.tick = tick
         self.evaluations = 0
-        self.space = objective.space
-        self.current = objective.free.get()
-        self.periods = likely_periods(self.space, problem.data)
+        self.space = objective.space.on_host
+        self.current = current
+        self.periods = likely_periods(objective.space, problem.data)
         self.full = objective
         self.subset = objective
         points = _subset_size(problem, start_count)
@@ -169,10 +183,10 @@ class _Stages:
             self.subset = self._on_points(points)
         self.has_subset = self.subset is not self.full
 
-    def run(self, is_given: Tensor) -> tuple[Maximum, int]:
+    def run(self, is_given: Array) -> tuple[Maximum, int]:
         """The best maximum, with the evaluations of every climb, and the number of starts."""
         graded, scattered = self._candidates()
-        starts = self._screen_on_subset(torch.cat([graded, scattered]), is_given)
+        starts = self._screen_on_subset(np.concatenate([graded, scattered]), is_given)
 
         finalists = starts
         if self.has_subset or len(starts) > 1:
@@ -181,7 +195,7 @@ class _Stages:
                 self._add_alternative_explanations(maxima)
             finalists = [maximum.tau for maximum in sorted(maxima, key=lambda m: -m.value)]
         if self.has_subset:  # It can mislead, as by taking fine structure for noise.
-            finalists += [starts[-1], *graded.flip(0)]
+            finalists += [starts[-1], *graded[::-1]]
 
         best = self._final_climb(finalists)
         if self.has_subset and self.start_count > 1:
@@ -190,7 +204,7 @@ class _Stages:
             best = self._polish(best)
         return replace(best, evaluations=self.evaluations), len(starts)
 
-    def _candidates(self) -> tuple[Tensor, Tensor]:
+    def _candidates(self) -> tuple[Array, Array]:
         """The graded and the scattered starts, with any periods at their likeliest."""
         n, d = self.problem.data.x.shape
         graded = graded_starts(self.space, self.current, spacing=n ** (-1 / d))
@@ -202,11 +216,11 @@ class _Stages:
             scattered[:, places] = likeliest
         return graded, scattered
 
-    def _with_likeliest_periods(self, tau: Tensor) -> Tensor:
+    def _with_likeliest_periods(self, tau: Array) -> Array:
         space = self.space
         # With much noise, a period need not be exact to score well.
-        tau = torch.where(space.is_noise, space.centre + 2 * space.width, tau)
-        tau = torch.where(space.length_power != 0, space.centre, tau)
+        tau = np.where(space.is_noise, space.centre + 2 * space.width, tau)
+        tau = np.where(space.length_power != 0, space.centre, tau)
         sweeps = 1 if len(self.periods) == 1 else 2  # Each period's best depends on the others.
         for _ in range(sweeps):
             for index, periods in self.periods.items():
@@ -214,17 +228,17 @@ class _Stages:
                 tau = ranked[0]
         return tau
 
-    def _screen_on_subset(self, candidates: Tensor, is_given: Tensor) -> list[Tensor]:
+    def _screen_on_subset(self, candidates: Array, is_given: Array) -> list[Array]:
         """The best candidates, and last a start that keeps whatever values were given."""
         starts = []
         if self.start_count and len(self.current):
             starts = _best_apart(self.subset, candidates, self.start_count)
         if is_given.any() or not starts:
-            given = torch.where(is_given, self.current, starts[0] if starts else candidates[0])
-            starts.append(given.clamp(self.space.floor, self.space.ceiling))
+            given = np.where(is_given, self.current, starts[0] if starts else candidates[0])
+            starts.append(given.clip(self.space.floor, self.space.ceiling))
         return starts
 
-    def _rough_climbs(self, starts: list[Tensor]) -> list[Maximum]:
+    def _rough_climbs(self, starts: list[Array]) -> list[Maximum]:
         """The subset's maximum above each start that is feasible."""
         maxima: list[Maximum] = []
         failure = InfeasibleError()
@@ -251,11 +265,11 @@ class _Stages:
             if max(maximum.value for maximum in maxima) < best.value + MIN_ROUND_GAIN:
                 return
 
-    def _final_climb(self, finalists: list[Tensor]) -> Maximum:
+    def _final_climb(self, finalists: list[Array]) -> Maximum:
         """On all the data, from the best finalist. If they are many, half of them lead the way."""
         half = self._on_half()
         on_half = None
-        if half is not self.full and (leaders := _best_apart(half, torch.stack(finalists), 2)):
+        if half is not self.full and (leaders := _best_apart(half, np.array(finalists), 2)):
             hessian = self._estimated_hessian(half, leaders[0])
             on_half = self._climb(half, leaders[0], HALF_DATA_TOLERANCE, hessian=hessian)
             # The last finalist has the finest structure, which only all the data may show.
@@ -263,11 +277,11 @@ class _Stages:
 
         start = finalists[0]
         if len(finalists) > 1:
-            ranked, _ = screen(self.full, torch.stack(finalists))
+            ranked, _ = screen(self.full, np.array(finalists))
             start = ranked[0]
 
         hessian = None
-        if on_half and on_half.hessian is not None and torch.equal(start, on_half.tau):
+        if on_half and on_half.hessian is not None and np.array_equal(start, on_half.tau):
             hessian = on_half.hessian * (self.full.rows / half.rows)
         elif self.has_subset:
             hessian = self._estimated_hessian(self.full, start)
@@ -279,9 +293,9 @@ class _Stages:
         families = noisier_starts(self.space, best.tau, undetected)
         if not families:
             return best
-        tied = self.subset.values(best.tau[None]) - TIE_PER_ROW * self.subset.rows
-        candidates = torch.cat(families)
-        candidates = candidates[self.subset.values(candidates) > tied]
+        tied = self.subset.values_on_host(best.tau[None]) - TIE_PER_ROW * self.subset.rows
+        candidates = np.concatenate(families)
+        candidates = candidates[self.subset.values_on_host(candidates) > tied]
         if not len(candidates):
             return best
         ranked, values = screen(self.full, candidates)
@@ -293,21 +307,22 @@ class _Stages:
         if hessian is None:
             return stalled
         found = self._climb(self.full, stalled.tau, hessian=hessian)
-        _, slopes = self.full.value_and_gradient(found.tau)
-        room = torch.where(slopes > 0, self.space.upper - found.tau, found.tau - self.space.lower)
-        newton_gains = slopes.square() / (2 * hessian.diagonal().abs())
-        gain_left = newton_gains.minimum(slopes.abs() * room).nansum()
+        _, slopes = self.full.on_host(found.tau)
+        room = np.where(slopes > 0, self.space.upper - found.tau, found.tau - self.space.lower)
+        with np.errstate(all="ignore"):
+            newton_gains = slopes**2 / (2 * np.abs(hessian.diagonal()))
+            gain_left = np.nansum(np.minimum(newton_gains, np.abs(slopes) * room))
         return replace(found, converged=found.converged or bool(gain_left < ROUGH_TOLERANCE))
 
     def _climb(
         self,
         objective: Objective,
-        start: Tensor,
+        start: Array,
         tolerance: float | None = None,
         known: Sequence[Maximum] = (),
-        hessian: Tensor | None = None,
+        hessian: Array | None = None,
     ) -> Maximum:
-        maximum = climb(objective, start, tolerance, known, self.tick, hessian)
+        maximum = climb_on_host(objective, start, tolerance, known, self.tick, hessian)
         self.evaluations += maximum.evaluations
         return maximum
 
@@ -325,10 +340,10 @@ class _Stages:
         except ValueError:
             return self.full
         objective = Objective.of(part, self.full.solver_objective)
-        objective.space = self.space
+        objective.space = self.full.space
         return objective
 
-    def _estimated_hessian(self, objective: Objective, tau: Tensor) -> Tensor | None:
+    def _estimated_hessian(self, objective: Objective, tau: Array) -> Array | None:
         """The subset's, scaled up to the objective's data; None if it is dear or cannot be had."""
         if not 0 < len(tau) <= MAX_HESSIAN_SIZE:
             return None
@@ -336,7 +351,7 @@ class _Stages:
             hessian = self.subset.rough_hessian(tau) * (objective.rows / self.subset.rows)
         except (InfeasibleError, RuntimeError):  # A user's kernel may have no second derivative.
             return None
-        return hessian if hessian.isfinite().all() else None
+        return hessian if np.isfinite(hessian).all() else None
 
 
 def _subset_size(problem: Problem, start_count: int) -> int:
@@ -349,12 +364,13 @@ def _subset_size(problem: Problem, start_count: int) -> int:
     return max(MIN_SUBSET_POINTS, rows * n // len(problem.data))
 
 
-def _best_apart(objective: Objective, candidates: Tensor, count: int) -> list[Tensor]:
+def _best_apart(objective: Objective, candidates: Array, count: int) -> list[Array]:
     """Up to ``count`` feasible candidates, best first, passing over any near a better one."""
     ranked, values = screen(objective, candidates)
-    chosen: list[Tensor] = []
-    for tau in ranked[values.isfinite()]:
-        gaps = (((tau - better) / objective.space.width).abs().max() for better in chosen)
-        if len(chosen) < count and all(gap > MIN_SEPARATION for gap in gaps):
-            chosen.append(tau)
+    chosen: list[Array] = []
+    left = ranked[np.isfinite(values)]
+    while len(left) and len(chosen) < count:
+        chosen.append(left[0])
+        gaps = np.abs((left - left[0]) / objective.space.on_host.width).max(1, initial=0)
+        left = left[gaps > MIN_SEPARATION]
     return chosen

@@ -1,19 +1,21 @@
 """Where the climbs of a fit start. They are the same at every call, and in any units.
 
-A family of starts is a ``(k, p)`` tensor of ``τ``. To stretch is to add to the lengths' logarithms.
+A family of starts is a ``(k, p)`` array of ``τ``. To stretch is to add to the lengths' logarithms.
 """
 
 import copy
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
 import scipy
 import torch
 from gpytorch.kernels import Kernel
+from numpy import ndarray as Array
 from torch import Tensor, nn
 
-from torchgpd.fitting.ranges import SearchSpace
+from torchgpd.fitting.ranges import HostSpace, SearchSpace
 from torchgpd.gp import Observations
 from torchgpd.runtime import as_array, input_ranges, sobol
 
@@ -46,47 +48,55 @@ FEW_CYCLES = 3  # With fewer over the data, a peak can lie far from the period,
 FEW_CYCLES_GRID = np.linspace(1.05, FEW_CYCLES, 40)  # so these numbers of cycles are tried too.
 
 
-def graded_starts(space: SearchSpace, current: Tensor, spacing: float) -> Tensor:
+def graded_starts(space: HostSpace, current: Array, spacing: float) -> Array:
     """Starts that stretch all lengths together, each with every noise level low and high.
 
     They go down to the points' ``spacing``, as a share of the inputs' ranges.
     """
     count = max(MIN_GRADES, round((LONGEST_STRETCH - math.log(spacing)) / STRETCH_STEP))
-    grades = torch.arange(count, device=current.device).to(current)
-    stretches = LONGEST_STRETCH - STRETCH_STEP * grades
-    all_high = space.is_noise.to(current)
-    high = torch.cat([torch.zeros_like(all_high)[None], _one_at_a_time(all_high), all_high[None]])
+    stretches = LONGEST_STRETCH - STRETCH_STEP * np.arange(count)
+    high = np.array([np.zeros_like(current), *_one_at_a_time(space.is_noise), space.is_noise])
     shifts = stretches[:, None, None] * space.length_power + HIGH_NOISE * space.width * high
-    starts = _from_centre(space, shifts.flatten(0, 1), current)
-    return starts.unique(dim=0) if len(current) else starts
+    return _distinct(_from_centre(space, np.concatenate(shifts), current))
 
 
-def scattered_starts(space: SearchSpace, current: Tensor) -> Tensor:
+def scattered_starts(space: HostSpace, current: Array) -> Array:
     """Quasi-random starts: a common stretch, and a shift of each coordinate."""
-    uniform = 2 * sobol(SCATTERED_COUNT, len(current) + 1, seed=0).to(current) - 1
+    uniform = _scatter(len(current) + 1)
     stretches = SCATTERED_STRETCH * uniform[:, :1] + SCATTERED_MEAN_STRETCH
     is_length = space.length_power != 0
-    reach = torch.where(is_length, space.length_power.abs(), SCATTERED_WIDTHS * space.width)
+    reach = np.where(is_length, np.abs(space.length_power), SCATTERED_WIDTHS * space.width)
     return _from_centre(space, stretches * space.length_power + reach * uniform[:, 1:], current)
 
 
-def _from_centre(space: SearchSpace, shifts: Tensor, current: Tensor) -> Tensor:
-    return space.clamp(torch.where(space.has_centre, space.centre + shifts, current))
+@cache
+def _scatter(columns: int) -> Array:
+    """Sobol points between -1 and 1."""
+    return 2 * sobol(SCATTERED_COUNT, columns, seed=0).numpy() - 1
 
 
-def _one_at_a_time(vector: Tensor) -> Tensor:
+def _from_centre(space: HostSpace, shifts: Array, current: Array) -> Array:
+    return space.clamp(np.where(space.has_centre, space.centre + shifts, current))
+
+
+def _distinct(rows: Array) -> Array:
+    """In lexical order. On so few rows, ``np.unique`` takes ten times as long."""
+    return np.array(sorted(set(map(tuple, rows.tolist()))))
+
+
+def _one_at_a_time(vector: Array) -> Array:
     """A row for each entry that is not zero, with that entry alone."""
-    return vector.diag()[vector != 0]
+    return np.diag(vector)[vector != 0]
 
 
-def with_each(tau: Tensor, index: int, values: Tensor) -> Tensor:
+def with_each(tau: Array, index: int, values: Array) -> Array:
     """Copies of ``tau``, with each of the ``values`` at ``index``."""
-    family = tau.repeat(len(values), 1)
+    family = np.tile(tau, (len(values), 1))
     family[:, index] = values
     return family
 
 
-def alternative_starts(space: SearchSpace, tau: Tensor, periods: dict[int, Tensor]) -> list[Tensor]:
+def alternative_starts(space: HostSpace, tau: Array, periods: dict[int, Array]) -> list[Array]:
     """Families of starts that explain the data in another way than the maximum at ``tau``.
 
     What it takes for signal may be noise in one kind of observation, and what it takes for noise
@@ -100,41 +110,41 @@ def alternative_starts(space: SearchSpace, tau: Tensor, periods: dict[int, Tenso
     return families + [with_each(tau, index, values) for index, values in periods.items()]
 
 
-def noisier_starts(space: SearchSpace, tau: Tensor, levels: Tensor) -> list[Tensor]:
+def noisier_starts(space: HostSpace, tau: Array, levels: Array) -> list[Array]:
     """For each noise level in the mask ``levels``, starts that raise it and stretch the lengths."""
     families = []
-    quiet = torch.where(space.is_noise, tau.minimum(space.centre), tau)
-    stretched = tau.new_tensor(NOISY_STRETCHES)[:, None] * space.length_power
-    for level in _one_at_a_time(levels.to(tau)):
+    quiet = np.where(space.is_noise, np.minimum(tau, space.centre), tau)
+    stretched = np.outer(NOISY_STRETCHES, space.length_power)
+    for level in _one_at_a_time(levels):
         # The other levels are either quiet or as they are.
-        bases = torch.where(level > 0, tau.maximum(space.centre), torch.stack([quiet, tau]))
-        raised = tau.new_tensor(NOISE_RAISES)[:, None, None] * level
-        family = bases.unique(dim=0)[:, None, None] + raised + stretched
-        families.append(space.clamp(family.flatten(0, 2)))
+        bases = _distinct(np.where(level, np.maximum(tau, space.centre), [quiet, tau]))
+        raised = np.outer(NOISE_RAISES, level)
+        family = bases[:, None, None] + raised[:, None] + stretched
+        families.append(space.clamp(family.reshape(-1, len(tau))))
     return families
 
 
-def _finer_starts(space: SearchSpace, tau: Tensor) -> Tensor:
+def _finer_starts(space: HostSpace, tau: Array) -> Array:
     """``tau`` with less noise, and each length in turn shortened."""
     lengths = _one_at_a_time(space.length_power)
-    quieter = tau - FINE_NOISE_DROP * space.is_noise.to(tau)
-    shortened = tau.new_tensor(SHORTENINGS)[:, None, None] * lengths
+    quieter = tau - FINE_NOISE_DROP * space.is_noise
+    shortened = np.multiply.outer(SHORTENINGS, lengths)
     others = space.length_power - lengths
-    return (quieter - shortened + FINE_STRETCH * others).flatten(0, 1)
+    return np.concatenate(quieter - shortened + FINE_STRETCH * others)
 
 
-def _exchanged_starts(space: SearchSpace, tau: Tensor) -> Tensor:
+def _exchanged_starts(space: HostSpace, tau: Array) -> Array:
     """``tau`` with two of its shortest lengths exchanged, for each pair that differs much."""
-    places = space.length_power.nonzero()[:, 0]
-    stretches = ((tau - space.centre) / space.length_power)[places]
-    stretches, order = stretches.topk(min(MAX_EXCHANGED, len(places)), largest=False)
-    gaps = stretches - stretches[:, None]
-    shorter, longer = (gaps > MIN_EXCHANGE_GAP).nonzero().mT
-    lengths = space.length_power.diag()[places[order]]
+    (places,) = space.length_power.nonzero()
+    stretches = (tau - space.centre)[places] / space.length_power[places]
+    shortest = stretches.argsort(kind="stable")[:MAX_EXCHANGED]
+    gaps = stretches[shortest] - stretches[shortest, None]
+    shorter, longer = (gaps > MIN_EXCHANGE_GAP).nonzero()
+    lengths = _one_at_a_time(space.length_power)[shortest]
     return tau + gaps[shorter, longer, None] * (lengths[shorter] - lengths[longer])
 
 
-def likely_periods(space: SearchSpace, data: Observations) -> dict[int, Tensor]:
+def likely_periods(space: SearchSpace, data: Observations) -> dict[int, Array]:
     """For each coordinate that sets a period, values worth trying.
 
     The likelihood has a narrow peak at each, which scattered starts would miss.
@@ -148,12 +158,12 @@ def likely_periods(space: SearchSpace, data: Observations) -> dict[int, Tensor]:
         span = float(input_ranges(cycle.x).mean())
         if peaks.max() > span / FEW_CYCLES:
             periods = np.concatenate([periods, span / FEW_CYCLES_GRID])
-        values = data.x.new_tensor(np.log(cycle.factor * periods**cycle.power))
-        found[index] = values.clamp(space.lower[index], space.upper[index])
+        values = np.log(cycle.factor * periods**cycle.power)
+        found[index] = values.clip(space.on_host.lower[index], space.on_host.upper[index])
     return found
 
 
-def _periodogram_peaks(column: Tensor, data: Observations) -> np.ndarray:
+def _periodogram_peaks(column: Tensor, data: Observations) -> Array:
     """The periods of the strongest waves along one column, in the values or else in a partial."""
     most_observed = int(data.observed.sum(0).argmax())
     x = as_array(column)

@@ -20,6 +20,8 @@ from torchgpd.runtime import cholesky, free_memory, full_precision, inverse, tor
 
 # The matrix, its factor, and the tiles and copies beside them.
 _MATRICES_HELD = 3
+# Asking for so little takes longer than using it.
+_NEGLIGIBLE_BYTES = 2**20
 # A precision that cancels to within this many roundings of zero is zero.
 _ROUNDINGS = 1e3
 
@@ -34,6 +36,8 @@ class Exact(Solver):
         rows = sum(len(group.x) * group.width for group in data.groups)
         matrix_bytes = rows**2 * data.x.element_size()
         needed = _MATRICES_HELD * matrix_bytes
+        if needed < _NEGLIGIBLE_BYTES:
+            return
         free = free_memory(data.x.device)
         if needed > free:
             raise MemoryError(

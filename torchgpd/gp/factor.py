@@ -35,6 +35,7 @@ class Criterion:
         profiled: Whether σ² is estimated in closed form, above ``floor``. If not, it is 1.
         nugget: The share of its diagonal that is added to the matrix.
         log_volume: The trend's, which makes the restricted likelihood that of the user's terms.
+        waits: Whether a failure on a GPU raises an error. If not, the likelihood is NaN.
     """
 
     basis: Tensor
@@ -43,6 +44,7 @@ class Criterion:
     nugget: float = 0.0
     floor: Tensor | float = 0.0
     log_volume: Tensor | float = 0.0
+    waits: bool = True
 
     @property
     def count(self) -> int:
@@ -57,8 +59,9 @@ class Criterion:
 
     def variance(self, squares: Tensor, count: int) -> Tensor:
         """σ², from the sum of ``count`` squared whitened residuals."""
-        estimate = (squares / count).clamp_min(self.floor)
-        return estimate if self.profiled else torch.ones_like(squares)
+        if not self.profiled:
+            return torch.ones_like(squares)
+        return (squares / count).clamp_min(self.floor)
 
 
 class Factor:
@@ -74,7 +77,7 @@ class Factor:
         self.criterion = criterion
         matrix, noise, targets = system
         self.diagonal = matrix.diagonal(0, -2, -1) + noise
-        self.root = cholesky(matrix, noise + criterion.nugget * self.diagonal)
+        self.root = cholesky(matrix, noise + criterion.nugget * self.diagonal, criterion.waits)
         right_sides = torch.cat(expand_batch(criterion.basis, targets.unsqueeze(-1)), -1)
         whitened = torch.linalg.solve_triangular(self.root, right_sides, upper=False)
         self.q, self.triangle = torch.linalg.qr(whitened[..., :-1])

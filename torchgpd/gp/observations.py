@@ -108,10 +108,8 @@ class Observations:
         """
         if not isinstance(X, Dataset | Observations):
             X = Dataset.from_arrays(X, y, dy, y_var, dy_var, like=like, dtype=None)
-        elif any(argument is not None for argument in (y, dy, y_var, dy_var)):
-            raise ValueError(
-                f"X holds the whole {type(X).__name__}, so y and the rest must be None."
-            )
+        else:
+            refuse_arrays_beside(X, y, dy, y_var, dy_var)
         if isinstance(X, Observations):  # A copy, without the axes of another model.
             return X.subset(torch.arange(len(X.x), device=X.x.device))
         return cls(X.x, *X.only_output)
@@ -299,8 +297,8 @@ class Observations:
             groups += _grouped(block.functional, observed.any(1), observed, columns)
             first_column += len(columns)
         functionals, runs, columns_of_rows = zip(*groups)
-        device = self.x.device
-        return functionals, torch.cat(runs).to(device), torch.cat(columns_of_rows).to(device)
+        points, kinds = torch.stack([torch.cat(runs), torch.cat(columns_of_rows)]).to(self.x.device)
+        return functionals, points, kinds
 
     def _joint_groups(self) -> list[_Group]:
         """The first two blocks, interleaved so that the fused loops build them together."""
@@ -318,7 +316,8 @@ class Observations:
 
     def refuse_contradictions(self, noisy_values: bool, noisy_partials: bool) -> None:
         """Raise if two exact values, or two exact partials, at one point differ."""
-        if not has_values(self.x):
+        all_are_noisy = noisy_values and (noisy_partials or not self.dims)
+        if all_are_noisy or not has_values(self.x):
             return
         distinct, location = self.x.unique(dim=0, return_inverse=True)
         if len(distinct) == len(self.x):
@@ -338,6 +337,13 @@ class Observations:
             raise ContradictionError(sorted(points[pair].tolist()), int(kinds[pair[0]]))
 
 
+def refuse_arrays_beside(runs: Dataset | Observations, *arrays: Any) -> None:
+    if any(array is not None for array in arrays):
+        raise ValueError(
+            f"X holds the whole {type(runs).__name__}, so y and the rest must be None."
+        )
+
+
 def _grouped(
     functional: Functional, chosen: Tensor, observed: Tensor, columns: Tensor
 ) -> list[_Group]:
@@ -347,7 +353,7 @@ def _grouped(
     device = functional.x.device
     runs = chosen.nonzero().flatten()
     observed = observed[runs]
-    rows = functional.at(runs.to(device))
+    rows = functional if len(runs) == len(chosen) else functional.at(runs.to(device))
     if not observed.all():
         rows = replace(rows, kept=observed.flatten().nonzero()[:, 0].to(device))
     places = observed.nonzero()

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import gpytorch
 import torch
 from gpytorch.constraints import Positive
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchgpd.gp.functionals import covariance_with, joined
 from torchgpd.gp.observations import GRADIENT_NOISE, VALUE_NOISE, Observations
 from torchgpd.kernels.bound import BoundKernel
-from torchgpd.kernels.parameters import Natural, declare, natural
+from torchgpd.kernels.parameters import Natural, natural
 
 # Until a fit finds the noise, a model all but interpolates.
 _FIRST_NOISE_RATIO = 1e-6
@@ -42,19 +42,18 @@ class Variances(gpytorch.Module):
 
     def add(self, name: str, value: Tensor | float, free: bool = True) -> None:
         with torch.device("cpu"):
-            declare(self, name, (), Positive(torch.exp, torch.log), free=free)
-        self.to(self.spans)
-        with torch.no_grad():
-            getattr(self, f"raw_{name}").copy_((torch.zeros_like(self.spans[0]) + value).log())
+            constraint = Positive(torch.exp, torch.log)
+        raw = (self.spans.new_zeros(()) + value).log().detach()
+        self.register_parameter(f"raw_{name}", nn.Parameter(raw, requires_grad=free))
+        self.register_constraint(f"raw_{name}", constraint.to(raw))
 
     def has(self, name: str) -> bool:
         return hasattr(self, f"raw_{name}")
 
     def apply_to(self, kernel: BoundKernel) -> "Process":
-        zero = torch.zeros_like(self.spans[0])
         levels = []
         for group, width in self.noise_groups:
-            level = Natural(group).get(self) if self.has(group) else zero
+            level = Natural(group).get(self) if self.has(group) else self.spans.new_zeros(())
             levels.append(level.expand(width))
         noise = torch.cat(levels) / self.spans.square()
         if not self.has("process_variance"):

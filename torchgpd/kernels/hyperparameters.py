@@ -1,12 +1,12 @@
 """A module's free hyperparameters as one vector, whatever constraints store them."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 from gpytorch.constraints import Interval, LessThan
 from torch import Tensor, nn
@@ -41,7 +41,9 @@ class Entry:
     def __post_init__(self) -> None:
         self.positive = self.constraint is not None and not isinstance(self.constraint, LessThan)
         if self.constraint is not None and has_values(self.constraint.lower_bound):
-            self.positive = bool((self.constraint.lower_bound >= 0).all())
+            self.positive = all(
+                bound >= 0 for bound in self.constraint.lower_bound.flatten().tolist()
+            )
 
     def natural(self) -> Tensor:
         """The value as the user sees it, after the constraint's transform."""
@@ -52,7 +54,8 @@ class Entry:
         shape = [size for size in self.raw.shape if size > 1]
         if not shape:
             return [self.name]
-        return [f"{self.name}[{', '.join(map(str, index))}]" for index in np.ndindex(*shape)]
+        indices = itertools.product(*map(range, shape))
+        return [f"{self.name}[{', '.join(map(str, index))}]" for index in indices]
 
 
 class Hyperparameters:
@@ -70,8 +73,8 @@ class Hyperparameters:
         self.like = like
         entries: dict[int, Entry] = {}
         for path, owner in module.named_modules():
-            for key, raw in owner.named_parameters(recurse=False):
-                if not (raw.requires_grad or frozen):
+            for key, raw in torch_private.registries(owner)[0].items():
+                if raw is None or not (raw.requires_grad or frozen):
                     continue
                 name = f"{path}.{key.removeprefix('raw_')}".lstrip(".")
                 if name.startswith(prefixes):
@@ -147,7 +150,7 @@ class Hyperparameters:
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         """The constraints' bounds in ``τ``, drawn in just enough to be stored."""
-        lower = torch.full_like(self.get(), -math.inf)
+        lower = self.like.new_full((len(self),), -math.inf)
         upper = torch.full_like(lower, math.inf)
         for entry in self.entries:
             if entry.constraint is None:

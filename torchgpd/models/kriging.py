@@ -39,6 +39,7 @@ from torchgpd.gp import (
     Values,
     check_kernel,
 )
+from torchgpd.gp.observations import refuse_arrays_beside
 from torchgpd.kernels import MaternKernel
 from torchgpd.runtime import differentiating, full_precision, silenced, standard_normal, warn
 from torchgpd.storage.file import PathLike, encode_model, save_model
@@ -103,9 +104,10 @@ class Kriging:
         if variance is None and amplitude.is_meant_in_units(kernel):
             variance = 1.0
         self._frozen = amplitude.freeze_redundant(kernel) if variance is None else {}
+        data = runs if isinstance(runs, Observations) else Observations.of(runs, None)
         self.likelihood = ProfileLikelihood(
             kernel,
-            replace(Observations.of(runs, None), copies_count_once=True),
+            replace(data, copies_count_once=True),
             y=None,
             trend=trend,
             restricted=method == "reml",
@@ -411,7 +413,8 @@ def _as_runs(
     """The constructor's data as one object, in ``dtype``."""
     if not isinstance(X, Dataset | Observations):
         return Dataset.from_arrays(X, y, dy, y_var, dy_var, dtype=dtype)
-    data = Observations.of(X, y, dy, y_var, dy_var)  # It refuses arrays beside a whole X.
+    refuse_arrays_beside(X, y, dy, y_var, dy_var)
+    data = X if isinstance(X, Observations) else Observations.of(X, None)
     if isinstance(X, Dataset) and X.schema.categories:
         names = ", ".join(X.schema.categories)
         raise ValueError(f"Kriging's inputs are numbers, and {names} is not. Use a Surrogate.")
@@ -426,6 +429,6 @@ def _as_runs(
 def _own_kernel(kernel: Kernel | None, x: Tensor) -> Kernel:
     if kernel is None:
         with torch.device("cpu"):
-            kernel = MaternKernel(ard_num_dims=x.shape[1])
+            return MaternKernel(ard_num_dims=x.shape[1]).to(x.device, x.dtype)
     check_kernel(kernel)
     return copy.deepcopy(kernel).to(x.device, x.dtype)

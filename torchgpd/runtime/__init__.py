@@ -15,6 +15,7 @@ from torchgpd.runtime.precision import full_precision
 from torchgpd.runtime.sharding import Ranks, can_share_out, share_out
 from torchgpd.runtime.tensors import (
     as_array,
+    as_arrays,
     as_tensor,
     differentiating,
     expand_batch,

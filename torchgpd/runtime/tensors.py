@@ -30,6 +30,15 @@ def as_array(tensor: Tensor) -> np.ndarray:
     return tensor.numpy(force=True)
 
 
+def as_arrays(*tensors: Tensor) -> list[np.ndarray]:
+    """:func:`as_array` of each, for one wait on their device."""
+    if all(tensor.is_cpu for tensor in tensors):
+        return [as_array(tensor) for tensor in tensors]
+    joined = torch.cat([tensor.detach().flatten().double() for tensor in tensors]).cpu()
+    parts = joined.split([tensor.numel() for tensor in tensors])
+    return [part.view(tensor.shape).numpy() for part, tensor in zip(parts, tensors)]
+
+
 def batch_shape(*matrices: Tensor) -> torch.Size:
     """The broadcast shape of all but the last two dimensions."""
     shapes = {matrix.shape[:-2] for matrix in matrices}
