@@ -1,10 +1,12 @@
 """How often the host waits for the device, and how much memory the device needs."""
 
+from collections import Counter
+
 import pytest
 import torch
 
 from tests import reference
-from torchgpd import Kriging
+from torchgpd import Kriging, Surrogate
 from torchgpd import kernels as K
 from torchgpd.fitting import Objective
 from torchgpd.gp import Observations
@@ -128,3 +130,10 @@ def test_experts_are_solved_without_a_wait_for_each(accelerator, measuring):
     with measuring() as usage:
         experts.moments(new, gradient=True)
     assert len(usage.waits) <= 10, usage.waits
+
+
+def test_a_small_surrogate_fit_waits_under_a_thousand_times(accelerator, measuring):
+    x, y, _ = reference.runs(30, 4)
+    with measuring() as usage:
+        Surrogate().fit(x.to(accelerator), y)
+    assert len(usage.waits) < 1000, Counter(usage.waits).most_common(70)
