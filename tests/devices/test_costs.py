@@ -132,8 +132,23 @@ def test_experts_are_solved_without_a_wait_for_each(accelerator, measuring):
     assert len(usage.waits) <= 10, usage.waits
 
 
-def test_a_small_surrogate_fit_waits_under_a_thousand_times(accelerator, measuring):
-    x, y, _ = reference.runs(30, 4)
+@pytest.mark.parametrize("gradients", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_small_surrogate_fit_waits_under_a_thousand_times(gradients, accelerator, measuring):
+    x, y, dy = reference.runs(30, 4)
     with measuring() as usage:
-        Surrogate().fit(x.to(accelerator), y)
-    assert len(usage.waits) < 1000, Counter(usage.waits).most_common(70)
+        Surrogate().fit(x.to(accelerator), y, dy if gradients else None)
+    assert len(usage.waits) < 1000, Counter(usage.waits).most_common(10)
+
+
+@pytest.mark.parametrize("gradients", [False, True])
+def test_a_small_fit_on_the_host_finds_what_the_device_would(
+    gradients, accelerator, measuring, monkeypatch
+):
+    with measuring() as on_host:
+        found = model_on(accelerator, 12, 2, gradients).fit(1, check=False)
+    monkeypatch.setattr("torchgpd.fitting.compiled_likelihood.MAX_ROWS_FROM_DEVICE", 0)
+    with measuring() as on_device:
+        expected = model_on(accelerator, 12, 2, gradients).fit(1, check=False)
+    assert len(on_host.waits) + expected.report.evaluations < len(on_device.waits)
+    assert found.report.log_posterior == pytest.approx(expected.report.log_posterior, abs=1e-4)
+    assert found.kernel.lengthscale.device == expected.kernel.lengthscale.device

@@ -21,7 +21,8 @@ from torchgpd.runtime import InfeasibleError, as_arrays, has_values, lapack
 from torchgpd.runtime.triangular import failure
 
 MIN_ROWS_FOR_THREADS = 150  # On a smaller matrix, BLAS's threads cost more than they save.
-# Up to this size the host takes a whole step sooner than it can hand a GPU the torch path's work.
+# Up to this size a whole step here costs about what the torch path spends in Python alone, so the
+# data on a GPU are copied to the host.
 MAX_ROWS_FROM_DEVICE = 256
 RADIX = 8.0  # Powers are small whole numbers, so one probe reads several, as digits in this base.
 DIGITS = 12  # This many of them stay well clear of float64's rounding.

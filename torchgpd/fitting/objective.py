@@ -1,8 +1,7 @@
 """A log posterior as a function of the coordinates ``τ``: what fits and Laplace work on."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -91,16 +90,10 @@ class Objective:
         """The number of observations."""
         return self.criterion.basis.shape[-2]
 
-    @cached_property
-    def _criterion_without_waits(self) -> Criterion:
-        return replace(self.criterion, waits=False)
-
-    def __call__(self, tau: Tensor, waits: bool = True) -> Tensor:
-        """Unless the host ``waits`` for a GPU, a failed factorisation gives NaN, not an error."""
+    def __call__(self, tau: Tensor) -> Tensor:
         if self.solver_objective is not None:
             return self.log_prior(tau) + self._solver_objective_at(tau)
-        criterion = self.criterion if waits else self._criterion_without_waits
-        return self.log_prior(tau) + log_likelihood(self._system_at(tau), criterion)
+        return self.log_prior(tau) + log_likelihood(self._system_at(tau), self.criterion)
 
     def log_prior(self, tau: Tensor) -> Tensor:
         if not self.has_weak_prior:
@@ -128,10 +121,7 @@ class Objective:
     def on_host(self, tau: Array) -> tuple[float, Array]:
         """:meth:`value_and_gradient` for the search."""
         if self._compiled is None:
-            value, gradient = self._differentiated(partial(self, waits=False), tau)
-            if math.isnan(value):  # Once more, for the error that names the cause.
-                return self._differentiated(self, tau)
-            return value, gradient
+            return self._differentiated(self, tau)
         value, gradient = self._compiled.value_and_gradient(tau)
         if self.priors:
             own, slopes = self._differentiated(self.priors.log_density, tau)
@@ -210,10 +200,9 @@ class Objective:
             if self._compiled and len(taus):
                 values = taus.new_tensor(self._compiled.values(as_array(taus)))
             elif len(taus) <= 1 or self.systems is None:
-                each = (self(tau, waits=False).view(1) for tau in taus)
-                return torch.cat([taus.new_zeros(0), *each])
+                return torch.cat([taus.new_zeros(0), *(self(tau).view(1) for tau in taus)])
             else:
-                values = Factor(self.systems(taus), self._criterion_without_waits).log_likelihood()
+                values = Factor(self.systems(taus), self.criterion).log_likelihood()
             if self.priors:
                 values = values + torch.stack([self.priors.log_density(tau) for tau in taus])
             return values + self.space.weak_log_density(taus) if self.has_weak_prior else values

@@ -141,9 +141,7 @@ class SearchSpace:
         def vector(part: Tensor | float) -> Tensor:
             if isinstance(part, Tensor):
                 return part.to(self.unit).flatten()
-            return self.unit.new_full(
-                (1,), part
-            )  # Unlike a copy, it makes the host wait for nothing.
+            return self.unit.new_full((1,), part)  # A copy would make the host wait.
 
         self.cycles += zip(range(place.start, place.stop), wanted.cycles)
         if positive and wanted.is_location:  # The range says nothing of its logarithm.

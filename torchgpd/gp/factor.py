@@ -35,7 +35,6 @@ class Criterion:
         profiled: Whether σ² is estimated in closed form, above ``floor``. If not, it is 1.
         nugget: The share of its diagonal that is added to the matrix.
         log_volume: The trend's, which makes the restricted likelihood that of the user's terms.
-        waits: Whether a failure on a GPU raises an error. If not, the likelihood is NaN.
     """
 
     basis: Tensor
@@ -44,7 +43,6 @@ class Criterion:
     nugget: float = 0.0
     floor: Tensor | float = 0.0
     log_volume: Tensor | float = 0.0
-    waits: bool = True
 
     @property
     def count(self) -> int:
@@ -77,7 +75,7 @@ class Factor:
         self.criterion = criterion
         matrix, noise, targets = system
         self.diagonal = matrix.diagonal(0, -2, -1) + noise
-        self.root = cholesky(matrix, noise + criterion.nugget * self.diagonal, criterion.waits)
+        self.root = cholesky(matrix, noise + criterion.nugget * self.diagonal)
         right_sides = torch.cat(expand_batch(criterion.basis, targets.unsqueeze(-1)), -1)
         whitened = torch.linalg.solve_triangular(self.root, right_sides, upper=False)
         self.q, self.triangle = torch.linalg.qr(whitened[..., :-1])

@@ -31,12 +31,12 @@ def as_array(tensor: Tensor) -> np.ndarray:
 
 
 def as_arrays(*tensors: Tensor) -> list[np.ndarray]:
-    """:func:`as_array` of each, for one wait on their device."""
+    """:func:`as_array` of each, for one wait on their device. They cross in the widest dtype."""
     if all(tensor.is_cpu for tensor in tensors):
         return [as_array(tensor) for tensor in tensors]
-    joined = torch.cat([tensor.detach().flatten().double() for tensor in tensors]).cpu()
+    joined = torch.cat([tensor.detach().flatten() for tensor in tensors]).cpu()
     parts = joined.split([tensor.numel() for tensor in tensors])
-    return [part.view(tensor.shape).numpy() for part, tensor in zip(parts, tensors)]
+    return [as_array(part.view(tensor.shape)) for part, tensor in zip(parts, tensors)]
 
 
 def batch_shape(*matrices: Tensor) -> torch.Size:

@@ -39,11 +39,10 @@ def safe_nugget(rows: int, dtype: torch.dtype) -> float:
     return rounded_rows * torch.finfo(dtype).eps ** _NUGGET_EXPONENT
 
 
-def cholesky(matrix: Tensor, added: Tensor, waits: bool = True) -> Tensor:
+def cholesky(matrix: Tensor, added: Tensor) -> Tensor:
     """The lower factor of ``matrix + diag(added)``.
 
-    Its rounding errors do not depend on a diagonal scaling, so none is applied. Unless the host
-    ``waits`` to raise an error, a failure on a GPU gives a factor with NaN on its diagonal.
+    Its rounding errors do not depend on a diagonal scaling, so none is applied.
     """
     if is_tracked(matrix, added):
         root, info = torch.linalg.cholesky_ex(matrix + added.diag_embed())
@@ -60,8 +59,6 @@ def cholesky(matrix: Tensor, added: Tensor, waits: bool = True) -> Tensor:
     deferred = _DEFERRED_FAILURES.get()
     if deferred is not None and not info.is_cpu:
         deferred.append(info.any())
-    elif not (waits or root.is_cpu or is_tracked(root)):
-        root.diagonal(0, -2, -1).masked_fill_(info.unsqueeze(-1) != 0, torch.nan)
     elif has_values(info) and info.any():
         raise InfeasibleError(failure(matrix.diagonal(0, -2, -1) + added))
     return root
