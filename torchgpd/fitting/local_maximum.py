@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -165,7 +166,9 @@ class _Ascent:
         scale = max(1.0, self.slope)  # The first step is the gradient itself, so keep that modest.
         history = [self.value]
 
-        def loss(position: Array) -> tuple[float, Array]:
+        @lru_cache(maxsize=1)  # SciPy's own cache, under jac=True, is slow beside a small step.
+        def loss(packed_position: bytes) -> tuple[float, Array]:
+            position = np.frombuffer(packed_position)
             try:
                 value, gradient = self.evaluate(position)
             except InfeasibleError:  # Where the model is undefined, show the line search a wall.
@@ -184,9 +187,9 @@ class _Ascent:
                 raise StopIteration
 
         scipy.optimize.minimize(
-            loss,
+            lambda position: loss(position.tobytes())[0],
             self.position,
-            jac=True,
+            jac=lambda position: loss(position.tobytes())[1],
             method="L-BFGS-B",
             bounds=scipy.optimize.Bounds(self.lower, self.upper),
             callback=stop_when_level,

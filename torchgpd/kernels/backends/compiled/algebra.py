@@ -20,7 +20,7 @@ from numpy import ndarray as Array
 
 from torchgpd.kernels.backends.compiled.caching import jit
 
-_BLOCK = 32  # LAPACK inverts a larger triangle more slowly than it multiplies and solves with one.
+_BLOCK = 16  # LAPACK inverts a larger triangle more slowly than it multiplies and solves with one.
 _INT_BYTES = 4
 _FLOAT_BYTES = 8
 _LAST_ASCII = 127
