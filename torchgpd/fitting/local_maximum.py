@@ -172,7 +172,7 @@ class _Ascent:
             try:
                 value, gradient = self.evaluate(position)
             except InfeasibleError:  # Where the model is undefined, show the line search a wall.
-                drop = abs(self.gradient @ (position - self.position)) + tolerance
+                drop = abs(float(self.gradient @ (position - self.position))) + tolerance
                 value = self.value - drop
                 gradient = -WALL_STEEPNESS * self.gradient
             return (base - value) / scale, -gradient / scale
