@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 
-from torchgpd.gp import Problem
-from torchgpd.kernels.backends import compiled, prefers_arrays
+from torchgpd.gp import Observations, Problem
+from torchgpd.kernels.backends import compiled, fused, prefers_arrays
 from torchgpd.kernels.formulas import Columns, Formula, Radial, Sum
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.runtime import InfeasibleError, as_arrays, has_values, lapack
@@ -36,10 +36,7 @@ class CompiledLikelihood:
     def of(cls, problem: Problem, free: Hyperparameters) -> "CompiledLikelihood | None":
         """None unless it can stand in for the problem's own likelihood."""
         data = problem.data
-        x = data.x
-        if not x.is_cpu and has_values(x) and len(data) <= MAX_ROWS_FROM_DEVICE:
-            x = x.new_empty(0, device="cpu")  # It stands for the copy that would be read.
-        if x.dtype != torch.float64 or not prefers_arrays(x):
+        if data.x.dtype != torch.float64 or not _suits_host(data):
             return None
         if not data.fills_its_sites or problem.criterion.basis.shape[1] >= len(data):
             return None
@@ -240,6 +237,16 @@ class _PowerLaw:
                 log_ratios[1 + group] -= digit * probes[group, place]
             holds = (np.abs(powers[used] @ arbitrary - log_ratios[0]) < MAX_LOG_ERROR).all()
         return cls(terms, base, powers) if holds else None
+
+
+def _suits_host(data: Observations) -> bool:
+    """Whether the data are on the host, or are few enough to be copied there."""
+    if data.x.is_cpu:
+        return prefers_arrays(data.x)
+    triton_is_forced = fused.setting()
+    if triton_is_forced or len(data) > MAX_ROWS_FROM_DEVICE or not has_values(data.x):
+        return False
+    return compiled.can_read(data.x.new_empty(0, device="cpu"))  # It stands for the copy.
 
 
 def _terms(formula: Formula) -> Iterator[Formula]:
