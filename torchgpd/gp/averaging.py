@@ -124,10 +124,8 @@ class WeightedPosteriors:
 
     def predict(self, x: Tensor, request: Request) -> Prediction:
         """It works on a block of ``x`` at a time, with one batch of posteriors alive."""
-        if (
-            self._can_defer(request)
-            and (means := self._compiled_means(x, request.gradient)) is not None
-        ):
+        means = self._compiled_means(x, request.gradient) if self._can_defer(request) else None
+        if means is not None:
             whole = partial(self._mixture, x.clone(), request, slice(None))
             return DeferredPrediction(means, whole, request.variance)
         d = int(x.shape[1])
@@ -152,7 +150,7 @@ class WeightedPosteriors:
     def _can_defer(self, request: Request) -> bool:
         if self.only is None or request.hessian or request.known_noise is not None:
             return False
-        return not request.variance or self._cost <= _MAX_DEFERRED_COST
+        return not request.variance or self._is_small
 
     def _compiled_means(self, x: Tensor, gradient: bool) -> Tensor | None:
         """None unless the points are few, and the compiled loops know the posterior."""
@@ -165,8 +163,9 @@ class WeightedPosteriors:
         return None if self.only is None else CompiledMean.of(self.only)
 
     @cached_property
-    def _cost(self) -> int:
-        return next(iter(self.batches())).cost
+    @torch_private.untraced()
+    def _is_small(self) -> bool:
+        return next(iter(self.batches())).cost <= _MAX_DEFERRED_COST
 
     @cached_property
     def _is_smooth(self) -> bool:
