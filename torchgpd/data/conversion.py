@@ -1,6 +1,7 @@
 """Frames, dates and missing values as plain numbers."""
 
 import datetime
+import math
 from typing import Any
 
 import numpy as np
@@ -146,8 +147,8 @@ def as_points(name: str, values: Any, like: Tensor | None = None) -> Tensor:
     x = as_matrix(name, values, None if like is None else like.shape[1])
     if like is not None:
         x = x.to(like.dtype)
-    # Checked where they are, which may spare a wait for a GPU.
-    if has_values(x) and not x.isfinite().all():
+    # Checked where they are, which may spare a wait for a GPU. A sum is the quickest first test.
+    if has_values(x) and not math.isfinite(x.sum().item()):
         refuse(name, x.isnan(), "NaN (or NaT), and an input cannot be missing")
         refuse(name, x.isinf(), "infinite")
     return x if like is None else x.to(like.device)
