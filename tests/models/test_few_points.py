@@ -114,3 +114,38 @@ def test_each_members_means_are_those_of_its_moments(member):
     for twin in copy.deepcopy(model), pickle.loads(pickle.dumps(model)):
         assert_close(twin.posterior(new).mean, found.mean)
     assert_close(jacobian, found.gradient, rtol=1e-5, atol=1e-6)
+
+
+def test_a_late_variance_misses_a_change_of_smoothness():
+    model, new = Kriging(*reference.runs()), torch.rand(40, 2)
+    few, many = model.predict(new[:1], gradient=True), model.predict(new, gradient=True)
+    model.sigma2.mul_(4)
+    model.kernel.nu = 1.5
+    assert_close(few.gradient_variance, many.gradient_variance[:1])
+
+
+def test_far_off_points_keep_their_digits_under_a_map():
+    x, y, dy = reference.runs()
+    x, new = ((1024 * points).round() / 1024 for points in (x, torch.rand(4, 2)))
+    kernel = KERNELS["a linear map"]()
+    near, far = (Kriging(x + shift, y, dy, kernel, nugget=1e-6) for shift in (0, 2**30))
+    alone = far.predict(new + 2**30).mean - near.predict(new).mean
+    assert alone.abs().max() < 1e-6  # The mapped points themselves are rounded by 2e-7.
+
+
+@pytest.mark.parametrize("kind", [Kriging, Surrogate])
+def test_what_is_cached_keeps_no_mode_of_its_first_use(kind, tmp_path):
+    runs, new = reference.runs(), torch.rand(1, 2)
+    model = Kriging(*runs) if kind is Kriging else Surrogate(folds=2).fit(*runs)
+    model.save(tmp_path)
+    model = kind.load(tmp_path)
+    torch.func.grad(lambda x: model.posterior(x).mean[0])(new)
+    first, second = model.posterior(new), model.posterior(new)
+    with torch.inference_mode():
+        assert first.variance > 0
+    torch.func.grad(lambda w: w * second.variance[0])(torch.tensor(1.0))
+    weight = torch.ones(1, requires_grad=True)
+    (weight * first.variance).backward()
+    twin, second = pickle.loads(pickle.dumps((model, second)))
+    assert_close(twin.posterior(new).variance, weight.grad)
+    assert_close(second.variance, weight.grad)

@@ -224,7 +224,7 @@ class Cache:
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
         results = self._results if self._held else self._current()
         if key not in results:
-            with torch_private.untraced(), torch.inference_mode(False):
+            with torch_private.for_keeping():
                 results[key] = make()
         return results[key]
 

@@ -12,7 +12,7 @@ from scipy import special
 from scipy.optimize.elementwise import find_root
 from torch import Tensor
 
-from torchgpd.runtime import as_array, as_tensor
+from torchgpd.runtime import as_array, as_tensor, torch_private
 
 
 def check_level(level: float) -> None:
@@ -212,6 +212,7 @@ class DeferredPrediction(Prediction):
         if not has_variance:
             self.variance = self.gradient_variance = None  # type: ignore[assignment]
 
+    @torch_private.for_keeping()
     def _mixtures(self) -> list[Mixture]:
         if not isinstance(self._mixture, Mixture):
             # Its own means differ by rounding, which could leave these outside a narrow interval.
@@ -219,10 +220,12 @@ class DeferredPrediction(Prediction):
         return [self._mixture]
 
     @cached_property
+    @torch_private.for_keeping()
     def variance(self) -> Tensor:  # type: ignore[override]
         return self._mixtures()[0].variances[0, :, 0].clone()
 
     @cached_property
+    @torch_private.for_keeping()
     def gradient_variance(self) -> Tensor | None:  # type: ignore[override]
         if self.gradient is None:
             return None

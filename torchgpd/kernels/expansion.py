@@ -8,7 +8,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from torchgpd.kernels.backends import compiled
-from torchgpd.kernels.bound import BoundKernel
+from torchgpd.kernels.bound import BoundKernel, append_features
 from torchgpd.kernels.formulas import Columns, Formula, Mapped, Radial, Sum
 from torchgpd.runtime import as_array
 
@@ -39,12 +39,16 @@ class Expansion:
             if matrix is None:
                 return None
             maps.append(as_array(matrix))
+        whole_map = np.concatenate(maps)
+        # As the kernel itself rounds them, since large coefficients cancel only at those points.
+        mapped = as_array(append_features(points, kernel.features))
         terms = []
-        for part, linear_map in _summands(kernel.formula, np.concatenate(maps)):
+        for part, readable in _summands(kernel.formula, np.arange(len(whole_map))):
             if not isinstance(part, Radial) or part.family is None:
                 return None
-            arrays = map(as_array, (kernel.theta[0], points, coefficients))
-            terms.append(_Term(part, linear_map, dims, *arrays))
+            own = readable[list(part.columns)]
+            arrays = as_array(kernel.theta[0]), as_array(coefficients)
+            terms.append(_Term(part, whole_map[own], mapped[:, own], dims, *arrays))
         return cls(terms)
 
     def __add__(self, other: "Expansion") -> "Expansion":
@@ -59,31 +63,31 @@ class Expansion:
         return total
 
 
-def _summands(formula: Formula, linear_map: Array) -> Iterator[tuple[Formula, Array]]:
-    """Each term of the sum, with the map from the inputs to the columns that it can read."""
+def _summands(formula: Formula, columns: Array) -> Iterator[tuple[Formula, Array]]:
+    """Each term of the sum, with the columns of the inputs and features that it can read."""
     if isinstance(formula, Sum):
         for part in formula.parts:
-            yield from _summands(part, linear_map)
+            yield from _summands(part, columns)
     elif isinstance(formula, Mapped) and formula.reorder is None:
-        yield from _summands(formula.base, linear_map[list(formula.inner)])
+        yield from _summands(formula.base, columns[list(formula.inner)])
     else:
-        yield formula, linear_map
+        yield formula, columns
 
 
 class _Term:
-    """One radial kernel, on the coordinates ``linear_map @ x``."""
+    """One radial kernel, on the coordinates ``linear_map @ x``, in which its points are ``mapped``."""
 
     def __init__(
         self,
         formula: Radial,
         linear_map: Array,
+        mapped: Array,
         dims: Columns,
         theta: Array,
-        points: Array,
         coefficients: Array,
     ) -> None:
         assert formula.family is not None
-        self.linear_map = linear_map[list(formula.columns)]
+        self.linear_map = linear_map
         amplitude = math.prod(theta[slot][0] for slot in formula.amplitudes)
         shape = theta[formula.shape[0]][0] if formula.shape else 1.0
         self.theta = np.array([*theta[formula.weights], amplitude, shape])
@@ -93,7 +97,6 @@ class _Term:
         if chain_rule.any():
             columns = np.hstack([columns, coefficients[:, 1:] @ chain_rule.T])
         self.vectors = np.array(columns.T[None], order="C")
-        mapped = points @ self.linear_map.T
         self.pairs = compiled.Pairs(formula.family, mapped[:0], mapped)
 
     def __call__(self, x: Array, gradient: bool) -> Array:

@@ -82,8 +82,9 @@ class RadialKernel(Kernel):
     def build_formula(self, builder: Builder, columns: Columns) -> Formula:
         weights = builder.slot(builder.per_input(self.lengthscale, columns, self).pow(-2))
         shape = (builder.slot(getattr(self, name).unsqueeze(-1)) for name in self.shape_parameters)
-        function = CompiledProfile(self.profile) if self._profile_is_compiled else self.profile
-        profile = Profile(function, self.shape_partials, self.smoothness)
+        owner = _with_own_settings(self) if builder.snapshot else self
+        function = CompiledProfile(self.profile) if self._profile_is_compiled else owner.profile
+        profile = Profile(function, owner.shape_partials, self.smoothness)
         family = self._compiled_family()
         return Radial(self._title(), profile, columns, weights, tuple(shape), family=family)
 
@@ -100,6 +101,13 @@ class RadialKernel(Kernel):
     def _title(self) -> str:
         """What messages call this kernel."""
         return type(self).__name__
+
+
+def _with_own_settings(kernel: RadialKernel) -> RadialKernel:
+    """A copy that a later change of ``nu`` misses. GPyTorch's ``copy.copy`` would share that."""
+    twin = object.__new__(type(kernel))
+    vars(twin).update(vars(kernel))
+    return twin
 
 
 class RBFKernel(RadialKernel, stock.RBFKernel, metaclass=DropIn):

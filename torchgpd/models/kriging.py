@@ -228,7 +228,7 @@ class Kriging:
     def sigma2(self) -> Tensor:
         """The process variance, which multiplies the kernel."""
         profiled = self.likelihood.criterion.profiled
-        return self.solved.posterior().sigma2 if profiled else self.likelihood.sigma2
+        return self.solved.posterior().sigma2.clone() if profiled else self.likelihood.sigma2
 
     @property
     def noise_variance(self) -> Tensor:

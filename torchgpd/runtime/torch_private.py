@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch._subclasses.fake_tensor import FakeTensor
 from torch.autograd import forward_ad
 
@@ -51,6 +52,13 @@ def untraced() -> Iterator[None]:
         yield
     finally:
         torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
+
+
+@contextmanager
+def for_keeping() -> Iterator[None]:
+    """For results that are cached, and so must carry no mode of the call that first needed them."""
+    with untraced(), torch.inference_mode(False), temporarily_clear_interpreter_stack():
+        yield
 
 
 def mark_dynamic(tensor: Tensor, axis: int) -> None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgpd.gp import Contents, Mixture
+from torchgpd.runtime import torch_private
 
 # Errors have heavy tails. With 4, the 95% interval is still the mean ± 1.96 standard deviations.
 _DEGREES_OF_FREEDOM = 4.0
@@ -58,7 +59,7 @@ class Blend:
         return replace(blend, overall=torch.stack([for_values, for_partials]))
 
     @cached_property
-    @torch.inference_mode(False)
+    @torch_private.for_keeping()
     def used(self) -> Tensor:
         """The places of the members that have any weight."""
         return self.weights.nonzero()[:, 0]
