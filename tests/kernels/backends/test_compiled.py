@@ -33,6 +33,7 @@ LAYOUTS = [
     Layout((0, 1, 2), left=True, right=True),
     Layout((2, 0), left=True, right=True),
     Layout((0, 1, 2), left=True),
+    Layout((2, 0), left=True),
     Layout((1,), right=True),
 ]
 

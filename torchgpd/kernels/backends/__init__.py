@@ -50,11 +50,7 @@ def is_fused(request: Request, *others: Tensor) -> bool:
 
 def is_compiled(request: Request) -> bool:
     """Whether compiled code builds this matrix, and takes any backward pass that may follow."""
-    if is_fused(request):
-        return True
-    # The loops' backward pass needs partials on both sides, or on neither.
-    can_stay_compiled = request.height == request.width or not is_tracked(*request.inputs)
-    return can_stay_compiled and _suits_loops(request)
+    return is_fused(request) or _suits_loops(request)
 
 
 def prefers_arrays(x: Tensor) -> bool:
@@ -69,20 +65,11 @@ def _suits_loops(request: Request) -> bool:
     return compiled.can_read(*request.inputs)
 
 
-def for_build(request: Request) -> Backend | None:
+def for_matrix(request: Request) -> Backend | None:
+    """The back end that builds this matrix, and takes its backward pass."""
     if is_fused(request):
         return fused
     if _suits_loops(request):
-        return compiled
-    if request.values_only or request.all_partials:
-        return tiled
-    return None
-
-
-def for_pullback(request: Request) -> Backend | None:
-    if is_fused(request):
-        return fused
-    if request.height == request.width and _suits_loops(request):
         return compiled
     if request.values_only or request.all_partials:
         return tiled

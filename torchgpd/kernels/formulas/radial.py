@@ -130,7 +130,7 @@ class Radial(Formula):
     @backends.with_fallback
     def build(self, inputs: Inputs, layout: Layout) -> Tensor:
         request = self._request(inputs, layout)
-        backend = backends.for_build(request)
+        backend = backends.for_matrix(request)
         if backend is None:
             return super().build(inputs, layout)
         term = self._term(inputs, self.partials_first(layout.dims))
@@ -147,7 +147,7 @@ class Radial(Formula):
     @backends.with_fallback
     def pullback(self, gradient: Tensor, inputs: Inputs, layout: Layout, needs: Needs) -> Inputs:
         request = self._request(inputs, layout)
-        backend = backends.for_pullback(request)
+        backend = backends.for_matrix(request)
         if backend is None:
             return super().pullback(gradient, inputs, layout, needs)
         columns = self.partials_first(layout.dims)

@@ -398,6 +398,82 @@ def joint_pullback(
 
 
 @jit("reassoc")
+def one_sided_pullback(
+    family: Array,
+    theta: Array,
+    x1: Array,
+    x2: Array,
+    gradient: Array,
+    pairs: int,
+    grad_theta: Array,
+    grad_x1: Array,
+    grad_x2: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """As :func:`values_pullback`, with partials on one side. ``pairs`` can only be ALL.
+
+    With ``G`` a pair's gradient, ``⟨G, block⟩ = f corner + f' linear``, and ``linear = edges · v``.
+    """
+    n, height, m, width = gradient.shape
+    partials = height * width - 1
+    by_point = gradient.reshape(n, height * m * width)
+    f = np.empty((3 + _WORK_ROWS, _CHUNK))
+    corner = np.empty(_CHUNK)
+    edges = np.zeros((len(x2), _CHUNK))  # They stay zero in the inputs that have no partials.
+    linear = np.empty(_CHUNK)
+    grad_s = np.empty(_CHUNK)
+    grad_linear = np.empty(_CHUNK)
+    for i in range(start, stop):
+        for first in range(0, m, _CHUNK):
+            count = min(_CHUNK, m - first)
+            _profile(family, theta, x1, x2, i, first, count, f)
+            for j in range(count):
+                corner[j] = gradient[i, 0, first + j, 0]
+                linear[j] = 0.0
+            for a in range(partials):
+                edge = edges[a]
+                if width == 1:
+                    row = by_point[i, (1 + a) * m + first :]
+                    for j in range(count):
+                        edge[j] = 2 * row[j]
+                else:
+                    for j in range(count):
+                        edge[j] = -2 * gradient[i, 0, first + j, 1 + a]
+                here = x1[i, a]
+                there = x2[a, first:]
+                weight = theta[a]
+                for j in range(count):
+                    linear[j] += edge[j] * weight * (here - there[j])
+            _add_profile(family, theta, f, np.intp(0), corner, count, grad_theta)
+            _add_profile(family, theta, f, np.intp(1), linear, count, grad_theta)
+
+            amplitude = theta[AMPLITUDE]
+            for j in range(count):
+                grad_s[j] = amplitude * (f[1, j] * corner[j] + f[2, j] * linear[j])
+                grad_linear[j] = amplitude * f[1, j]
+            for a in range(len(x2)):
+                edge = edges[a]
+                here = x1[i, a]
+                there = x2[a, first:]
+                total = 0.0
+                for j in range(count):
+                    delta = here - there[j]
+                    total += (grad_s[j] * delta + grad_linear[j] * edge[j]) * delta
+                grad_theta[a] += total
+                if len(grad_x1):
+                    grad_there = grad_x2[a, first:]
+                    weight = theta[a]
+                    total = 0.0
+                    for j in range(count):
+                        through_s = 2 * grad_s[j] * (here - there[j])
+                        grad_delta = weight * (through_s + grad_linear[j] * edge[j])
+                        grad_there[j] -= grad_delta
+                        total += grad_delta
+                    grad_x1[i, a] += total
+
+
+@jit("reassoc")
 def matmul(
     family: Array,
     theta: Array,

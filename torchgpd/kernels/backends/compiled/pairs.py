@@ -143,7 +143,9 @@ class Pairs:
 
     def _bind_pullback(self, theta: Array, gradient: Array, pairs: int) -> Callable:
         loops = self.loops
-        return self._bind(loops.values_pullback, loops.joint_pullback, theta, gradient, pairs)
+        _, height, _, width = gradient.shape
+        on_blocks = loops.joint_pullback if height == width else loops.one_sided_pullback
+        return self._bind(loops.values_pullback, on_blocks, theta, gradient, pairs)
 
 
 def _block_size(matrix: Array) -> int:
