@@ -13,7 +13,7 @@ from botorch.models import SingleTaskGP
 import torchgpd
 
 PACKAGES = ["tables", "operators", "kernels", "likelihoods", "analysis", "storage", "models", "bo"]
-PACKAGES += ["optimize"]
+PACKAGES += ["optimize", "variational"]
 MODULES = [importlib.import_module(f"torchgpd.{name}") for name in PACKAGES]
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 CLASSES = {

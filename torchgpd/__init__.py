@@ -8,7 +8,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 __all__ = ["Kriging", "Surrogate"]
-_PACKAGES = ("analysis", "kernels", "likelihoods", "models", "optimize", "tables")
+_PACKAGES = ("analysis", "kernels", "likelihoods", "models", "optimize", "tables", "variational")
 
 
 def __getattr__(name: str) -> Any:

@@ -36,6 +36,6 @@ def _check_strategy(frame: FrameType) -> None:
         raise TypeError(
             f"{type(strategy).__name__} takes each point for one row of the covariance, but a "
             "gradient kernel has a row for each partial too. That needs a "
-            "DerivativeVariationalStrategy, which this release does not have yet. Use a kernel of "
-            'values alone; or, for many gradients, Kriging(..., solver="iterative").'
+            "DerivativeVariationalStrategy, from torchgpd.variational, where VariationalGP is a "
+            'ready model. Without minibatches, use Kriging(..., solver="sparse").'
         )
