@@ -6,11 +6,10 @@
 
 DATA is the folder of airfoil_adjoint.csv. Its first 500 shuffled rows serve the last two alone,
 together with a known function; the comparison splits the other 1,002, with other seeds. Errors are
-held-out RMSE over the standard deviation. Both sides get the same scaled data, loop and noise floor.
+held-out RMSE over the standard deviation. Both sides get the same data, loop and noise floor.
 """
 
 import argparse
-import itertools
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -24,6 +23,7 @@ from gpytorch.constraints import GreaterThan
 from support.report import header, row
 from torch import Tensor
 
+from torchgpd import Kriging
 from torchgpd.variational import DerivativeVariationalStrategy, VariationalGP
 
 TUNING_ROWS = 500
@@ -32,7 +32,10 @@ HELD_OUT = 0.2
 NOISE_FLOOR = 1e-6
 START_NOISE = 0.01
 NATURAL_RATE = 0.3
-BETAS = 0.9, 0.9  # The gradients shrink a thousandfold, which a long memory would be slow to follow.
+BETAS = (
+    0.9,
+    0.9,
+)  # The gradients shrink a thousandfold, which a long memory would be slow to follow.
 PAIR_STEP = 1e-2  # In standard deviations of the inputs.
 
 
@@ -53,8 +56,8 @@ class Settings(NamedTuple):
     kernel: str = "matern"
 
 
-OURS = Settings(inducing=256, batch=64, rate=0.03, natural=True)
-THEIRS = Settings(inducing=128, batch=256, rate=0.03, natural=True)
+OURS = Settings(inducing=192, batch=128, rate=0.1, natural=True)
+THEIRS = Settings(inducing=256, batch=400, rate=0.1, natural=True)
 
 
 def split(x: Tensor, targets: Tensor, seed: int) -> Split:
@@ -182,35 +185,43 @@ def error_after(
         steps += 1
     with torch.no_grad():
         mean = model.eval()(data.test_x).mean.view(len(data.test_x), -1)[:, 0]
-    return float((mean - data.test_y).square().mean().sqrt() / data.test_y.std()), steps
+    return relative_error(mean, data), steps
+
+
+def relative_error(mean: Tensor, data: Split) -> float:
+    return float((mean - data.test_y).square().mean().sqrt() / data.test_y.std())
 
 
 def compare(folder: Path, run: Callable, seeds: int) -> None:
-    header("seed", "VariationalGP", "steps", "SVGP on values", "steps", "ratio")
+    header("seed", "VariationalGP", "steps", "SVGP on values", "steps", "ratio", "exact, on values")
     for seed in range(seeds):
         data = airfoil(folder, False, seed)
         ours = run(with_gradients, OURS, data, seed)
         theirs = run(SVGP, THEIRS, data, seed)
-        row([seed, *ours, *theirs, ours[0] / theirs[0]])
+        exact = Kriging(data.x, data.targets[:, 0]).fit()  # With no limit on its time.
+        floor = relative_error(exact.predict(data.test_x).mean, data)
+        row([seed, *ours, *theirs, ours[0] / theirs[0], floor])
 
 
 def tune(sets: list[Split], run: Callable) -> None:
+    """From each side's first guess, one change at a time."""
     header("model", *Settings._fields, "airfoil", "waves")
-    for make, batches, kernels in (
-        (with_gradients, [32, 128], ["matern"]),
-        (SVGP, [400], ["matern", "rbf"]),
-    ):
-        for values in itertools.product([128, 256], batches, [0.03, 0.1], [True, False], kernels):
-            errors = [run(make, Settings(*values), data, TUNING_SEED)[0] for data in sets]
-            row([make.__name__, *values, *errors])
+    changes = [{}, {"inducing": 256}, {"rate": 0.05}, {"natural": False, "rate": 0.03}]
+    for make, batch, own_changes in [
+        (with_gradients, 64, [{"batch": 128}, {"inducing": 192, "batch": 128}]),
+        (SVGP, 400, [{"batch": 128}, {"kernel": "rbf"}, {"inducing": 400}]),
+    ]:
+        for change in changes + own_changes:
+            settings = Settings(128, batch, 0.1, True)._replace(**change)
+            errors = [run(make, settings, data, TUNING_SEED)[0] for data in sets]
+            row([make.__name__, *settings, *errors])
 
 
 def directions(sets: list[Split], run: Callable) -> None:
-    header("inducing variables", "slopes at each point", "airfoil", "waves")
-    for count, slopes in itertools.product([120, 240], [0, 1, 2]):
-        settings = OURS._replace(inducing=count)
+    header("slopes at each point", "airfoil", "waves")
+    for slopes in 0, 1, 3:  # The number of inducing variables stays the same.
         make = with_slopes(slopes) if slopes else with_gradients
-        row([count, slopes, *(run(make, settings, data, TUNING_SEED)[0] for data in sets)])
+        row([slopes, *(run(make, OURS, data, TUNING_SEED)[0] for data in sets)])
 
 
 def main() -> None:
@@ -218,7 +229,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("data", type=Path)
-    parser.add_argument("--seconds", type=float, default=20.0, help="for each model")
+    parser.add_argument("--seconds", type=float, default=30.0, help="for each model")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--tune", action="store_true")
     parser.add_argument("--directions", action="store_true")

@@ -1,6 +1,7 @@
 """The strategy's numbers against dense algebra, and what it asks of a model."""
 
 import math
+import warnings
 
 import gpytorch
 import pytest
@@ -96,9 +97,9 @@ def test_one_natural_step_reaches_the_collapsed_bound(gaps):
     assert_close(found.variance.flatten(), prior(5) - (gain * between).sum(1), rtol=0, atol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:Negative variance")  # A constant's partials have none.
 @zoo.every_smooth_kernel_some_slow
 def test_every_kernel_gives_the_dense_moments_and_their_gradients(case):
+    warnings.filterwarnings("ignore", "Negative variance")  # A constant's partials have none.
     model = shaken(VariationalGP(torch.rand(2, 2) + torch.eye(2), case.make()))
     model.mean_module.constant.data.fill_(0.3)
     x = torch.rand(4, 2)
@@ -267,6 +268,19 @@ def test_the_partials_are_those_of_the_mean_value():
     x = torch.rand(5, 2, requires_grad=True)
     mean = model(x).mean
     assert_close(mean[:, 1:], torch.autograd.grad(mean[:, 0].sum(), x)[0])
+
+
+def test_first_and_second_derivatives_match_differences():
+    model = shaken(VariationalGP(torch.eye(3, 2)))
+    x = torch.rand(2, 1, 2, requires_grad=True)
+
+    def moments(x, *_):  # The checks perturb the parameters in place.
+        found = model(x)
+        return torch.stack([found.mean, found.variance])
+
+    inputs = x, *model.parameters()
+    assert torch.autograd.gradcheck(moments, inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(moments, inputs, fast_mode=True)
 
 
 @pytest.mark.parametrize("mean", [means.LinearMean(2), means.LinearMeanGrad(2), means.ZeroMean()])

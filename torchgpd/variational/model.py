@@ -21,6 +21,8 @@ DISTRIBUTIONS = {
 # A lengthscale starts at this many of its input's ranges, times √d. Two points drawn evenly from
 # the box are then about one lengthscale apart, in any dimension.
 _START_LENGTHSCALE = 0.4
+# Inducing points move in units of this many ranges: about a standard deviation.
+_MOVE_UNIT = 0.25
 
 
 class VariationalGP(ApproximateGP):
@@ -93,7 +95,7 @@ class _UnitlessStrategy(DerivativeVariationalStrategy):
         super().__init__(model, points, distribution, learn_inducing_locations=False)
         del self.inducing_points  # The property takes the buffer's place.
         self.register_buffer("inducing_start", points.clone())
-        self.register_buffer("inducing_ranges", input_ranges(points))
+        self.register_buffer("inducing_units", _MOVE_UNIT * input_ranges(points))
         if learn:
             self.register_parameter("inducing_moves", nn.Parameter(torch.zeros_like(points)))
         else:
@@ -102,7 +104,7 @@ class _UnitlessStrategy(DerivativeVariationalStrategy):
     @property
     def inducing_points(self) -> Tensor:
         """Where they are now, in the inputs' units."""
-        return self.inducing_start + self.inducing_ranges * self.inducing_moves
+        return self.inducing_start + self.inducing_units * self.inducing_moves
 
 
 def _default_kernel(Z: Tensor) -> stock.Kernel:

@@ -16,14 +16,15 @@ from gpytorch.variational import (
     _VariationalDistribution,
     _VariationalStrategy,
 )
-from linear_operator.operators import DiagLinearOperator, MatmulLinearOperator, SumLinearOperator
+from linear_operator.operators import DiagLinearOperator, SumLinearOperator
 from torch import Tensor
 
 from torchgpd.kernels import tree
 from torchgpd.kernels.bound import append_features
-from torchgpd.runtime import InfeasibleError, cholesky, expand_batch, full_precision, whiten
+from torchgpd.runtime import InfeasibleError, cholesky, full_precision
 from torchgpd.variational.distribution import JointNormal
 from torchgpd.variational.prior import read_prior
+from torchgpd.variational.update import updates
 
 # The default jitter, in roundings for each inducing point, of which it counts at least a few.
 _JITTER_ROUNDINGS = 2
@@ -158,14 +159,12 @@ class DerivativeVariationalStrategy(_VariationalStrategy):
             return JointNormal(mean, covariance)
 
         root = self._inducing_root(bound.matrix(inducing_points, inducing_points))
-        features = whiten(root, bound.matrix(x, inducing_points, dims, ()))
+        cross = bound.matrix(x, inducing_points, dims, ())
         whitened = self.variational_distribution
-        shift = (features @ whitened.mean.unsqueeze(-1)).squeeze(-1)
-        mean = mean + shift.unflatten(-1, mean.shape[-2:])
         identity = torch.ones_like(whitened.mean).diag_embed()
         change = whitened.lazy_covariance_matrix.to_dense() - identity
-        features, weighted = expand_batch(features, features @ change)
-        update = MatmulLinearOperator(weighted, features.mT)
+        shift, update = updates(cross, root, whitened.mean, change)
+        mean = mean + shift.unflatten(-1, mean.shape[-2:])
         return JointNormal(mean, SumLinearOperator(covariance, update))
 
     def _inducing_root(self, matrix: Tensor) -> Tensor:
