@@ -33,7 +33,7 @@ class VariationalGP(ApproximateGP):
 
     Args:
         Z: The ``(m, d)`` inducing points, such as some of the runs. The model takes their dtype
-            and device. They move in units of their range, so one learning rate suits all inputs.
+            and device. Their steps scale with their range, so one learning rate suits all inputs.
         kernel: One of torchgpd's, plain or in a ``GradientKernel``; it becomes ``covar_module``.
             By default a scaled Matérn 5/2, whose lengthscales start from the range of ``Z``.
         mean: It becomes ``mean_module``; by default a ``ConstantMean``.
@@ -79,7 +79,7 @@ class VariationalGP(ApproximateGP):
 
 
 class _UnitlessStrategy(DerivativeVariationalStrategy):
-    """Its parameter is how far the inducing points have moved, in units of their range.
+    """Its parameter is how far the inducing points have moved, relative to their range.
 
     Adam's steps have one size in every parameter, which would throw the points out of a narrow
     input's range, and leave them still in a wide one's.

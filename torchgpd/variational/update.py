@@ -9,7 +9,7 @@ import torch
 from linear_operator.operators import LinearOperator, MatmulLinearOperator
 from torch import Tensor
 
-from torchgpd.runtime import expand_batch, full_precision, transforms_active, whiten
+from torchgpd.runtime import expand_batch, full_precision, whiten
 
 
 def updates(
@@ -19,8 +19,6 @@ def updates(
     features, weighted = _factors(cross, root, change)
     covariance = _Product(weighted, features.mT)
     mean = mean.unsqueeze(-1)
-    if transforms_active():
-        return (features @ mean).squeeze(-1), covariance
     factors = features.detach(), weighted.detach()
     shift, covariance.known_diagonal = _Marginals.apply(cross, root, mean, change, *factors)
     return shift, covariance
