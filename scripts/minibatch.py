@@ -1,7 +1,8 @@
 """Minibatch training on values and gradients, beside GPyTorch's SVGP on the values alone.
 
     python scripts/minibatch.py DATA               # the comparison, in equal wall time
-    python scripts/minibatch.py DATA --tune        # how each side's settings were chosen
+    python scripts/minibatch.py DATA --mapped      # the same, with a learnt linear map for both
+    python scripts/minibatch.py DATA --tune        # other settings for each side
     python scripts/minibatch.py DATA --directions  # whether inducing directional derivatives pay
 
 DATA is the folder of airfoil_adjoint.csv. Its first 500 shuffled rows serve the last two alone,
@@ -24,6 +25,7 @@ from support.report import header, row
 from torch import Tensor
 
 from torchgpd import Kriging
+from torchgpd.kernels import MappedKernel
 from torchgpd.variational import DerivativeVariationalStrategy, VariationalGP
 
 TUNING_ROWS = 500
@@ -36,6 +38,7 @@ BETAS = (
     0.9,
     0.9,
 )  # The gradients shrink a thousandfold, which a long memory would be slow to follow.
+CORRECTION_SCALE = 0.1  # So that the kernel's learning rate suits the map too.
 PAIR_STEP = 1e-2  # In standard deviations of the inputs.
 
 
@@ -54,10 +57,13 @@ class Settings(NamedTuple):
     rate: float
     natural: bool
     kernel: str = "matern"
+    mapped: bool = False  # Whether a learnt linear map comes before the kernel.
 
 
 OURS = Settings(inducing=192, batch=128, rate=0.1, natural=True)
 THEIRS = Settings(inducing=256, batch=400, rate=0.1, natural=True)
+OURS_MAPPED = OURS._replace(inducing=160, batch=64, mapped=True)
+THEIRS_MAPPED = THEIRS._replace(mapped=True)
 
 
 def split(x: Tensor, targets: Tensor, seed: int) -> Split:
@@ -93,6 +99,17 @@ def whitened(settings: Settings, count: int) -> gpytorch.Module:
     return variational.CholeskyVariationalDistribution(count)
 
 
+class Mixing(torch.nn.Module):
+    """The inputs plus a learnt linear correction, which starts at zero."""
+
+    def __init__(self, d: int) -> None:
+        super().__init__()
+        self.weights = torch.nn.Parameter(torch.zeros(d, d))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + CORRECTION_SCALE * x @ self.weights
+
+
 class SVGP(gpytorch.models.ApproximateGP):
     """GPyTorch's own classes, started from the lengthscales that VariationalGP takes."""
 
@@ -108,13 +125,18 @@ class SVGP(gpytorch.models.ApproximateGP):
         constraint = ours.raw_outputscale_constraint
         self.covar_module = gpytorch.kernels.ScaleKernel(base, outputscale_constraint=constraint)
         self.mean_module = gpytorch.means.ConstantMean()
+        self.features = Mixing(Z.shape[1]) if settings.mapped else torch.nn.Identity()
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
+        x = self.features(x)
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
 def with_gradients(Z: Tensor, settings: Settings) -> VariationalGP:
-    return VariationalGP(Z, distribution="natural" if settings.natural else "cholesky")
+    kernel = None
+    if settings.mapped:
+        kernel = MappedKernel(VariationalGP(Z).covar_module, Mixing(Z.shape[1]))
+    return VariationalGP(Z, kernel, distribution="natural" if settings.natural else "cholesky")
 
 
 class DirectionalStrategy(DerivativeVariationalStrategy):
@@ -192,12 +214,12 @@ def relative_error(mean: Tensor, data: Split) -> float:
     return float((mean - data.test_y).square().mean().sqrt() / data.test_y.std())
 
 
-def compare(folder: Path, run: Callable, seeds: int) -> None:
+def compare(folder: Path, run: Callable, seeds: int, mapped: bool) -> None:
     header("seed", "VariationalGP", "steps", "SVGP on values", "steps", "ratio", "exact, on values")
     for seed in range(seeds):
         data = airfoil(folder, False, seed)
-        ours = run(with_gradients, OURS, data, seed)
-        theirs = run(SVGP, THEIRS, data, seed)
+        ours = run(with_gradients, OURS_MAPPED if mapped else OURS, data, seed)
+        theirs = run(SVGP, THEIRS_MAPPED if mapped else THEIRS, data, seed)
         exact = Kriging(data.x, data.targets[:, 0]).fit()  # With no limit on its time.
         floor = relative_error(exact.predict(data.test_x).mean, data)
         row([seed, *ours, *theirs, ours[0] / theirs[0], floor])
@@ -207,6 +229,7 @@ def tune(sets: list[Split], run: Callable) -> None:
     """From each side's first guess, one change at a time."""
     header("model", *Settings._fields, "airfoil", "waves")
     changes = [{}, {"inducing": 256}, {"rate": 0.05}, {"natural": False, "rate": 0.03}]
+    changes += [{"mapped": True}]
     for make, batch, own_changes in [
         (with_gradients, 64, [{"batch": 128}, {"inducing": 192, "batch": 128}]),
         (SVGP, 400, [{"batch": 128}, {"kernel": "rbf"}, {"inducing": 400}]),
@@ -231,6 +254,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--seconds", type=float, default=30.0, help="for each model")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--mapped", action="store_true")
     parser.add_argument("--tune", action="store_true")
     parser.add_argument("--directions", action="store_true")
     parser.add_argument("--cpu-time", action="store_true", help="for a busy machine; one thread")
@@ -250,7 +274,7 @@ def main() -> None:
     elif arguments.directions:
         directions(sets, run)
     else:
-        compare(arguments.data, run, arguments.seeds)
+        compare(arguments.data, run, arguments.seeds, arguments.mapped)
 
 
 if __name__ == "__main__":
