@@ -91,7 +91,7 @@ class IncrementalKriging:
         if self.updated is not None:
             return self.updated
         if not self.draws:
-            return self.kriging.solved.exact_posterior(Ability.JOINT)
+            return self.kriging.solved.exact_posterior(Ability.UPDATES)
         return self.kriging.solved.cache.get(("ensemble", self.draws), self._draw_ensemble)
 
     def _draw_ensemble(self) -> ExactPosterior:

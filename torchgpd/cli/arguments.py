@@ -44,7 +44,7 @@ def parser(auto: bool = False) -> argparse.ArgumentParser:
     add("--noise", help="estimate (default) or none")
     add("--variance", type=float, help="the process variance, if known")
     add("--nugget", type=float, help="relative to the diagonal; default: the least that is safe")
-    add("--solver", help="exact (default) or iterative")
+    add("--solver", help="exact (default); iterative for many runs; sparse for many noisy ones")
 
     predict = commands.add_parser(
         "predict",

@@ -94,7 +94,7 @@ def fit_settings(source: Path, flags: dict[str, Any]) -> Settings:
     settings.method = choice(settings.method, ("reml", "ml"), "method")
     settings.prior = choice(settings.prior, ("weak", "none"), "prior")
     settings.noise = choice(settings.noise, ("estimate", "none"), "noise")
-    settings.solver = choice(settings.solver, ("exact", "iterative"), "solver")
+    settings.solver = choice(settings.solver, ("exact", "iterative", "sparse"), "solver")
     if settings.auto:
         _check_for_auto(settings)
     return settings

@@ -86,5 +86,6 @@ def _announce_cost(runs: Runs) -> None:
         gigabytes = _MATRICES_HELD * 8 * count**2 / 1e9
         say(
             f"an exact fit of {count:,} observations needs about {gigabytes:.1f} GB, and roughly "
-            f"{minutes:,.0f} minutes on one core. --auto and --solver iterative need far less."
+            f"{minutes:,.0f} minutes on one core. --auto, and --solver iterative or sparse, "
+            "need far less."
         )

@@ -20,6 +20,7 @@ from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.runtime import InfeasibleError, as_array, as_arrays, differentiating, full_precision
 
 BATCH_ENTRIES = 2**21  # Of all the matrices that are factorised in one batch: it caps the memory.
+CENTRAL_STEP_POWER = 0.25  # Of the epsilon. Above a cube root, as gradients lose digits too.
 DIFFERENCE_STEP = 0.03  # In τ. It is coarse, as a rough Hessian only starts a climb.
 
 
@@ -163,7 +164,7 @@ class Objective:
             return tau.new_zeros(0, 0)
         tau = tau.detach().clone().requires_grad_()
         if self.solver_objective is not None:
-            hessian = torch.autograd.functional.hessian(self._solver_objective_at, tau)
+            hessian = self._hessian_by_differences(tau)
         elif self.problem and suits_radial_hessian(self.problem):
             hessian = radial_hessian(self.problem, self.free, tau)
         else:
@@ -173,6 +174,14 @@ class Objective:
         if self.has_weak_prior:
             hessian.diagonal().sub_(self.space.weak_precision)
         return hessian
+
+    def _hessian_by_differences(self, tau: Tensor) -> Tensor:
+        """Of a solver's objective, which need have first derivatives only."""
+        sizes = torch.finfo(tau.dtype).eps ** CENTRAL_STEP_POWER * self.space.unit
+        slopes = partial(_with_gradient, self._solver_objective_at)
+        changes = [slopes(tau + step)[1] - slopes(tau - step)[1] for step in sizes.diag()]
+        rows = torch.stack(changes) / (2 * sizes[:, None])
+        return (rows + rows.mT) / 2
 
     @differentiating
     @torch.no_grad()

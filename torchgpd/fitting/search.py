@@ -139,6 +139,13 @@ def thorough_search(
             best, starts = _Stages(problem, objective, current, starts, bar.update).run(is_given)
 
     objective.free.set(like.new_tensor(best.tau))
+    return report_of(problem, best, starts, best.evaluations, began)
+
+
+def report_of(
+    problem: Problem, best: Maximum, starts: int, evaluations: int, began: float
+) -> FitReport:
+    """Of a search that ``began`` at this ``perf_counter``. It warns if that did not converge."""
     if not best.converged:
         warn(f"The fit did not converge: the log posterior still has a slope of {best.slope:.2g}.")
     return FitReport(
@@ -148,7 +155,7 @@ def thorough_search(
         nugget=problem.criterion.nugget,
         points=len(problem.data.x),
         starts=starts,
-        evaluations=best.evaluations,
+        evaluations=evaluations,
         seconds=time.perf_counter() - began,
     )
 

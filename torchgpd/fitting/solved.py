@@ -13,7 +13,8 @@ from torchgpd.fitting.laplace import Laplace
 from torchgpd.fitting.local_maximum import climb
 from torchgpd.fitting.objective import Objective
 from torchgpd.fitting.search import FitReport, maximise_posterior, thorough_search
-from torchgpd.gp import SOLVERS, Observations, Options, Problem, Values, spread_out
+from torchgpd.fitting.sparse_search import sparse_search
+from torchgpd.gp import SOLVERS, Observations, Options, Problem, Sparse, Values, spread_out
 from torchgpd.gp.averaging import Request, WeightedPosteriors
 from torchgpd.gp.exact import ExactPosterior
 from torchgpd.gp.posterior import Ability, Posterior, Solver
@@ -55,22 +56,31 @@ class SolvedProblem:
         self.is_fitted = False
         self.solver = _solver(choice)
         self.solver.require_room(problem.data)
+        self.solver.prepare(problem)
         self.first_values: dict[str, Tensor] | None = None
         self.cache = Cache(problem)
 
     @differentiating
     @full_precision
-    @jacobians.caching()
-    def fit(self, starts: int, progress: bool | None) -> FitReport:
-        self.alone = False
+    def fit(self, starts: int, progress: bool | None, alone: bool = False) -> FitReport:
+        self.alone = alone
         self.cache.clear()  # Or a rank that kept its posterior would leave the others waiting.
-        part = self.solver.subset(self.problem.without_copies())
-        objective = Objective.of(part, self.solver.objective())
-        report = thorough_search(objective, starts, self.is_fitted, progress)
-        self.solver.share(part)
+        report = self._search(starts, progress)
         self.is_fitted = True
         self.cache.get("at mode", lambda: True)
         self.posterior(progress=progress)
+        return report
+
+    @jacobians.caching()
+    def _search(self, starts: int, progress: bool | None) -> FitReport:
+        solver = self.solver
+        runs = self.problem.without_copies()
+        if isinstance(solver, Sparse):
+            return sparse_search(runs, solver, starts, self.is_fitted, progress, self.alone)
+        part = solver.subset(runs)
+        objective = Objective.of(part, solver.objective())
+        report = thorough_search(objective, starts, self.is_fitted, progress)
+        solver.share(part)
         return report
 
     def start_from(self, state: dict[str, Tensor]) -> None:
@@ -87,11 +97,16 @@ class SolvedProblem:
 
         return self.cache.get("posterior", solve)
 
-    def exact_posterior(self, ability: Ability) -> ExactPosterior:
+    def posterior_for(self, ability: Ability) -> Posterior:
         """The posterior, for a use that not every solver offers."""
         if ability not in self.solver.abilities:
-            raise ValueError(f'{ability.value} needs solver="exact".')
-        posterior = self.posterior()
+            able = (f'"{name}"' for name, kind in SOLVERS.items() if ability in kind.abilities)
+            raise ValueError(f"{ability.value} needs solver={' or '.join(able)}.")
+        return self.posterior()
+
+    def exact_posterior(self, ability: Ability) -> ExactPosterior:
+        """The same, for a use that needs the Cholesky factor."""
+        posterior = self.posterior_for(ability)
         if not isinstance(posterior, ExactPosterior):
             kind = type(self.solver).__name__
             raise TypeError(f"{kind} claims {ability.name}, but gives no ExactPosterior.")

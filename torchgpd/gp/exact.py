@@ -43,7 +43,8 @@ class Exact(Solver):
             raise MemoryError(
                 f"An exact model of {len(data):,} observations needs {needed / 1e9:.1f} GB "
                 f"({_MATRICES_HELD} matrices of {matrix_bytes / 1e9:.1f} GB), and {data.x.device} "
-                f'has {free / 1e9:.1f} GB free. Use solver="iterative", or fewer runs.'
+                f'has {free / 1e9:.1f} GB free. Use solver="iterative", or "sparse" if '
+                "the runs are noisy."
             )
 
     def solve(
@@ -121,24 +122,13 @@ class ExactPosterior(Posterior):
         projection = Projection(rows, mean, trend, (whitened,))
         for update in self.updates:
             prior = rows.covariance(kernel, update.projection.rows)
-            whitened = whiten(update.root, _covariance(projection, update.projection, prior))
+            whitened = whiten(update.root, projection.covariance(update.projection, prior))
             mean = projection.mean + (whitened * update.residual).sum(-1)
             projection = Projection(rows, mean, trend, (*projection.explained, whitened))
         return projection
 
-    @full_precision
-    def _joint(self, rows: Functional) -> tuple[Projection, Tensor, Tensor]:
-        """The projection, and the posterior covariance and prior variances over σ²."""
-        projection = self.project(rows)
-        prior = rows.covariance(self.process.kernel, rows)
-        return projection, _covariance(projection, projection, prior), prior.diagonal(0, -2, -1)
-
-    def joint(self, rows: Functional) -> tuple[Tensor, Tensor]:
-        """The mean and covariance. A variance that rounding has made negative is raised."""
-        projection, covariance, prior = self._joint(rows)
-        shortfall = torch.finfo(prior.dtype).eps * prior - covariance.diagonal(0, -2, -1)
-        covariance = covariance + shortfall.detach().clamp_min(0).diag_embed()
-        return projection.mean, covariance * self.sigma2[..., None, None]
+    def log_likelihood(self) -> Tensor:
+        return self.factor.log_likelihood()
 
     def conditioned(self, rows: Functional, targets: Tensor, noise: Tensor) -> "ExactPosterior":
         """The posterior after more observations, whose ``noise`` is relative to σ².
@@ -177,14 +167,6 @@ class ExactPosterior(Posterior):
         variance = variance.masked_fill(table.isnan(), torch.nan)
         freedom = self.criterion.degrees_of_freedom
         return Mixture(mean[None], variance[None], mean.new_ones(1), freedom)
-
-
-def _covariance(a: Projection, b: Projection, prior: Tensor) -> Tensor:
-    """The posterior covariance of two projections' rows, over σ²."""
-    total = prior + a.trend_factor @ b.trend_factor.mT
-    for left, right in zip(a.explained, b.explained):
-        total = total - left @ right.mT
-    return total
 
 
 def _left_out_residuals(factor: Factor, data: Observations) -> tuple[Tensor, Tensor]:

@@ -61,6 +61,13 @@ class Criterion:
             return torch.ones_like(squares)
         return (squares / count).clamp_min(self.floor)
 
+    def log_likelihood(self, squares: Tensor, half_log_det: Tensor, trend_pivots: Tensor) -> Tensor:
+        """Given ``log det R / 2``, and the diagonal of a triangular root of ``Fᵀ R⁻¹ F``."""
+        if self.restricted:
+            half_log_det = half_log_det + trend_pivots.abs().log().sum(-1) + self.log_volume
+        sigma2 = self.variance(squares, self.count)
+        return -0.5 * (squares / sigma2 + self.count * (2 * math.pi * sigma2).log()) - half_log_det
+
 
 class Factor:
     """The Cholesky factorisation ``R = L Lᵀ``, and the thin QR of the trend, ``L⁻¹ F = Q T``.
@@ -90,11 +97,8 @@ class Factor:
 
     def log_likelihood(self) -> Tensor:
         half_log_det = self.root.diagonal(0, -2, -1).log().sum(-1)
-        if self.criterion.restricted:
-            half_log_det = half_log_det + self.triangle.diagonal(0, -2, -1).abs().log().sum(-1)
-            half_log_det = half_log_det + self.criterion.log_volume
-        scale = self.criterion.count * (2 * math.pi * self.sigma2).log()
-        return -0.5 * (self.squares / self.sigma2 + scale) - half_log_det
+        trend_pivots = self.triangle.diagonal(0, -2, -1)
+        return self.criterion.log_likelihood(self.squares, half_log_det, trend_pivots)
 
     def solved(self) -> tuple[Tensor, Tensor]:
         """``a = P y`` as a column, and ``G`` such that ``P = R⁻¹ - G Gᵀ``."""

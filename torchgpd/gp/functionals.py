@@ -56,6 +56,15 @@ class Functional:
         """All the rows at these of the points. The index may have batch dimensions."""
         return replace(self, x=self.x[points], kept=None, mask=None)
 
+    def between(self, start: int, stop: int) -> Self:
+        """The rows that exist at the points ``start:stop``, of a set without batch dimensions."""
+        part = self.at(torch.arange(start, stop, device=self.x.device))
+        if self.kept is None:
+            return part
+        ends = self.kept.new_tensor([start, stop]) * self.width
+        first, last = torch.searchsorted(self.kept, ends).tolist()
+        return part.keeping(self.kept[first:last] - start * self.width)
+
     def keeping(self, kept: Tensor) -> Self:
         """The rows in these places alone."""
         return replace(self, kept=kept)

@@ -11,7 +11,6 @@ from torchgpd.gp.neighbours import Neighbourhoods
 from torchgpd.gp.posterior import Posterior, Projection, Solver, SolveReport
 from torchgpd.gp.problem import Problem
 from torchgpd.gp.process import Process
-from torchgpd.gp.subsets import shuffled
 from torchgpd.runtime import Ranks, cholesky, full_precision, progress_bar, warn, whiten
 
 
@@ -44,11 +43,7 @@ class Iterative(Solver):
 
     def subset(self, likelihood: Problem) -> Problem:
         """The part of the data that the hyperparameters are fitted on: a fixed random sample."""
-        data = likelihood.data
-        if len(data) <= self.fit_rows:
-            return likelihood
-        count = max(2, self.fit_rows * len(data.x) // len(data))
-        return likelihood.on_subset(shuffled(data.x)[:count])
+        return likelihood.on_sample(self.fit_rows)
 
     @staticmethod
     def share(likelihood: Problem) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from torchgpd.gp.functionals import Functional
@@ -39,7 +40,7 @@ class Projection:
     """Functionals with their ``mean``, and the posterior covariance ``σ² (prior + U Uᵀ - Σ V Vᵀ)``.
 
     Attributes:
-        trend_factor: ``U``, as ``(..., rows, terms)``: what the unknown trend adds.
+        trend_factor: ``U``, as ``(..., rows, terms)``: what unknown coefficients add.
         explained: Each ``V``, as ``(..., rows, k)``: what a part of the data takes away.
     """
 
@@ -47,6 +48,13 @@ class Projection:
     mean: Tensor
     trend_factor: Tensor
     explained: tuple[Tensor, ...]
+
+    def covariance(self, other: "Projection", prior: Tensor) -> Tensor:
+        """The posterior covariance of the two's rows, over σ²."""
+        total = prior + self.trend_factor @ other.trend_factor.mT
+        for left, right in zip(self.explained, other.explained):
+            total = total - left @ right.mT
+        return total
 
 
 class Posterior(ABC):
@@ -101,17 +109,37 @@ class Posterior(ABC):
             variance = variance - factor.square().sum(-1)
         return projection.mean, variance.clamp_min(0) * self.sigma2.unsqueeze(-1)
 
+    @full_precision
+    def _joint(self, rows: Functional) -> tuple[Projection, Tensor, Tensor]:
+        """The projection, and the posterior covariance and prior variances over σ²."""
+        projection = self.project(rows)
+        prior = rows.covariance(self.process.kernel, rows)
+        return projection, projection.covariance(projection, prior), prior.diagonal(0, -2, -1)
+
+    def joint(self, rows: Functional) -> tuple[Tensor, Tensor]:
+        """The mean and covariance. A variance that rounding has made negative is raised."""
+        projection, covariance, prior = self._joint(rows)
+        shortfall = torch.finfo(prior.dtype).eps * prior - covariance.diagonal(0, -2, -1)
+        covariance = covariance + shortfall.detach().clamp_min(0).diag_embed()
+        return projection.mean, covariance * self.sigma2[..., None, None]
+
+    def log_likelihood(self) -> Tensor:
+        """Of the data, or a bound on it. Only a solver with that ability need supply it."""
+        raise NotImplementedError
+
 
 class Ability(Enum):
-    """What the Cholesky factor offers beyond means and variances. The text begins the refusal.
+    """What a solver may offer beyond means and variances. The text begins the refusal.
 
-    A solver may claim one only if its posteriors are ``ExactPosterior``s.
+    ``JOINT`` needs projections that hold between points, and ``LIKELIHOOD`` the posterior's
+    ``log_likelihood``. The others need an ``ExactPosterior``.
     """
 
     JOINT = "Sampling, or any joint covariance,"
     LEAVE_ONE_OUT = "Leave-one-out"
     LIKELIHOOD = "The log-likelihood"
     DRAWS = "Averaging over draws"
+    UPDATES = "BoTorch's model"
 
 
 class Solver(ABC):
@@ -136,13 +164,21 @@ class Solver(ABC):
     def objective(self) -> Callable[[Problem], Tensor] | None:
         """What a fit maximises in place of the exact log-likelihood; None for that one.
 
-        It gives a total, without priors, that is differentiable in the problem's parameters, as
-        ``problem.process()`` is. Where it is undefined, it raises ``InfeasibleError``.
+        It gives a total, without priors, with first derivatives in the problem's parameters, as
+        ``problem.process()`` has. Where it is undefined, it raises ``InfeasibleError``.
         """
         return None
 
     def require_room(self, data: Observations) -> None:
         """Raise, before any work, if the data will not fit in memory."""
+        return
+
+    def prepare(self, problem: Problem) -> None:
+        """Add any state of its own to a new problem, or raise if it cannot solve that."""
+        return
+
+    def carry_over(self, old: Problem, new: Problem) -> None:
+        """Pass that state to a problem with the same hyperparameters, and runs added at the end."""
         return
 
     def subset(self, likelihood: Problem) -> Problem:

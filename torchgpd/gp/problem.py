@@ -2,6 +2,7 @@
 
 import copy
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,6 +17,7 @@ from torchgpd.gp.factor import Criterion, Factor, System
 from torchgpd.gp.functionals import joined
 from torchgpd.gp.observations import GRADIENT_NOISE, VALUE_NOISE, Observations
 from torchgpd.gp.process import Process, Variances
+from torchgpd.gp.subsets import shuffled
 from torchgpd.gp.trends import Basis, least_squares, make_trend
 from torchgpd.kernels import tree
 from torchgpd.kernels.hyperparameters import Hyperparameters
@@ -68,12 +70,15 @@ class Problem(gpytorch.Module):
 
     Attributes:
         rows: For a subset, its runs' places in the whole.
+        inducing_points: A buffer that the sparse solver adds, and that subsets share.
         offset: The trend's ordinary least-squares coefficients.
         residuals: ``(N,)``, the observations less that trend.
         spread: Their mean square, with partials brought to the units of the values.
     """
 
     rows: Tensor | None = None
+    inducing_points: Tensor
+    _nugget_rows = sys.maxsize
 
     @differentiating
     def __init__(self, kernel: Kernel, data: Observations, options: Options) -> None:
@@ -109,12 +114,11 @@ class Problem(gpytorch.Module):
         rounding = _ROUNDINGS * limits.eps * (data.targets * scales).abs().max()
         floor = rounding.square() + limits.tiny**_LEAST_VARIANCE_POWER
         self.spread = (self.residuals * scales).square().mean().maximum(floor)
-        nugget = safe_nugget(len(data), basis.dtype) if options.nugget is None else options.nugget
         self.criterion = Criterion(
             basis,
             restricted=options.restricted,
             profiled=estimates_variance and not data.has_known_noise,
-            nugget=nugget,
+            nugget=self._nugget(),
             floor=floor,
             log_volume=self.trend.log_volume,
         )
@@ -125,6 +129,30 @@ class Problem(gpytorch.Module):
         part._observe(self.data.subset(points))
         part.rows = points if self.rows is None else self.rows[points]
         return part
+
+    def on_sample(self, rows: int) -> "Problem":
+        """On a fixed random sample of about this many observations; more if the trend needs it."""
+        data = self.data
+        if len(data) <= rows:
+            return self
+        order = shuffled(data.x)
+        count = max(2, rows * len(data.x) // len(data))
+        while count < len(data.x):
+            try:
+                return self.on_subset(order[:count])
+            except ValueError:
+                count *= 2
+        return self
+
+    def limit_nugget(self, rows: int) -> None:
+        """Make the default nugget that of a matrix of at most this many rows."""
+        self._nugget_rows = rows
+        self.criterion = replace(self.criterion, nugget=self._nugget())
+
+    def _nugget(self) -> float:
+        if self.options.nugget is not None:
+            return self.options.nugget
+        return safe_nugget(min(len(self.data), self._nugget_rows), self.data.x.dtype)
 
     def without_copies(self) -> "Problem":
         """The problem on the runs that count, each listed once."""

@@ -50,6 +50,26 @@ class Variances(gpytorch.Module):
     def has(self, name: str) -> bool:
         return hasattr(self, f"raw_{name}")
 
+    def split_by_column(self) -> None:
+        """Give each column of a group a level of its own."""
+        for group, width in self.noise_groups:
+            if self.has(group) and width > 1:
+                self._set_raw(f"raw_{group}", self.get_parameter(f"raw_{group}").expand(width))
+
+    @torch.no_grad()
+    def copy_from(self, other: "Variances") -> None:
+        """Take the other's spans, and the levels that both have, split if either's are."""
+        self.spans.copy_(other.spans)
+        own = dict(self.named_parameters())
+        for name, raw in other.named_parameters():
+            if name in own and raw.ndim > own[name].ndim:
+                self._set_raw(name, raw)
+            elif name in own:
+                own[name].copy_(raw)
+
+    def _set_raw(self, name: str, raw: Tensor) -> None:
+        self.register_parameter(name, nn.Parameter(raw.detach().clone()))
+
     def apply_to(self, kernel: BoundKernel) -> "Process":
         levels = []
         for group, width in self.noise_groups:

@@ -30,4 +30,12 @@ def shuffled(x: Tensor) -> Tensor:
     """An order of the points that looks random."""
     generator = torch.Generator().manual_seed(0)
     shuffle = torch.randperm(len(x), generator=generator, device="cpu").to(x.device)
-    return x.unique(dim=0, return_inverse=True)[1].argsort(stable=True)[shuffle]
+    return _lexical_order(x)[shuffle]
+
+
+def _lexical_order(x: Tensor) -> Tensor:
+    """Equal rows keep their order. On many rows, ``torch.unique`` is ten times as slow."""
+    order = torch.arange(len(x), device=x.device)
+    for column in reversed(x.unbind(1)):
+        order = order[column[order].argsort(stable=True)]
+    return order

@@ -8,7 +8,15 @@ import torch
 from torchgpd.data.dataset import Dataset
 from torchgpd.data.schema import Schema
 from torchgpd.fitting import FitReport
-from torchgpd.gp import ContradictionError, Iterative, Model, Observations, Prediction, SolveReport
+from torchgpd.gp import (
+    ContradictionError,
+    Iterative,
+    Model,
+    Observations,
+    Prediction,
+    SolveReport,
+    Sparse,
+)
 from torchgpd.models.kriging import Kriging
 from torchgpd.runtime import KrigingWarning
 from torchgpd.storage.file import PathLike, model_kind
@@ -28,6 +36,7 @@ __all__ = [
     "Prediction",
     "Schema",
     "SolveReport",
+    "Sparse",
     "Surrogate",
     "load_model",
 ]

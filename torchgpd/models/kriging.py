@@ -61,7 +61,8 @@ class Kriging:
         y_var, dy_var: Known noise variances, in place of the estimate.
         variance: The process variance σ², if it is known.
         nugget: Relative to the diagonal; by default the least that is safe.
-        solver: ``"exact"``, ``"iterative"``, or :class:`Iterative` settings.
+        solver: ``"exact"``; ``"iterative"`` for many runs, or ``"sparse"`` for many noisy ones; or
+            :class:`Iterative` or :class:`Sparse` settings.
         dtype: The runs are converted to it.
 
     Attributes:
@@ -246,6 +247,11 @@ class Kriging:
         """The residual that the iterative solver reached; None for the exact one."""
         return self.solved.posterior().report
 
+    @property
+    def inducing_points(self) -> Tensor | None:
+        """The sparse solver's ``(m, d)`` points; None for any other."""
+        return getattr(self.likelihood, "inducing_points", None)
+
     def predict(
         self,
         Xs: Any,
@@ -284,8 +290,8 @@ class Kriging:
         return self.solved.laplace()
 
     def log_likelihood(self) -> Tensor:
-        """The total, restricted under ``method="reml"``, without priors."""
-        return self.solved.exact_posterior(Ability.LIKELIHOOD).factor.log_likelihood()
+        """The total, restricted under ``method="reml"``, without priors; if sparse, its bound."""
+        return self.solved.posterior_for(Ability.LIKELIHOOD).log_likelihood()
 
     def leave_one_out(self) -> Prediction:
         """Each run's observations, noise included, as predicted from all the other runs."""
@@ -296,7 +302,7 @@ class Kriging:
     def sample(self, Xs: Any, n: int = 1, seed: int | None = None) -> Tensor:
         """``(n, m)`` joint normal draws of the process at ``(m, d)`` points."""
         x = self._points(Xs)
-        mean, covariance = self.solved.exact_posterior(Ability.JOINT).joint(Values(x))
+        mean, covariance = self.solved.posterior_for(Ability.JOINT).joint(Values(x))
         variances, axes = torch.linalg.eigh(covariance.detach())
         root = axes * variances.clamp_min(0).sqrt()
         return mean + standard_normal((n, len(x)), x, seed) @ root.mT
@@ -314,7 +320,8 @@ class Kriging:
     def _with_same_fit(self, data: Observations, solver: str | Solver) -> "Kriging":
         """A model of other data, with these hyperparameters."""
         new = self._with_same_options(data, self.kernel, solver)
-        new.likelihood.levels.load_state_dict(self.likelihood.levels.state_dict(), strict=False)
+        new.likelihood.levels.copy_from(self.likelihood.levels)
+        new.solved.solver.carry_over(self.likelihood, new.likelihood)
         new.solved.is_fitted = self.solved.is_fitted
         new.solved.first_values = self.solved.first_values
         new.solved.alone = self.solved.alone

@@ -62,6 +62,14 @@ class Ranks:
             dist.all_gather(list(parts), sent, group=_group_for(sent))
         return list(parts.to(part.device))
 
+    def totals(self, parts: Sequence[Tensor]) -> list[Tensor]:
+        """Each part's sum over the ranks, in one exchange, and with the same bits on each."""
+        if self.count == 1:
+            return list(parts)
+        joined = torch.stack(self.gather(torch.cat([part.flatten() for part in parts]))).sum(0)
+        pieces = joined.split([part.numel() for part in parts])
+        return [piece.view_as(part) for piece, part in zip(pieces, parts)]
+
     def agreed(self, value: Tensor) -> Tensor:
         """The first rank's ``value``, so that rounding cannot send the ranks different ways."""
         if self.count == 1:

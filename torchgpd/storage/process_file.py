@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any, cast
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
@@ -13,12 +13,13 @@ from torch import Tensor
 from torchgpd.data.dataset import Dataset
 from torchgpd.data.schema import Schema
 from torchgpd.fitting import SolvedProblem
-from torchgpd.gp import Basis, Contents, Exact, Iterative, Problem, Values
+from torchgpd.gp import Basis, Contents, Exact, Iterative, Problem, Sparse, Values
 from torchgpd.kernels import tree
 from torchgpd.runtime import full_precision
 from torchgpd.storage import kernel_json
 from torchgpd.storage.file import PathLike, read_file, tensors_under
 
+_SPARSE_FORMAT = 5
 _PROBE_POINTS = 12  # At most. It is part of the format, as the probe is in the file.
 _PROBE_TOLERANCE_POWER = 0.45  # Of the dtype's epsilon: another device may round differently.
 
@@ -48,8 +49,9 @@ def schema_of(metadata: dict[str, Any], d: int) -> Schema:
 
 def process_contents(solved: SolvedProblem, **entries: Any) -> Contents:
     """What the file of one process holds. ``entries`` go into its description as they are."""
-    if type(solved.solver) not in (Exact, Iterative):
-        raise ValueError(f"No file format holds the solver {type(solved.solver).__name__}.")
+    solver = solved.solver
+    if type(solver) not in (Exact, Iterative, Sparse):
+        raise ValueError(f"No file format holds the solver {type(solver).__name__}.")
     problem = solved.problem
     tensors = {name: part for name, part in problem.data.arguments().items() if part is not None}
     tensors |= problem.state_dict() | {"probe": _probe(problem)}
@@ -68,10 +70,17 @@ def process_contents(solved: SolvedProblem, **entries: Any) -> Contents:
         "kernel": structure,
         "frozen": [name for name, raw in parameters.items() if not raw.requires_grad],
         "tied": _tied(parameters),
-        "iterative": asdict(cast(Any, solved.solver)) or None,
+        "iterative": asdict(solver) if isinstance(solver, Iterative) else None,
         "state": {"warm": solved.is_fitted, "at_mode": bool(solved.cache.peek("at mode"))},
     }
+    if isinstance(solver, Sparse):
+        description |= {"format": _SPARSE_FORMAT, "sparse": _sparse_settings(solver)}
     return Contents(description | entries, tensors)
+
+
+def _sparse_settings(solver: Sparse) -> dict[str, Any]:
+    inducing = "given" if solver.has_given_points else solver.inducing and solver.first_count
+    return {"inducing": inducing, "fit_rows": int(solver.fit_rows)}
 
 
 def _tied(parameters: dict[str, Any]) -> dict[str, str]:
@@ -101,6 +110,10 @@ class ProcessFile:
             options["trend"] = trend
         if settings := self.description["iterative"]:
             options["solver"] = Iterative(**settings)
+        if settings := self.description.get("sparse"):
+            if settings["inducing"] == "given":
+                settings = settings | {"inducing": self.tensors["inducing_points"]}
+            options["solver"] = Sparse(**settings)
         data: dict[str, Any] = {
             name: self.tensors.get(name) for name in ("y", "dy", "y_var", "dy_var")
         }
@@ -136,6 +149,9 @@ class ProcessFile:
     def restore(self, solved: SolvedProblem) -> None:
         """Give a rebuilt problem its variances and its solution, and check its kernel and trend."""
         solved.problem.levels.load_state_dict(tensors_under("levels", self.tensors), strict=False)
+        if "inducing_points" in self.tensors:
+            points = self.tensors["inducing_points"]
+            solved.problem.inducing_points = points.to(solved.problem.data.x)
         _check_probe(solved.problem, self.tensors["probe"])
         solved.alone = True  # A rank may open a file without the others.
         solved.is_fitted = self.description["state"]["warm"]

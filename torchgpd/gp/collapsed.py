@@ -1,0 +1,210 @@
+"""Titsias's collapsed bound on the log-likelihood, from sums over tiles of the observations.
+
+With ``K(Z, Z) = L Lᵀ`` at the inducing points ``Z``, an observation's *features* are
+``a = L⁻¹ K(Z, ·)``. The bound is the log-likelihood of a regression on those with standard normal
+coefficients, less half the sum of the variances that they leave unexplained, over the noise's.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgpd.gp.factor import Criterion
+from torchgpd.gp.functionals import Functional, Values
+from torchgpd.gp.problem import Problem
+from torchgpd.gp.process import Process
+from torchgpd.runtime import Ranks, cholesky, full_precision, row_tiles, whiten
+
+_TILE_STRETCH = 4  # On a CPU, tiles of 4 MB: matrix products need more than the cache's size.
+_MAX_KEPT_ENTRIES = 2**23  # Up to this many features are kept for the backward pass: 128 MB.
+# The jitter on K(Z, Z) in a fit, in roundings for each point. Less would leave the bound rough.
+_FIT_JITTER = 16
+
+
+class Tile(NamedTuple):
+    """Some observations. The first three keep their graph to the hyperparameters.
+
+    Attributes:
+        cross, prior, noise: Their covariance with the inducing values, and their two variances.
+        sides: The trend's terms, and then the target.
+        weighted: The features and the ``sides``, over the noise's standard deviation.
+    """
+
+    cross: Tensor
+    prior: Tensor
+    noise: Tensor
+    sides: Tensor
+    weighted: Tensor
+
+
+@dataclass(frozen=True)
+class Sums:
+    """All that the bound and the posterior need of the observations.
+
+    Attributes:
+        gram: Of the tiles' ``weighted``.
+        log_noise: The sum of the noise variances' logarithms.
+        unexplained: The sum of the variances that the features leave, each over its noise.
+    """
+
+    gram: Tensor
+    log_noise: Tensor
+    unexplained: Tensor
+
+
+class Regression:
+    """The posterior of the ``count`` features' coefficients and the trend's, together.
+
+    Attributes:
+        root: The Cholesky factor of their precision, times σ².
+        coefficients: Their means, as a column.
+    """
+
+    def __init__(self, sums: Sums, count: int, criterion: Criterion) -> None:
+        gram = sums.gram
+        prior_precision = (torch.arange(len(gram) - 1, device=gram.device) < count).to(gram)
+        self.root = cholesky(gram[:-1, :-1], prior_precision)
+        explained = whiten(self.root, gram[-1:, :-1])
+        self.coefficients = torch.linalg.solve_triangular(self.root.mT, explained.mT, upper=True)
+        squares = (gram[-1, -1] - explained.square().sum()).clamp_min(0)
+        self.sigma2 = criterion.variance(squares, criterion.count)
+        pivots = self.root.diagonal()
+        half_log_det = pivots[:count].log().sum() + sums.log_noise / 2
+        log_likelihood = criterion.log_likelihood(squares, half_log_det, pivots[count:])
+        self.bound = log_likelihood - sums.unexplained / 2
+        self._count = count
+        self._integrated = len(pivots) if criterion.restricted else count
+
+    def slope_in_gram(self) -> Tensor:
+        """The bound's gradient in the Gram matrix, with the prior variances held."""
+        residual = torch.cat([-self.coefficients, self.coefficients.new_ones(1, 1)])
+        slope = residual @ residual.mT / -self.sigma2
+        integrated = slice(self._integrated)
+        slope[integrated, integrated] -= torch.cholesky_inverse(self.root[integrated, integrated])
+        slope.diagonal()[: self._count] += 1
+        return slope / 2
+
+
+class Stream:
+    """One rank's share of a problem's observations, as features under the inducing ``root``."""
+
+    def __init__(self, problem: Problem, process: Process, root: Tensor, ranks: Ranks) -> None:
+        self.problem = problem
+        self.process = process
+        self.root = root
+        self.ranks = ranks
+
+    def tiles(self) -> Iterator[Tile]:
+        first_row = 0
+        place = 0
+        for group in self.problem.data.groups:
+            entries_each = group.width * len(self.root)
+            for points in row_tiles(len(group.x), entries_each, group.x.device, _TILE_STRETCH):
+                rows = group.between(points.start, points.stop)
+                if place % self.ranks.count == self.ranks.rank:
+                    yield self._tile(rows, slice(first_row, first_row + rows.size))
+                first_row += rows.size
+                place += 1
+
+    def _tile(self, rows: Functional, places: slice) -> Tile:
+        problem = self.problem
+        data = problem.data
+        kernel = self.process.kernel
+        cross = rows.covariance(kernel, Values(problem.inducing_points))
+        prior = rows.variances(kernel)
+        noise = self.process.noise[data.kinds[places]] + data.known_noise[places]
+        noise = noise + problem.criterion.nugget * (prior + noise)  # As the exact solver adds it.
+        sides = torch.column_stack([problem.criterion.basis[places], problem.residuals[places]])
+        with torch.no_grad():
+            weighted = torch.cat([whiten(self.root, cross), sides], 1).mul_(noise.rsqrt()[:, None])
+        return Tile(cross, prior, noise, sides, weighted)
+
+    def sums(self, tiles: Iterator[Tile], tick: Callable[[], object] = lambda: None) -> Sums:
+        """Over every rank's tiles."""
+        count = len(self.root)
+        size = count + self.problem.criterion.basis.shape[1] + 1
+        gram = self.root.new_zeros(size, size)
+        log_noise = self.root.new_zeros(())
+        unexplained = self.root.new_zeros(())
+        for _, prior, noise, _, weighted in tiles:
+            with torch.no_grad():
+                gram.addmm_(weighted.mT, weighted)
+                log_noise += noise.log().sum()
+                explained = torch.linalg.vector_norm(weighted[:, :count], dim=1).square()
+                unexplained += (prior / noise - explained).clamp_min(0).sum()
+            tick()
+        return Sums(*self.ranks.totals([gram, log_noise, unexplained]))
+
+
+@full_precision
+def collapsed_bound(problem: Problem, alone: bool = True) -> Tensor:
+    """The bound, with first derivatives in the problem's parameters.
+
+    They are worked out at once, in a second pass, so that no tile's graph outlives the tile.
+    """
+    process = problem.process()
+    inducing = Values(problem.inducing_points)
+    matrix = inducing.covariance(process.kernel, inducing)
+    count = len(matrix)
+    jitter = _FIT_JITTER * count * torch.finfo(matrix.dtype).eps
+    matrix = matrix + (jitter * matrix.diagonal()).diag()
+    root = cholesky(matrix.detach(), matrix.new_zeros(count))
+
+    stream = Stream(problem, process, root, Ranks(matrix.device, alone))
+    parameters = [raw for raw in problem.parameters() if raw.requires_grad]
+    needs_slopes = bool(parameters) and torch.is_grad_enabled()
+    is_small = len(problem.data) * count <= _MAX_KEPT_ENTRIES
+    kept = list(stream.tiles()) if needs_slopes and is_small else None
+    sums = stream.sums(stream.tiles() if kept is None else iter(kept))
+    regression = Regression(sums, count, problem.criterion)
+    if not needs_slopes:
+        return stream.ranks.agreed(regression.bound)
+
+    slope = regression.slope_in_gram()
+    unwhitened = torch.cat([_unwhitened(root, slope[:, :count]), slope[:, count:]], 1)
+    gradients = [torch.zeros_like(raw) for raw in parameters]
+    if stream.ranks.rank == 0:
+        in_matrix = -_unwhitened(root, _unwhitened(root, slope[:count] @ sums.gram[:, :count]).mT)
+        _accumulate(gradients, parameters, [(matrix, (in_matrix + in_matrix.mT) / 2)])
+    for tile in stream.tiles() if kept is None else kept:
+        _accumulate(gradients, parameters, _slopes_in(tile, unwhitened))
+
+    bound = stream.ranks.agreed(regression.bound)
+    for raw, gradient in zip(parameters, stream.ranks.totals(gradients)):
+        bound = bound + (gradient * (raw - raw.detach())).sum()
+    return bound
+
+
+def _unwhitened(root: Tensor, rows: Tensor) -> Tensor:
+    """``rows L⁻¹``: from a gradient in features, that in covariances."""
+    return torch.linalg.solve_triangular(root, rows, upper=False, left=False)
+
+
+@torch.no_grad()
+def _slopes_in(tile: Tile, unwhitened_slope: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """Each of the tile's tensors that has a graph, with the bound's gradient in it."""
+    cross, prior, noise, sides, weighted = tile
+    count = cross.shape[1]
+    half = (weighted @ unwhitened_slope).mul_(noise.rsqrt()[:, None])
+    quadratic = torch.linalg.vecdot(half[:, :count], cross)
+    quadratic += torch.linalg.vecdot(half[:, count:], sides)
+    in_noise = ((prior / noise - 1) / 2 - quadratic) / noise
+    return [(cross, 2 * half[:, :count]), (prior, -0.5 / noise), (noise, in_noise)]
+
+
+def _accumulate(
+    gradients: list[Tensor], parameters: list[Tensor], slopes: list[tuple[Tensor, Tensor]]
+) -> None:
+    tracked = [(tensor, slope) for tensor, slope in slopes if tensor.requires_grad]
+    if not tracked:
+        return
+    outputs, weights = zip(*tracked)
+    # The graph from the parameters to the process serves every tile.
+    parts = torch.autograd.grad(
+        outputs, parameters, weights, retain_graph=True, materialize_grads=True
+    )
+    for gradient, part in zip(gradients, parts):
+        gradient += part
