@@ -1,5 +1,6 @@
 """Fitting by the collapsed bound: the thorough search on a few runs, then climbs on ever more."""
 
+import copy
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -12,9 +13,10 @@ from torch import Tensor
 
 from torchgpd.fitting.local_maximum import Maximum, climb_on_host
 from torchgpd.fitting.objective import Objective
+from torchgpd.fitting.ranges import SearchSpace
 from torchgpd.fitting.search import FitReport, report_of, screen, thorough_search
 from torchgpd.gp import Problem
-from torchgpd.gp.collapsed import collapsed_bound
+from torchgpd.gp.collapsed import amplified_bound, collapsed_bound
 from torchgpd.gp.sparse import MAX_COUNT, Sparse, place_points, require_same_problem
 from torchgpd.runtime import InfeasibleError, Ranks, as_array, progress_bar, silenced, warn
 
@@ -23,9 +25,11 @@ GROWTH = 4  # Each stage has this many times the observations of the one before.
 TOLERANCE = 0.05  # In the log posterior, for the last stage,
 ROUGH_TOLERANCE = 0.5  # and for those that only lead to it.
 # The bound may want another smoothness, and more noise, than the pilot's exact likelihood.
-STRETCHES = 0.0, -0.7, 0.7
-NOISE_RAISES = 0.0, 3.0, 7.0
-FIRST_CURVATURE = 30.0  # In τ: about that of a lengthscale which some dozens of features bear on.
+STRETCHES = 0.0, -0.7
+NOISE_RAISES = 0.0, 2.0, 4.0, 7.0
+MAX_EARLY_STRETCH = 1.0  # In τ, above the typical lengths,
+MIN_ROWS_UNCAPPED = 20_000  # until the last stage, or one of this many observations.
+FIRST_CURVATURE = 3.0  # In τ. It errs low, as a climb that assumes too much stops early.
 
 # The points are too few if as many again raise the bound by this much each. The misfit that those
 # remove is then about twice the error that the noise causes.
@@ -52,8 +56,9 @@ def sparse_search(
 
     with progress_bar("Fitting", progress if ranks.rank == 0 else False) as bar:
         ladder = _Ladder(stages[-1], solver, pilot, ranks, bar.update)
-        for stage in stages:
-            best = ladder.climb(stage, is_last=stage is stages[-1])
+        for stage in stages[:-1] or stages:
+            ladder.climb(stage, is_last=False)
+        best = ladder.climb(stages[-1], is_last=True)
     if ladder.shortfall:
         count = len(problem.inducing_points)
         warn(
@@ -62,6 +67,17 @@ def sparse_search(
         )
     evaluations = pilot.report.evaluations + ladder.evaluations
     return report_of(stages[-1], best, pilot.report.starts, evaluations, began)
+
+
+def _capped(space: SearchSpace) -> SearchSpace:
+    """Without long lengthscales. A few noisy runs hide an input's effect, and so lengthen its scale
+    to where the slope is zero. More runs could not bring it back."""
+    capped = copy.copy(space)
+    vars(capped).pop("on_host", None)
+    longest = space.clamp(space.centre + MAX_EARLY_STRETCH * space.length_power)
+    capped.upper = torch.where(space.length_power > 0, longest, space.upper)
+    capped.lower = torch.where(space.length_power < 0, longest, space.lower)
+    return capped
 
 
 class _Pilot:
@@ -97,6 +113,7 @@ class _Ladder:
         whole = Objective.of(last, self.bound)
         self.free = whole.free
         self.space = whole.space
+        self.is_capped = True
         self.count = solver.first_count
         self.pilot_tau = as_array(ranks.agreed(whole.current()))
         self.tau = self.pilot_tau
@@ -106,7 +123,10 @@ class _Ladder:
 
     def climb(self, stage: Problem, is_last: bool) -> Maximum[Array]:
         objective = Objective.of(stage, self.bound)
-        objective.space = self.space
+        if self.is_capped and (is_last or objective.rows >= MIN_ROWS_UNCAPPED):
+            self.is_capped = False
+            self.kernel_hessian = None
+        objective.space = _capped(self.space) if self.is_capped else self.space
         can_grow = self.solver.inducing is None
         if self.kernel_hessian is None:
             self._restart(objective, stage)
@@ -132,11 +152,11 @@ class _Ladder:
     def _restart(self, objective: Objective, stage: Problem) -> None:
         """Place the points, and move to the best of the starts that the pilot suggests."""
         self._place_points(stage)
-        space = self.space.on_host
+        space = objective.space.on_host
         stretches = np.outer(STRETCHES, space.length_power)
         raises = np.outer(NOISE_RAISES, space.is_noise)
-        starts = space.clamp(self.pilot_tau + np.concatenate(stretches + raises[:, None]))
-        ranked, _ = screen(objective, np.vstack([self.tau, starts[1:]]))
+        starts = space.clamp(self.pilot_tau) + np.concatenate(stretches + raises[:, None])
+        ranked, _ = screen(objective, space.clamp(np.vstack([self.tau, starts])))
         self.evaluations += len(ranked)
         if not np.array_equal(ranked[0], self.tau):
             self.tau = ranked[0]
@@ -184,7 +204,7 @@ class _Ladder:
         try:
             place_points(stage, 2 * len(points), kept=points)
             stage.inducing_points = self.ranks.agreed(stage.inducing_points)
-            gain = float(self.bound(stage) - bound)
+            gain = float(amplified_bound(stage, self.ranks.count == 1) - bound)
         except InfeasibleError:  # The kernel has no rank left for more.
             return None
         finally:

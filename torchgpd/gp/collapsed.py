@@ -22,6 +22,7 @@ _TILE_STRETCH = 4  # On a CPU, tiles of 4 MB: matrix products need more than the
 _MAX_KEPT_ENTRIES = 2**23  # Up to this many features are kept for the backward pass: 128 MB.
 # The jitter on K(Z, Z) in a fit, in roundings for each point. Less would leave the bound rough.
 _FIT_JITTER = 16
+_AMPLIFICATIONS = 1.0, 2.0, 4.0, 8.0, 16.0, 64.0
 
 
 class Tile(NamedTuple):
@@ -53,6 +54,12 @@ class Sums:
     gram: Tensor
     log_noise: Tensor
     unexplained: Tensor
+
+    def amplified(self, factor: float, count: int) -> "Sums":
+        """As if the kernel were this many times as great, for ``count`` features."""
+        scales = torch.ones_like(self.gram[0])
+        scales[:count] = factor**0.5
+        return Sums(self.gram * scales * scales[:, None], self.log_noise, factor * self.unexplained)
 
 
 class Regression:
@@ -145,15 +152,9 @@ def collapsed_bound(problem: Problem, alone: bool = True) -> Tensor:
 
     They are worked out at once, in a second pass, so that no tile's graph outlives the tile.
     """
-    process = problem.process()
-    inducing = Values(problem.inducing_points)
-    matrix = inducing.covariance(process.kernel, inducing)
-    count = len(matrix)
-    jitter = _FIT_JITTER * count * torch.finfo(matrix.dtype).eps
-    matrix = matrix + (jitter * matrix.diagonal()).diag()
-    root = cholesky(matrix.detach(), matrix.new_zeros(count))
-
-    stream = Stream(problem, process, root, Ranks(matrix.device, alone))
+    matrix, stream = _begin(problem, alone)
+    root = stream.root
+    count = len(root)
     parameters = [raw for raw in problem.parameters() if raw.requires_grad]
     needs_slopes = bool(parameters) and torch.is_grad_enabled()
     is_small = len(problem.data) * count <= _MAX_KEPT_ENTRIES
@@ -176,6 +177,31 @@ def collapsed_bound(problem: Problem, alone: bool = True) -> Tensor:
     for raw, gradient in zip(parameters, stream.ranks.totals(gradients)):
         bound = bound + (gradient * (raw - raw.detach())).sum()
     return bound
+
+
+@torch.no_grad()
+@full_precision
+def amplified_bound(problem: Problem, alone: bool) -> Tensor:
+    """The bound at the best of several amplitudes of the kernel, from one pass.
+
+    Few inducing points hold the amplitude down, so that more would seem to add nothing at it.
+    """
+    _, stream = _begin(problem, alone)
+    count = len(stream.root)
+    sums = stream.sums(stream.tiles())
+    each = (sums.amplified(factor, count) for factor in _AMPLIFICATIONS)
+    bounds = [Regression(amplified, count, problem.criterion).bound for amplified in each]
+    return stream.ranks.agreed(torch.stack(bounds).max())
+
+
+def _begin(problem: Problem, alone: bool) -> tuple[Tensor, Stream]:
+    """``K(Z, Z)`` with its jitter and its graph, and the observations under its factor."""
+    process = problem.process()
+    matrix = process.kernel.matrix(problem.inducing_points, problem.inducing_points)
+    jitter = _FIT_JITTER * len(matrix) * torch.finfo(matrix.dtype).eps
+    matrix = matrix + (jitter * matrix.diagonal()).diag()
+    root = cholesky(matrix.detach(), matrix.new_zeros(len(matrix)))
+    return matrix, Stream(problem, process, root, Ranks(matrix.device, alone))
 
 
 def _unwhitened(root: Tensor, rows: Tensor) -> Tensor:
