@@ -46,9 +46,13 @@ class SolvedProblem:
         first_values: The kernel's parameters before any fit, if they are known.
         alone: Whether a solve leaves the other ranks out. They can be counted on only in a fit, and
             in the first solve of a model that they have all just made.
+        fits_alone: Whether a fit leaves them out too.
+        shortfall: The last fit's sign that a sparse solver has too few points, if it saw one.
     """
 
     alone = False
+    fits_alone = False
+    shortfall: str | None = None
 
     def __init__(self, problem: Problem, choice: str | Solver) -> None:
         self.problem = problem
@@ -62,8 +66,8 @@ class SolvedProblem:
 
     @differentiating
     @full_precision
-    def fit(self, starts: int, progress: bool | None, alone: bool = False) -> FitReport:
-        self.alone = alone
+    def fit(self, starts: int, progress: bool | None) -> FitReport:
+        self.alone = self.fits_alone
         self.cache.clear()  # Or a rank that kept its posterior would leave the others waiting.
         report = self._search(starts, progress)
         self.is_fitted = True
@@ -76,7 +80,9 @@ class SolvedProblem:
         solver = self.solver
         runs = self.problem.without_copies()
         if isinstance(solver, Sparse):
-            return sparse_search(runs, solver, starts, self.is_fitted, progress, self.alone)
+            settings = starts, self.is_fitted, progress, self.alone
+            report, self.shortfall = sparse_search(runs, solver, *settings)
+            return report
         part = solver.subset(runs)
         objective = Objective.of(part, solver.objective())
         report = thorough_search(objective, starts, self.is_fitted, progress)

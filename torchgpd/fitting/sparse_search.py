@@ -42,8 +42,8 @@ PILOT_GAP_PER_HYPERPARAMETER = 2.0
 
 def sparse_search(
     problem: Problem, solver: Sparse, starts: int, warm: bool, progress: bool | None, alone: bool
-) -> FitReport:
-    """Set the problem's hyperparameters and inducing points, and warn if those are too few."""
+) -> tuple[FitReport, str | None]:
+    """Set the problem's hyperparameters and inducing points, and say if those seem too few."""
     began = time.perf_counter()
     ranks = Ranks(problem.data.x.device, alone)
     require_same_problem(problem, ranks)
@@ -52,7 +52,7 @@ def sparse_search(
         stages.insert(0, stages[0].on_sample(len(stages[0].data) // GROWTH))
     pilot = _Pilot(stages[0], starts, warm)
     if pilot.is_flat:
-        return pilot.report
+        return pilot.report, None
 
     with progress_bar("Fitting", progress if ranks.rank == 0 else False) as bar:
         ladder = _Ladder(stages[-1], solver, pilot, ranks, bar.update)
@@ -66,7 +66,7 @@ def sparse_search(
             f"noise. Use Sparse(inducing={2 * count}) or more, or for precise runs another solver."
         )
     evaluations = pilot.report.evaluations + ladder.evaluations
-    return report_of(stages[-1], best, pilot.report.starts, evaluations, began)
+    return report_of(stages[-1], best, pilot.report.starts, evaluations, began), ladder.shortfall
 
 
 def _capped(space: SearchSpace) -> SearchSpace:

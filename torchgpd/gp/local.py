@@ -69,23 +69,28 @@ def local_posterior(
 class InputPartials(ValuesAndPartials):
     """Values, and partials in the inputs, at points that are given as ``inputs @ metric.mT``.
 
-    It is for a kernel that is isotropic in those points, and ``dims`` holds none of them or all.
+    It is for a radial kernel on those points, and ``dims`` holds none of their columns or all.
     """
 
     metric: Tensor
 
+    @property
+    def width(self) -> int:
+        return 1 + self.metric.shape[-1] if self.dims else 1
+
     def combine(self, derivatives: Tensor, transposed: bool = False) -> Tensor:
         if not self.dims:
             return derivatives
-        by_point = derivatives.unflatten(-2, (-1, self.width))
         chain_rule = self.metric if transposed else self.metric.mT
+        by_point = derivatives.unflatten(-2, (-1, 1 + chain_rule.shape[-1]))
         partials = chain_rule.unsqueeze(-3) @ by_point[..., 1:, :]
         return torch.cat([by_point[..., :1, :], partials], -2).flatten(-3, -2)
 
     def variances(self, kernel: BoundKernel) -> Tensor:
         if not self.dims:
             return super().variances(kernel)
-        # An isotropic kernel's partials at one point are uncorrelated.
-        by_point = kernel.diagonal(self.x, self.x, self.dims).unflatten(-1, (-1, self.width))
+        # A radial kernel's partials at one point are uncorrelated.
+        variances = kernel.diagonal(self.x, self.x, self.dims)
+        by_point = variances.unflatten(-1, (-1, 1 + len(self.dims)))
         partials = by_point[..., 1:] @ self.metric.square()
         return self._existing(torch.cat([by_point[..., :1], partials], -1).flatten(-2))

@@ -58,7 +58,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Args:
         members: Those to try, of ``"axes"``, ``"rotated"``, ``"log"``, ``"negative_log"``,
-            ``"local"`` and ``"network"``; None for all that suit the data.
+            ``"two_scales"``, ``"sparse"``, ``"local"`` and ``"network"``; None for all that suit.
         folds: Of the cross-validation.
         progress: Forces the bar on or off.
 
@@ -378,7 +378,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 tensors[f"{place}.x"] = ensemble.data.x
         encoding = {"names": schema.names, "levels": schema.levels, "units": schema.time_units}
         description = {
-            "format": 4,
+            "format": max(ensemble.first_format for ensemble in self.outputs_),
             "model": "Surrogate",
             "encoding": encoding,
             "units": schema.units,

@@ -4,11 +4,13 @@ import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
+import numpy as np
 import torch
+from scipy.optimize import nnls
 from torch import Tensor
 
 from torchgpd.gp import Contents, Mixture
-from torchgpd.runtime import torch_private
+from torchgpd.runtime import as_arrays, torch_private
 
 # Errors have heavy tails. With 4, the 95% interval is still the mean ± 1.96 standard deviations.
 _DEGREES_OF_FREEDOM = 4.0
@@ -18,6 +20,8 @@ _MIN_WEIGHT = 0.05  # A member with less is dropped, which spares fitting and as
 _FEW_DECADES = 1.0
 _MANY_DECADES = 2.0
 _WEIGHT_TO_KEEP_SIGN = 0.1  # With this much, those that keep the sign are near enough the best.
+_MIN_RUNS_TO_STACK = 100  # With fewer, least squares would fit the weights to chance.
+_CLEAR_SIGMAS = 2.0  # The standard errors by which those weights must win.
 _DISAGREEMENT_FACTOR = 3.0  # How far the members' spread about the blend widens the error bars.
 _RUNS_FOR_A_QUANTILE = 20  # From this many, a 95% quantile is trusted as much as the likelihood.
 _EM_STEPS = 100  # A fixed number, so that the loop never waits for the device.
@@ -42,9 +46,17 @@ class Blend:
     disagreement: float
 
     @classmethod
-    def fit(cls, means: Tensor, variances: Tensor, table: Tensor) -> "Blend":
-        """From ``(members, m, width)`` predictions of the ``(m, width)`` table, which has NaN."""
+    def fit(
+        cls, means: Tensor, variances: Tensor, table: Tensor, favourite: int | None = None
+    ) -> "Blend":
+        """From ``(members, m, width)`` predictions of the ``(m, width)`` table, which has NaN.
+
+        A ``favourite`` member has all the weight, unless the runs clearly say otherwise.
+        """
         weights = _weights(means[..., 0], table[:, 0])
+        if favourite is not None:
+            weights = (torch.arange(len(weights), device=weights.device) == favourite).to(weights)
+        weights = _stacked_if_clearly_better(weights, means[..., 0], table[:, 0])
         squares = (means - table).square() / variances
         factors = torch.stack([_likeliest_factors(each) for each in squares])
         blend = cls(weights, factors, table.new_ones(2), _DEGREES_OF_FREEDOM, _DISAGREEMENT_FACTOR)
@@ -128,6 +140,27 @@ def _weights(means: Tensor, values: Tensor) -> Tensor:
         weights = keeping_sign / keeping_sign.sum()
     weights = torch.where(weights >= _MIN_WEIGHT, weights, 0)
     return weights / weights.sum()
+
+
+def _stacked_if_clearly_better(weights: Tensor, means: Tensor, values: Tensor) -> Tensor:
+    """The weights of least squared error, if they beat these run by run.
+
+    Noise adds the same to every member's error, so it evens out their ratios, but cancels here.
+    """
+    if len(values) < _MIN_RUNS_TO_STACK or len(means) == 1 or relative_share(values):
+        return weights
+    errors, given = as_arrays(means - values, weights)
+    if not (np.isfinite(errors).all() and errors.any()):
+        return weights
+    errors = errors / np.linalg.norm(errors, axis=1).max()
+    # On the simplex, the least norm is in proportion to this non-negative least-squares solution.
+    design = np.vstack([errors.T, np.ones(len(errors))])
+    stacked, _ = nnls(design, np.append(np.zeros(len(values)), 1))
+    stacked[stacked < _MIN_WEIGHT * stacked.sum()] = 0
+    stacked /= stacked.sum()
+    gains = (given @ errors) ** 2 - (stacked @ errors) ** 2
+    is_clear = gains.mean() > _CLEAR_SIGMAS * gains.std() / math.sqrt(len(gains))
+    return weights.new_tensor(stacked) if is_clear else weights
 
 
 def _regrets(errors: Tensor) -> Tensor:

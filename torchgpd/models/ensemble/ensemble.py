@@ -14,19 +14,26 @@ from torchgpd.analysis.scores import assign_folds
 from torchgpd.data.repeats import first_copies
 from torchgpd.gp import Contents, Observations, Prediction
 from torchgpd.models.ensemble.blend import Blend
-from torchgpd.models.ensemble.members import (
+from torchgpd.models.ensemble.member import (
     MAX_GLOBAL_OBSERVATIONS,
-    MEMBERS,
     Member,
     TrainingSet,
     stored_runs,
-    suitable,
+)
+from torchgpd.models.ensemble.members import MEMBERS, suitable
+from torchgpd.models.ensemble.sparse_member import (
+    MIN_NOISE_SHARE,
+    SparseProcess,
+    has_whole_gradients,
 )
 from torchgpd.runtime import share_out
 from torchgpd.storage.file import prefixed, tensors_under
 
 _RUNS_PER_FOLD = 400  # Large data get more folds, as each held-out run asks experts of its own.
 _ENOUGH_HELD_OUT = 200  # On large data, no more folds are fitted once this many runs are held out.
+_HELD_OUT_IF_NOISY = 2000  # In place of both: noise hides the members' differences in fewer.
+_MIN_NOISY_RUNS = 64  # Fewer cannot tell noise from a lack of runs.
+_SPARSE = "sparse"
 _FINAL_STARTS = 4  # Of the search for the hyperparameters that are kept.
 _FOLD_STARTS = 1  # A fold's members serve only to weigh those, so a quicker search will do.
 
@@ -39,6 +46,12 @@ class HeldOutPredictions:
     rows: Tensor
     means: Tensor
     variances: Tensor
+
+    def joined(self, other: "HeldOutPredictions") -> "HeldOutPredictions":
+        """With other members' predictions of the same runs."""
+        means = torch.cat([self.means, other.means])
+        variances = torch.cat([self.variances, other.variances])
+        return HeldOutPredictions(self.names + other.names, self.rows, means, variances)
 
 
 @dataclass
@@ -60,9 +73,11 @@ class Ensemble:
         """
         data = _without_repeats(data)
         whole = TrainingSet(data, _FINAL_STARTS)
-        held_out = _cross_validate(whole, suitable(data, names), folds, bar)
+        held_out = _race(whole, names, folds, bar)
         table = data.table[held_out.rows, : held_out.means.shape[-1]]
-        blend = Blend.fit(held_out.means, held_out.variances, table)
+        is_favoured = _leaves_only_noise(whole, held_out.names)
+        favourite = held_out.names.index(_SPARSE) if is_favoured else None
+        blend = Blend.fit(held_out.means, held_out.variances, table, favourite)
         chosen = [name for name, weight in zip(held_out.names, blend.weights) if weight]
         bar.total += len(chosen)
         return cls(data, held_out, blend, _fit_members(whole, chosen, bar))
@@ -71,6 +86,11 @@ class Ensemble:
     def weights(self) -> dict[str, float]:
         """Of each member that was tried."""
         return dict(zip(self.held_out.names, self.blend.weights.tolist()))
+
+    @property
+    def first_format(self) -> int:
+        """Of the model files that can hold it."""
+        return max(member.first_format for member in self.members.values())
 
     @property
     def is_slow(self) -> bool:
@@ -139,12 +159,40 @@ def _without_repeats(data: Observations) -> Observations:
     return data.subset(torch.tensor(originals, device=data.x.device))
 
 
+def _race(
+    whole: TrainingSet, names: Collection[str] | None, folds: int, bar: tqdm
+) -> HeldOutPredictions:
+    """The held-out predictions of the members that are named, or that prove worth trying."""
+    data = whole.data
+    tried = suitable(data, names)
+    is_noisy = whole.is_large and _leaves_only_noise(whole, tried)
+    if is_noisy and names is None:
+        tried = [_SPARSE]  # The others would see fewer runs, or look for detail that is not there.
+    masks = _held_out_masks(data, folds, is_noisy)
+    held_out = _cross_validate(whole, tried, masks, bar)
+    if names is None and _SPARSE not in tried and _may_be_noisy(data, held_out):
+        return held_out.joined(_cross_validate(whole, [_SPARSE], masks, bar))
+    return held_out
+
+
+def _leaves_only_noise(whole: TrainingSet, tried: list[str]) -> bool:
+    return _SPARSE in tried and whole.member(SparseProcess).leaves_only_noise
+
+
+def _may_be_noisy(data: Observations, held_out: HeldOutPredictions) -> bool:
+    """Whether every member leaves much unexplained, and the gradients could reduce the inputs."""
+    if len(held_out.rows) < _MIN_NOISY_RUNS or not has_whole_gradients(data):
+        return False
+    values = data.y[held_out.rows]
+    errors = (held_out.means[..., 0] - values).square().mean(1)
+    return bool(errors.min() > MIN_NOISE_SHARE * values.var())
+
+
 @torch.no_grad()
 def _cross_validate(
-    whole: TrainingSet, names: list[str], folds: int, bar: tqdm
+    whole: TrainingSet, names: list[str], masks: list[Tensor], bar: tqdm
 ) -> HeldOutPredictions:
     data = whole.data
-    masks = _held_out_masks(data, folds)
     bar.total += len(masks) * len(names)
 
     def predict(mask: Tensor) -> Tensor:
@@ -153,27 +201,29 @@ def _cross_validate(
         return _stacked_moments(members, data.x[mask], gradient=bool(data.dims), noise=True)
 
     tasks = [partial(predict, mask) for mask in masks]
-    by_fold = [part.to(data.x) for part in share_out(tasks, data.x, data.table, names, folds)]
+    by_fold = [part.to(data.x) for part in share_out(tasks, data.x, data.table, names, *masks)]
     rows, order = torch.cat([mask.nonzero()[:, 0] for mask in masks]).sort()
     means, variances = torch.cat(by_fold, 2)[:, :, order]
     return HeldOutPredictions(names, rows, means, variances)
 
 
-def _held_out_masks(data: Observations, requested: int) -> list[Tensor]:
+def _held_out_masks(data: Observations, requested: int, is_noisy: bool) -> list[Tensor]:
     """For each fold that is to be fitted, a mask of the runs that it leaves out."""
     distinct_runs = len(data.x[~data.y.isnan()].unique(dim=0))
     if distinct_runs < 3:
         raise ValueError(
             f"A surrogate needs 3 distinct runs with a value; got {distinct_runs} sample(s)."
         )
-    folds = max(requested, distinct_runs // _RUNS_PER_FOLD)
+    runs_per_fold = _HELD_OUT_IF_NOISY if is_noisy else _RUNS_PER_FOLD
+    enough = _HELD_OUT_IF_NOISY if is_noisy else _ENOUGH_HELD_OUT
+    folds = max(requested, distinct_runs // runs_per_fold)
     if distinct_runs < 4 or distinct_runs < folds:
         folds = distinct_runs  # Leave one out, so that each fit keeps two runs.
 
     assigned = assign_folds(data, folds)
     fitted_folds = int(assigned.max()) + 1
     if len(data) > MAX_GLOBAL_OBSERVATIONS:
-        fitted_folds = min(fitted_folds, math.ceil(_ENOUGH_HELD_OUT * folds / distinct_runs))
+        fitted_folds = min(fitted_folds, math.ceil(enough * folds / distinct_runs))
     return [assigned == fold for fold in range(fitted_folds)]
 
 

@@ -7,6 +7,8 @@ from torchgpd.runtime import cholesky
 
 # The share of a metric that is isotropic, so that no direction is ignored altogether.
 _GLOBAL_FLOOR = 1e-3
+# Of standardised inputs. Along a direction with less, as in a mixture, they differ by rounding.
+_MIN_WHITENED_VARIANCE = 1e-10
 
 
 def input_scales(x: Tensor) -> Tensor:
@@ -23,6 +25,24 @@ def gradient_axes(x: Tensor, slopes: Tensor) -> Tensor:
     scales = input_scales(x)
     centred = (slopes - slopes.mean(0)) * scales
     return torch.linalg.eigh(centred.mT @ centred).eigenvectors.mT.flip(0) / scales
+
+
+def leading_axes(x: Tensor, slopes: Tensor, negligible: Tensor) -> tuple[Tensor, Tensor]:
+    """``(k, d)`` rows that whiten the inputs, along the directions of the greatest slopes.
+
+    The ``(d, k)`` columns that come with them map gradients to those axes. Along the directions
+    left out, the mean squared slopes, which bound the variance lost, sum to under ``negligible``.
+    """
+    scales = input_scales(x)
+    standard = (x - x.mean(0)) / scales
+    variances, axes = torch.linalg.eigh(standard.mT @ standard / len(x))
+    spreads = variances.clamp_min(_MIN_WHITENED_VARIANCE).sqrt()
+    colouring = scales[:, None] * axes * spreads
+    whitened = slopes @ colouring
+    squares, directions = torch.linalg.eigh(whitened.mT @ whitened / len(slopes))
+    left_out = int((squares.cumsum(0)[:-1] <= negligible).sum())
+    leading = directions[:, left_out:].flip(1)
+    return (axes / spreads @ leading).mT / scales, colouring @ leading
 
 
 def gradient_metric(x: Tensor, slopes: Tensor) -> Tensor:

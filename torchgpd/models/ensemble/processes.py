@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgpd.gp import Observations
 from torchgpd.gp.subsets import shuffled
-from torchgpd.kernels import LinearMap, MappedKernel, MaternKernel
+from torchgpd.kernels import LinearMap, MappedKernel, MaternKernel, ScaleKernel
 from torchgpd.models.ensemble.geometry import input_scales
 from torchgpd.models.kriging import Kriging
 from torchgpd.runtime import silenced
@@ -34,6 +34,13 @@ def process_on_axes(runs: Observations, axes: Tensor | None, **options: Any) -> 
     return Kriging(runs, None, kernel=kernel, **options)
 
 
+def two_scale_process(runs: Observations, **options: Any) -> Kriging:
+    """A model that is the sum of two processes, each with a lengthscale for each input."""
+    with torch.device("cpu"):
+        terms = [ScaleKernel(MaternKernel(nu=2.5, ard_num_dims=runs.x.shape[1])) for _ in range(2)]
+    return Kriging(runs, None, kernel=terms[0] + terms[1], **options)
+
+
 def has_many_partials(data: Observations) -> bool:
     """Whether the gradients are long, and cover every input."""
     is_long = len(data) > _MANY_OBSERVATIONS_PER_RUN * len(data.x)
@@ -45,9 +52,9 @@ def fit_by_search(runs: Observations, axes: Tensor | None, starts: int) -> Krigi
     model = process_on_axes(runs, axes)
     observed = runs.observed[:, 1:]
     if axes is None or not torch.equal(observed.any(1), observed.all(1)):
-        return _fitted(model, starts)
+        return fitted(model, starts)
     # Whole gradients can be rotated, which is far quicker than mapping the matrix.
-    turned = _fitted(process_on_axes(_turned(runs, axes), None), starts)
+    turned = fitted(process_on_axes(_turned(runs, axes), None), starts)
     model.solved.start_from(_as_mapped(turned.likelihood.state_dict()))
     return model
 
@@ -100,10 +107,12 @@ def _fit_isotropic(runs: Observations, stretch: Tensor) -> Kriging:
     stretched = replace(runs, x=runs.x * stretch, table=table)
     with torch.device("cpu"):
         kernel = MaternKernel(nu=2.5)
-    return _fitted(Kriging(stretched, None, kernel=kernel), starts=1)
+    return fitted(Kriging(stretched, None, kernel=kernel), starts=1)
 
 
-def _fitted(model: Kriging, starts: int) -> Kriging:
+def fitted(model: Kriging, starts: int) -> Kriging:
+    """Without warnings, and without the other ranks, which are fitting other folds."""
+    model.solved.fits_alone = True
     with silenced():
         return model.fit(starts, progress=False, check=False)
 

@@ -1,0 +1,107 @@
+"""What an ensemble asks of a member, and the runs that it offers one."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, Self, TypeVar
+
+from torch import Tensor
+
+from torchgpd.gp import Contents, Observations
+from torchgpd.gp.subsets import shuffled
+
+MAX_GLOBAL_OBSERVATIONS = 1800  # For one Gaussian process: accuracy against its cubic cost.
+_MIN_GLOBAL_RUNS = 20  # However many partials each run has.
+
+
+class Member(ABC):
+    """All that an ensemble knows of one kind of model."""
+
+    description: ClassVar[str]  # As the summary prints it.
+    first_format: ClassVar[int] = 4  # Of the model files that can hold it.
+
+    @classmethod
+    def obstacle(cls, data: Observations) -> str | None:
+        """Why it cannot be fitted to these runs, if it cannot."""
+        return None
+
+    @classmethod
+    def suits(cls, data: Observations) -> bool:
+        """Whether it is worth trying on these runs, if nobody asked for it."""
+        return True
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, training: "TrainingSet") -> Self:
+        """Fitted to the set's runs. It may build on the set's other members."""
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether predictions cost so much that reports should ask for fewer."""
+        return False
+
+    @abstractmethod
+    def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
+        """``(m, 1)`` or ``(m, 1 + d)`` means and variances; with ``noise``, of a new run."""
+
+    def means(self, x: Tensor, gradient: bool) -> Tensor:
+        """The means alone. Override it if they cost less."""
+        return self.moments(x, gradient, noise=False)[0]
+
+    @abstractmethod
+    def contents(self) -> Contents:
+        """Its part of the model file."""
+
+    @classmethod
+    @abstractmethod
+    def restore(cls, contents: Contents, data: Observations) -> Self:
+        """The reverse of :meth:`contents`, given the ensemble's runs."""
+
+
+_M = TypeVar("_M", bound=Member)
+
+
+@dataclass
+class TrainingSet:
+    """Runs, and the members fitted to them. Each is fitted once, when it is first asked for.
+
+    Attributes:
+        starts: Of each search for hyperparameters.
+        whole: For a fold, the set of all the runs.
+    """
+
+    data: Observations
+    starts: int
+    whole: "TrainingSet | None" = None
+    _members: dict[type[Member], Any] = field(default_factory=dict, init=False)
+
+    def member(self, kind: type[_M]) -> _M:
+        if kind not in self._members:
+            self._members[kind] = kind.fit(self)
+        return self._members[kind]
+
+    @property
+    def final(self) -> "TrainingSet":
+        """The set whose members are kept. Rules of size read it, so that folds test those."""
+        return self.whole or self
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the final set is too large for one Gaussian process's search."""
+        return len(self.final.data) > MAX_GLOBAL_OBSERVATIONS
+
+    @cached_property
+    def subsample(self) -> Observations:
+        """All the runs, or as many as that search can take."""
+        return self.sample(MAX_GLOBAL_OBSERVATIONS)
+
+    def sample(self, observations: int) -> Observations:
+        """All the runs, or a fixed random sample with about this many observations."""
+        data = self.data
+        count = max(_MIN_GLOBAL_RUNS, observations * len(data.x) // len(data))
+        return data if count >= len(data.x) else data.subset(shuffled(data.x)[:count])
+
+
+def stored_runs(x: Tensor, table: Tensor) -> Observations:
+    """Runs from a model file, which does not say whether they came with gradients."""
+    return Observations(x, table, has_dy=not table[:, 1:].isnan().all())
