@@ -11,7 +11,8 @@ from torchgpd.models import KrigingWarning, Observations
 from torchgpd.models.ensemble import layout, members, processes
 from torchgpd.models.ensemble.blend import Blend
 from torchgpd.models.ensemble.geometry import gradient_axes, gradient_metric
-from torchgpd.models.ensemble.members import MEMBERS, TrainingSet, suitable
+from torchgpd.models.ensemble.member import TrainingSet
+from torchgpd.models.ensemble.members import MEMBERS, suitable
 
 pytestmark = pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
 

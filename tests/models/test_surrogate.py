@@ -29,7 +29,8 @@ from torchgpd.models import KrigingWarning, Observations
 from torchgpd.models.ensemble.expert_batch import ExpertBatch, ExpertSettings, Pattern
 from torchgpd.models.ensemble.experts import LocalExperts
 from torchgpd.models.ensemble.layout import ExpertLayout
-from torchgpd.models.ensemble.members import MEMBERS, Member
+from torchgpd.models.ensemble.member import Member
+from torchgpd.models.ensemble.members import MEMBERS
 
 pytestmark = pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
 QUICK = {"members": ["axes"], "folds": 2}

@@ -4,6 +4,7 @@
 """
 
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,6 @@ import pytest
 
 from tests.release.test_stored_0_2_0 import EXPERT_TOLERANCE, POINTS, TOLERANCE, moments
 from torchgpd import Surrogate
-from torchgpd.models.ensemble import blend, ensemble, experts, geometry, layout, members, processes
 from torchgpd.runtime import triangular
 from torchgpd.storage.file import read_file
 
@@ -40,7 +40,7 @@ def test_a_surrogate_predicts_as_it_did(name):
 def test_no_module_constant_moves_a_saved_surrogate(name, monkeypatch):
     path = FIXTURES / f"{name}.safetensors"
     expected = reading_of(path)
-    for module in (blend, ensemble, experts, geometry, layout, members, processes):
+    for module in [sys.modules[name] for name in sys.modules if ".models.ensemble." in name]:
         for constant, value in list(vars(module).items()):
             if constant.isupper() and isinstance(value, int | float):
                 monkeypatch.setattr(module, constant, 2 * value)

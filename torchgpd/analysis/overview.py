@@ -26,8 +26,13 @@ _MAX_SLICES = 3  # and in a row of panels.
 _SLICE_POINTS = 120  # Enough for a smooth curve in a small panel.
 
 
-def in_words(model: Model, scores: Scores, sensitivity: Sensitivity) -> list[str]:
-    """For one output: what the model was given, how good it is, and what matters."""
+def in_words(
+    model: Model, scores: Scores, sensitivity: Sensitivity, is_noise: bool = False
+) -> list[str]:
+    """For one output: what the model was given, how good it is, and what matters.
+
+    ``is_noise`` says that the held-out errors are mostly the runs' own noise.
+    """
     data = model.data
     d = len(model.schema.inputs)
     given = f"{model.schema.targets[0]}, from {len(data.x)} runs in {d} "
@@ -38,15 +43,16 @@ def in_words(model: Model, scores: Scores, sensitivity: Sensitivity) -> list[str
         given += f"; {without_value} of them without a value"
     if np.isnan(scores.normalised_rmse):
         return [given, "It is the same in every run."]
-    return [given, *_accuracy(scores), *_what_matters(sensitivity)]
+    return [given, *_accuracy(scores, is_noise), *_what_matters(sensitivity)]
 
 
-def _accuracy(scores: Scores) -> list[str]:
+def _accuracy(scores: Scores, is_noise: bool) -> list[str]:
     error = scores.normalised_rmse
     percent = float(f"{100 * error:.2g}")
     verdict = next(word for limit, word in _VERDICTS.items() if error <= limit)
+    opening = "Its errors look like the runs' own noise." if is_noise else f"The fit is {verdict}."
     return [
-        f"The fit is {verdict}. On {scores.runs} runs that it did not see, its RMSE is "
+        f"{opening} On {scores.runs} runs that it did not see, its RMSE is "
         f"{scores.rmse:.3g}: {percent:g}% of the values' standard deviation.",
         f"Its 95% intervals, which were sized on those runs, hold {scores.coverage:.0%} of them.",
     ]

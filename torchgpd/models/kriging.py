@@ -11,6 +11,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from torchgpd.analysis.check_common import run_name
+from torchgpd.analysis.check_residuals import dominant_run
 from torchgpd.analysis.check_scales import never_fitted
 from torchgpd.analysis.checks import check_after_fit, check_before_fit, check_scores
 from torchgpd.analysis.scores import Scores, cross_validate
@@ -36,6 +37,7 @@ from torchgpd.gp import (
     Prediction,
     Solver,
     SolveReport,
+    Sparse,
     Values,
     check_kernel,
 )
@@ -145,7 +147,9 @@ class Kriging:
             self.solved.first_values = free_values(self.kernel)
         self._frozen = {}
         self.report = self.solved.fit(starts, progress)
-        if check:
+        if check and isinstance(self.solved.solver, Sparse):
+            warn(dominant_run(self))
+        elif check:
             check_after_fit(self._exact_part())
         return self
 
@@ -250,7 +254,8 @@ class Kriging:
     @property
     def inducing_points(self) -> Tensor | None:
         """The sparse solver's ``(m, d)`` points; None for any other."""
-        return getattr(self.likelihood, "inducing_points", None)
+        points = getattr(self.likelihood, "inducing_points", None)
+        return None if points is None else points.clone()
 
     def predict(
         self,

@@ -340,7 +340,8 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         for target in self.targets_:
             one = self[target]
             ranked = sorted(one.weights_.items(), key=lambda item: -item[1])
-            lines = overview.in_words(one, one.validation_, one.sensitivity())
+            is_noise = one.outputs_[0].leaves_only_noise
+            lines = overview.in_words(one, one.validation_, one.sensitivity(), is_noise)
             lines.append("The model is made of:")
             for name, weight in ranked:
                 if weight:

@@ -93,6 +93,12 @@ class Ensemble:
         return max(member.first_format for member in self.members.values())
 
     @property
+    def leaves_only_noise(self) -> bool:
+        """Whether the held-out errors are, as far as the fit could tell, the runs' own noise."""
+        sparse = self.members.get(_SPARSE)
+        return isinstance(sparse, SparseProcess) and sparse.leaves_only_noise
+
+    @property
     def is_slow(self) -> bool:
         """Whether predictions cost so much that reports should ask for fewer."""
         return any(member.is_slow for member in self.members.values())

@@ -156,15 +156,17 @@ class SparseProcess(Member):
         solution = self.model.solved.posterior().solution
         assert solution is not None
         tensors = {"axes": self.axes, "noise": self.noise, "solution": solution}
+        tensors |= prefixed("state", self.model.likelihood.state_dict())
         if self.reduction.gradient_map is not None:
             tensors["gradient_map"] = self.reduction.gradient_map
-        return Contents({}, tensors | prefixed("state", self.model.likelihood.state_dict()))
+        return Contents({"leaves_only_noise": self.leaves_only_noise}, tensors)
 
     @classmethod
     def restore(cls, contents: Contents, data: Observations) -> Self:
         tensors = contents.tensors
         reduction = Reduction(tensors["axes"], tensors.get("gradient_map"))
         member = cls._rebuilt(data, reduction, tensors["noise"], tensors_under("state", tensors))
+        member.leaves_only_noise = contents.description["leaves_only_noise"]
         member.model.solved.posterior(start=tensors["solution"])
         return member
 
