@@ -9,7 +9,7 @@ from tests import reference
 from torchgpd import Kriging, Surrogate
 from torchgpd import kernels as K
 from torchgpd.fitting import Objective
-from torchgpd.gp import Observations
+from torchgpd.gp import Observations, Sparse, collapsed
 from torchgpd.models.ensemble.experts import LocalExperts
 from torchgpd.runtime import tiles
 
@@ -152,3 +152,19 @@ def test_a_small_fit_on_the_host_finds_what_the_device_would(
     assert len(on_host.waits) + expected.report.evaluations < len(on_device.waits)
     assert found.report.log_posterior == pytest.approx(expected.report.log_posterior, abs=1e-4)
     assert found.kernel.lengthscale.device == expected.kernel.lengthscale.device
+
+
+def test_the_sparse_solvers_memory_does_not_grow_with_the_runs(accelerator, measuring, monkeypatch):
+    monkeypatch.setattr(collapsed, "_MAX_KEPT_ENTRIES", 0)
+    for name in "ACCELERATOR_TILE", "LEAST_ACCELERATOR_TILE":
+        monkeypatch.setattr(tiles, name, 2**14)
+    peaks = []
+    for n in 400, 1600:
+        model = model_on(accelerator, n, 2, solver=Sparse(32))
+        objective = Objective.of(model.likelihood, collapsed.collapsed_bound)
+        tau = objective.current()
+        objective(tau)
+        with measuring() as usage:
+            objective.value_and_gradient(tau)
+        peaks.append(usage.peak)
+    assert peaks[1] < 1.1 * peaks[0]

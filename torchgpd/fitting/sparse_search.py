@@ -38,6 +38,7 @@ GAIN_PER_POINT = 1.0
 # is taken for noise. Its own hyperparameters flatter it by less.
 PILOT_GAP_PER_ROW = 0.1
 PILOT_GAP_PER_HYPERPARAMETER = 2.0
+PILOT_TOLERANCE = 5.0  # Small beside that gap.
 
 
 def sparse_search(
@@ -191,14 +192,31 @@ class _Ladder:
             information -= np.outer(counts, counts) / (2 * counts.sum())
         return -slopes.T @ information @ slopes
 
-    @torch.no_grad()
     def _find_shortfall(self, stage: Problem) -> str | None:
-        rows = len(self.pilot.sample.data)
-        pilot_bound = collapsed_bound(self.pilot.sample)
-        gap = float(self.ranks.agreed(self.pilot.log_likelihood - pilot_bound))
-        if gap > PILOT_GAP_PER_ROW * rows + PILOT_GAP_PER_HYPERPARAMETER * len(self.tau):
-            return f"on {rows} of the observations, the bound is {gap:.0f} below an exact fit"
+        return self._gap_to_pilot() or self._gain_from_more(stage)
 
+    def _gap_to_pilot(self) -> str | None:
+        sample = self.pilot.sample
+        rows = len(sample.data)
+        allowed = PILOT_GAP_PER_ROW * rows + PILOT_GAP_PER_HYPERPARAMETER * len(self.tau)
+
+        def gap_at(tau: Array) -> float:
+            with torch.no_grad(), self.free.at(self.free.like.new_tensor(tau)):
+                gap = self.pilot.log_likelihood - collapsed_bound(sample)
+            return float(self.ranks.agreed(gap))
+
+        if gap_at(self.tau) <= allowed:
+            return None
+        # The pilot's runs may only be quieter than the rest.
+        objective = Objective.of(sample, collapsed_bound)
+        objective.space = self.space
+        gap = gap_at(climb_on_host(objective, self.tau, PILOT_TOLERANCE, tick=self.tick).tau)
+        if gap <= allowed:
+            return None
+        return f"on {rows} of the observations, the bound is {gap:.0f} below an exact fit"
+
+    @torch.no_grad()
+    def _gain_from_more(self, stage: Problem) -> str | None:
         points = stage.inducing_points
         bound = self.bound(stage)
         try:

@@ -98,13 +98,13 @@ class Sparse(Solver):
     def carry_over(self, old: Problem, new: Problem) -> None:
         """The old points stay. New runs that those explain less than any old run join them."""
         new.inducing_points = old.inducing_points
-        added = new.data.x[len(old.data.x) :]
-        if self.has_given_points or not len(added):
+        if self.has_given_points or len(new.data.x) <= len(old.data.x):
             return
+        added = torch.arange(len(old.data.x), len(new.data.x), device=new.data.x.device)
         process = new.snapshot()
         kept = old.inducing_points
         root = _inducing_root(process, kept)
-        newcomers = inducing.candidates(new.data.subset(slice(len(old.data.x), None)), 1)
+        newcomers = inducing.candidates(new.data.subset(added), 1)
         if len(kept) >= self.first_count:
             usual = _unexplained_shares(process, kept, root, inducing.candidates(old.data, 1))
             is_strange = _unexplained_shares(process, kept, root, newcomers) > usual.max()

@@ -75,7 +75,7 @@ def _summands(formula: Formula, columns: Array) -> Iterator[tuple[Formula, Array
 
 
 class _Term:
-    """One radial kernel, on the coordinates ``linear_map @ x``, in which its points are ``mapped``."""
+    """One radial kernel, on the coordinates ``linear_map @ x``. Its own points come ``mapped``."""
 
     def __init__(
         self,

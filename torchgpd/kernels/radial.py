@@ -105,8 +105,8 @@ class RadialKernel(Kernel):
 
 def _with_own_settings(kernel: RadialKernel) -> RadialKernel:
     """A copy that a later change of ``nu`` misses. GPyTorch's ``copy.copy`` would share that."""
-    twin = object.__new__(type(kernel))
-    vars(twin).update(vars(kernel))
+    twin: Any = object.__new__(type(kernel))
+    twin.__dict__.update(vars(kernel))
     return twin
 
 

@@ -21,7 +21,8 @@ _FEW_DECADES = 1.0
 _MANY_DECADES = 2.0
 _WEIGHT_TO_KEEP_SIGN = 0.1  # With this much, those that keep the sign are near enough the best.
 _MIN_RUNS_TO_STACK = 100  # With fewer, least squares would fit the weights to chance.
-_CLEAR_SIGMAS = 2.0  # The standard errors by which those weights must win.
+_CLEAR_SIGMAS = 2.0  # The standard errors by which those weights must win,
+_LIKELY_SIGMAS = 1.0  # and by which they must beat their leading member, or it stands alone.
 _DISAGREEMENT_FACTOR = 3.0  # How far the members' spread about the blend widens the error bars.
 _RUNS_FOR_A_QUANTILE = 20  # From this many, a 95% quantile is trusted as much as the likelihood.
 _EM_STEPS = 100  # A fixed number, so that the loop never waits for the device.
@@ -158,9 +159,17 @@ def _stacked_if_clearly_better(weights: Tensor, means: Tensor, values: Tensor) -
     stacked, _ = nnls(design, np.append(np.zeros(len(values)), 1))
     stacked[stacked < _MIN_WEIGHT * stacked.sum()] = 0
     stacked /= stacked.sum()
-    gains = (given @ errors) ** 2 - (stacked @ errors) ** 2
-    is_clear = gains.mean() > _CLEAR_SIGMAS * gains.std() / math.sqrt(len(gains))
+    best_alone = np.eye(len(errors))[stacked.argmax()]
+    if not _beats(stacked @ errors, best_alone @ errors, _LIKELY_SIGMAS):
+        stacked = best_alone
+    is_clear = _beats(stacked @ errors, given @ errors, _CLEAR_SIGMAS)
     return weights.new_tensor(stacked) if is_clear else weights
+
+
+def _beats(errors: np.ndarray, others: np.ndarray, sigmas: float) -> bool:
+    """Whether the squared errors are less by this many standard errors of the paired difference."""
+    gains = others**2 - errors**2
+    return bool(gains.mean() > sigmas * gains.std() / math.sqrt(len(gains)))
 
 
 def _regrets(errors: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from torchgpd.models.ensemble.processes import (
     State,
     fit_by_search,
     fit_by_slopes,
-    fitted,
+    fit_two_scales,
     has_many_partials,
     process_on_axes,
     two_scale_process,
@@ -33,7 +33,6 @@ _MIN_SHARE_SEEN = 0.05  # A process that sees less of the data gets no weight be
 _MAX_SOLVED_OBSERVATIONS = 8192  # One factorisation takes seconds, and its matrix half a gigabyte.
 _MATRICES_HELD = 4  # Those of the two terms, their sum and its factor.
 _MIN_SHARE_SOLVED = 0.25  # With less of the runs, it cannot match the members that see them all.
-_TWO_SCALE_STARTS = 2  # Either term may take the detail, so one start is more often enough.
 _MIN_RATIO_FOR_LOG = 1.5  # Of the greatest value to the least. Below it, the log is nearly linear.
 _MIN_RUNS_FOR_AMPLITUDE = 8  # Fewer say too little of how the amplitude varies.
 _MAX_LOG_AMPLITUDE = 3  # So that the error bars stay bounded far from the runs.
@@ -131,7 +130,7 @@ class TwoScaleProcess(GlobalProcess):
             # So few hyperparameters from so many runs hold nothing of any one.
             searched = training.whole.member(cls).model
         else:
-            searched = fitted(two_scale_process(training.subsample), _TWO_SCALE_STARTS)
+            searched = fit_two_scales(training.subsample, training.member(GlobalProcess).model)
         model = two_scale_process(training.sample(_MAX_SOLVED_OBSERVATIONS))
         model.solved.start_from(searched.likelihood.state_dict())
         return cls(model, torch.zeros_like(model.data.x[0]), _MAX_LOG_AMPLITUDE)

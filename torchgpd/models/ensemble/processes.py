@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgpd.fitting import Objective, quick_search
 from torchgpd.gp import Observations
 from torchgpd.gp.subsets import shuffled
 from torchgpd.kernels import LinearMap, MappedKernel, MaternKernel, ScaleKernel
@@ -23,6 +24,9 @@ _VARIANCE_FLOOR = 1e-3  # Of the mean variance, so that no direction is ignored 
 _POWERS = (0.0, 0.2, 0.4)
 _TURNED_POWER = 0.35  # Not chosen by the likelihood, which axes from the same slopes would flatter.
 
+_DETAIL_RATIO = 10  # Of the broad lengthscales to the fine ones, if all inputs have detail.
+_TWO_SCALE_TOLERANCE = 0.3  # In the log posterior. Each step is a large factorisation.
+
 State = dict[str, Tensor]
 
 
@@ -37,8 +41,35 @@ def process_on_axes(runs: Observations, axes: Tensor | None, **options: Any) -> 
 def two_scale_process(runs: Observations, **options: Any) -> Kriging:
     """A model that is the sum of two processes, each with a lengthscale for each input."""
     with torch.device("cpu"):
-        terms = [ScaleKernel(MaternKernel(nu=2.5, ard_num_dims=runs.x.shape[1])) for _ in range(2)]
-    return Kriging(runs, None, kernel=terms[0] + terms[1], **options)
+        broad, fine = (MaternKernel(nu=2.5, ard_num_dims=runs.x.shape[1]) for _ in range(2))
+        kernel = broad + ScaleKernel(fine)
+    return Kriging(runs, None, kernel=kernel, **options)
+
+
+def fit_two_scales(runs: Observations, single: Kriging) -> Kriging:
+    """From a fit of a ``single`` scale, half of whose noise may be detail in one input or all.
+
+    The general search would miss detail as fine as one input's levels.
+    """
+    model = two_scale_process(runs)
+    broad, fine = model.kernel.kernels
+    lengthscales = single.kernel.lengthscale.detach()[0]
+    half_noise = single.likelihood.levels.noise_ratio.detach() / 2
+    model.solved.start_from(single.likelihood.state_dict())
+    model.likelihood.levels.noise_ratio = half_noise
+    broad.lengthscale = lengthscales
+    fine.outputscale = half_noise
+
+    level_counts = 1 + (runs.x.sort(0).values.diff(dim=0) > 0).sum(0)
+    spacings = runs.spans[1:] / level_counts
+    is_fine = torch.eye(len(spacings), dtype=torch.bool, device=spacings.device)
+    objective = Objective.of(model.likelihood)
+    candidates = []
+    for detail in *torch.where(is_fine, spacings, lengthscales), lengthscales / _DETAIL_RATIO:
+        fine.base_kernel.lengthscale = detail
+        candidates.append(objective.space.clamp(objective.current()))
+    objective.free.set(quick_search(objective, torch.stack(candidates), _TWO_SCALE_TOLERANCE).tau)
+    return model
 
 
 def has_many_partials(data: Observations) -> bool:
