@@ -167,7 +167,8 @@ class Problem(gpytorch.Module):
     def labels(self, inputs: Sequence[str]) -> list[str]:
         """The hyperparameters' names, with each input's name in place of its index."""
         active = tree.active_columns(self.kernel, tuple(range(len(inputs))))
-        columns_of = dict(tree.walk(self.kernel, active))
+        columns_of: dict[Any, Any] = dict(tree.walk(self.kernel, active))
+        columns_of[self.levels] = range(len(inputs))
         for part, columns in list(columns_of.items()):
             if hasattr(part, "warping"):
                 columns_of[part.warping] = columns
