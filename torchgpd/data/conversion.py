@@ -145,10 +145,10 @@ def as_matrix(name: str, values: Any, width: int | None = None) -> Tensor:
 def as_points(name: str, values: Any, like: Tensor | None = None) -> Tensor:
     """Finite ``(n, d)`` points, with the inputs, dtype and device of ``like`` if given."""
     x = as_matrix(name, values, None if like is None else like.shape[1])
-    if like is not None:
+    if like is not None and x.dtype != like.dtype:
         x = x.to(like.dtype)
     # Checked where they are, which may spare a wait for a GPU. A sum is the quickest first test.
     if has_values(x) and not math.isfinite(x.sum().item()):
         refuse(name, x.isnan(), "NaN (or NaT), and an input cannot be missing")
         refuse(name, x.isinf(), "infinite")
-    return x if like is None else x.to(like.device)
+    return x if like is None or (x.is_cpu and like.is_cpu) else x.to(like.device)

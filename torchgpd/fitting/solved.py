@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import gpytorch
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -34,6 +35,7 @@ MAX_ERROR_BARS = 400  # A smooth fit needs no more, and stays cheap.
 POINTS_PER_CHUNK = 4096  # It caps the memory of that fit's predictions.
 
 _SETTING_TYPES = frozenset({int, float, str})  # Of a module's attributes, such as a Matérn's nu.
+_MODULE_ATTRIBUTES = frozenset(vars(gpytorch.Module()))  # Every module has these, and none is one.
 _MAX_LISTED_VALUES = 256  # Up to this many are compared sooner as a list than as a tensor.
 
 
@@ -201,20 +203,29 @@ class Cache:
     def __reduce__(self) -> tuple[Any, ...]:
         return Cache, (self._module,)
 
-    @torch_private.untraced()
     def _current(self) -> dict[Hashable, Any]:
         """The results that still hold. The host waits once for a GPU to compare."""
-        tensors = []
+        if not torch.jit.is_tracing():  # The context costs a tenth of a prediction at one point.
+            return self._compared()
+        with torch_private.untraced():
+            return self._compared()
+
+    def _compared(self) -> dict[Hashable, Any]:
+        tensors: list[Tensor | None] = []
         settings: list[Any] = []
         parts = [self._module]
         for part in parts:  # It grows as it is read.
             parameters, buffers, children = torch_private.registries(part)
-            tensors += [*parameters.values(), *buffers.values()]
-            parts += [
-                child for child in children.values() if child is not None and child not in parts
-            ]
+            tensors += parameters.values()
+            tensors += buffers.values()
+            for child in children.values():
+                if child is not None and child not in parts:
+                    parts.append(child)
             settings.append(id(part))
-            settings += [v for v in vars(part).values() if type(v) in _SETTING_TYPES]
+            attributes = vars(part)
+            for name in attributes.keys() - _MODULE_ATTRIBUTES:
+                if type(attributes[name]) in _SETTING_TYPES:
+                    settings.append(attributes[name])
         others = []
         for tensor in tensors:
             if tensor is None:

@@ -156,7 +156,8 @@ class WeightedPosteriors:
         """None unless the points are few, and the compiled loops know the posterior."""
         if not is_few(x) or self._compiled_mean is None or (gradient and not self._is_smooth):
             return None
-        return torch.from_numpy(self._compiled_mean(as_array(x), gradient)).to(x.dtype)
+        means = torch.from_numpy(self._compiled_mean(as_array(x), gradient))
+        return means if means.dtype == x.dtype else means.to(x.dtype)
 
     @cached_property
     def _compiled_mean(self) -> CompiledMean | None:

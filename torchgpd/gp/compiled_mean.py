@@ -20,7 +20,7 @@ _FEW_POINTS = 32
 
 def is_few(x: Tensor) -> bool:
     """Whether a prediction at these points is best started on arrays."""
-    return suits_arrays(x) and 0 < len(x) <= _FEW_POINTS
+    return suits_arrays(x) and 0 < x.shape[0] <= _FEW_POINTS
 
 
 def suits_arrays(x: Tensor) -> bool:
