@@ -140,7 +140,7 @@ def network_kernel():
 @pytest.mark.parametrize(
     "options",
     [{}, {"y_var": 0.1, "method": "ml"}, {"trend": "linear"}, {"kernel": network_kernel}],
-    ids=str,
+    ids=lambda options: "-".join(options),
 )
 def test_the_streamed_gradient_is_the_bounds(options, small_tiles):
     x, y, dy = noisy(12)

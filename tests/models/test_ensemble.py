@@ -8,7 +8,7 @@ from tests.models.test_surrogate import runs, slanted
 from torchgpd import Kriging, Surrogate
 from torchgpd.analysis.scores import assign_folds
 from torchgpd.models import KrigingWarning, Observations
-from torchgpd.models.ensemble import layout, members, processes
+from torchgpd.models.ensemble import global_members, layout, member, processes
 from torchgpd.models.ensemble.blend import Blend
 from torchgpd.models.ensemble.geometry import gradient_axes, gradient_metric
 from torchgpd.models.ensemble.member import TrainingSet
@@ -92,8 +92,8 @@ def test_near_repeats_do_not_flatter_either_model():
 
 
 def test_a_fold_follows_the_size_rules_of_the_whole(monkeypatch):
-    monkeypatch.setattr(members, "MAX_GLOBAL_OBSERVATIONS", 130)
-    monkeypatch.setattr(members, "_MIN_RUNS_FOR_AMPLITUDE", 26)
+    monkeypatch.setattr(member, "MAX_GLOBAL_OBSERVATIONS", 130)
+    monkeypatch.setattr(global_members, "_MIN_RUNS_FOR_AMPLITUDE", 26)
     monkeypatch.setattr(layout, "_MANY_RUNS", 26)
     whole = TrainingSet(Observations.of(*runs(slanted, 30, 4)), starts=1)
     data = whole.data.subset(torch.arange(22))

@@ -69,7 +69,7 @@ def test_it_is_tried_on_large_data_alone(n, d, tried):
 
 def test_members_that_would_see_little_of_the_data_are_tried_only_on_request():
     data = Observations.of(*runs(torch.sum, 4000, 9))
-    assert suitable(data, None) == ["local", "network"]
+    assert suitable(data, None) == ["sparse", "local", "network"]
     assert suitable(data, ["rotated"]) == ["rotated"]
 
 

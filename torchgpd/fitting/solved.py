@@ -68,6 +68,7 @@ class SolvedProblem:
 
     @differentiating
     @full_precision
+    @jacobians.caching()
     def fit(self, starts: int, progress: bool | None) -> FitReport:
         self.alone = self.fits_alone
         self.cache.clear()  # Or a rank that kept its posterior would leave the others waiting.
@@ -77,7 +78,6 @@ class SolvedProblem:
         self.posterior(progress=progress)
         return report
 
-    @jacobians.caching()
     def _search(self, starts: int, progress: bool | None) -> FitReport:
         solver = self.solver
         runs = self.problem.without_copies()
