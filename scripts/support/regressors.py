@@ -31,12 +31,36 @@ def scikit_learn(train: Runs) -> Predictor:
     return lambda x: tuple(map(torch.tensor, model.predict(x.numpy(), return_std=True)))
 
 
+def boosting(train: Runs) -> Predictor:
+    """Slow, subsampled boosting of shallow trees, which suits small tables."""
+    from sklearn.ensemble import GradientBoostingRegressor
+
+    settings = {"n_estimators": 500, "learning_rate": 0.03, "max_depth": 4, "subsample": 0.7}
+    model = GradientBoostingRegressor(random_state=0, **settings).fit(train.x, train.y)
+    return lambda x: (torch.tensor(model.predict(x)), None)
+
+
+def smt_kriging(train: Runs) -> Predictor:
+    """KRG with its Gaussian kernel and estimated noise; above ten inputs, KPLS, as SMT advises."""
+    from smt.surrogate_models import KPLS, KRG
+
+    options = {"eval_noise": True, "n_start": 3, "print_global": False, "seed": 0}
+    is_wide = train.x.shape[1] > 10
+    model = KPLS(n_comp=4, theta0=[1e-2] * 4, **options) if is_wide else KRG(**options)
+    model.set_training_values(train.x.numpy(), train.y.numpy())
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
+        model.train()
+    return lambda x: (torch.tensor(model.predict_values(x.numpy())[:, 0]), None)
+
+
 def gekpls(
     train: Runs, components: int = 4, extra_points: int = 4, delta: float = 0.05
 ) -> Predictor:
     from smt.surrogate_models import GEKPLS
 
     x = train.x.numpy()
+    components = min(components, x.shape[1])
+    extra_points = min(extra_points, x.shape[1])
     limits, theta0 = np.column_stack([x.min(0), x.max(0)]), [1e-2] * components
     options = {"n_comp": components, "extra_points": extra_points, "n_start": 3, "delta_x": delta}
     model = GEKPLS(theta0=theta0, xlimits=limits, print_global=False, seed=0, **options)
