@@ -28,7 +28,6 @@ class Report(NamedTuple):
 class Recipe(Protocol):
     """How one class of model is fitted and reported."""
 
-    uses_error_bars: bool
     reports_gradients: bool
 
     def fit(self, train: Dataset) -> Model:
@@ -41,7 +40,6 @@ class Recipe(Protocol):
 class SurrogateRecipe:
     """With ``--auto``. Its ``predictions.csv`` has a row for each scored run and target."""
 
-    uses_error_bars = False
     reports_gradients = False
 
     def __init__(self, settings: Settings) -> None:
@@ -80,7 +78,6 @@ class SurrogateRecipe:
 class KrigingRecipe:
     """Without ``--auto``. Its ``predictions.csv`` has the columns that ``predict`` writes."""
 
-    uses_error_bars = True
     reports_gradients = True
 
     def __init__(self, settings: Settings) -> None:

@@ -19,14 +19,11 @@ def fit_and_report(
     settings: Settings, table: Table, roles: list[Roles], test_table: Table | None
 ) -> None:
     recipe: Recipe = SurrogateRecipe(settings) if settings.auto else KrigingRecipe(settings)
-    reading: dict[str, Any] = {
-        "error_bars": recipe.uses_error_bars,
-        "device": usable_device(settings.device),
-    }
-    train = Dataset.from_table(table, roles, **reading)
+    device = usable_device(settings.device)
+    train = Dataset.from_table(table, roles, device=device)
     test = None
     if test_table:
-        test = Dataset.from_table(test_table, roles, schema=train.schema, **reading)
+        test = Dataset.from_table(test_table, roles, schema=train.schema, device=device)
     elif settings.holdout:
         train, test = _split(train, settings.holdout, settings.seed)
 
@@ -87,7 +84,7 @@ def _held_out_scores(
         runs = Observations(test.x, *test.outputs[target])
         gradient = gradients and bool(runs.dims) and one.has_gradient
         noise: Any = True
-        if runs.y_var is not None and one.data.y_var is not None:
+        if runs.y_var is not None and one.data.y_var is not None and not settings.auto:
             noise = runs.y_var  # A run's own error bar says more than a smooth fit to the others'.
         found = one.posterior(points, gradient, noise, draws=settings.draws, seed=settings.seed)
         scores[target] = Scores("held-out", runs, found)

@@ -2,7 +2,7 @@
 
 import copy
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted
 from torch import Tensor
 
 from torchgpd.analysis import Scores, Sensitivity, overview
+from torchgpd.analysis.check_common import precise_only
 from torchgpd.analysis.check_gradients import suspect_gradients
 from torchgpd.analysis.checks import no_better_than_the_mean
 from torchgpd.analysis.sensitivity import sensitivity
@@ -28,9 +29,10 @@ from torchgpd.gp import Contents, Mixture, Model, Observations, Prediction
 from torchgpd.gp.compiled_mean import is_few
 from torchgpd.gp.prediction import DeferredPrediction
 from torchgpd.models.ensemble.blend import relative_share
-from torchgpd.models.ensemble.ensemble import Ensemble
+from torchgpd.models.ensemble.ensemble import SCALES_FORMAT, Ensemble
 from torchgpd.models.ensemble.members import MEMBERS, NoMemberError
 from torchgpd.models.ensemble.migration import from_format_3
+from torchgpd.models.ensemble.scale_names import fixed_scales, named_scales, outside_domain
 from torchgpd.runtime import as_array, full_precision, progress_bar, progress_default, warn
 from torchgpd.storage.file import (
     PathLike,
@@ -57,10 +59,12 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     too. It blends them by cross-validation, and the same folds size its error bars.
 
     Args:
-        members: Those to try, of ``"axes"``, ``"rotated"``, ``"log"``, ``"negative_log"``,
-            ``"two_scales"``, ``"sparse"``, ``"local"`` and ``"network"``; None for all that suit.
+        members: Those to try, of ``"axes"``, ``"smooth"``, ``"rotated"``, ``"log"``,
+            ``"negative_log"``, ``"two_scales"``, ``"sparse"``, ``"local"`` and ``"network"``; None
+            for all that suit the data.
         folds: Of the cross-validation.
         progress: Forces the bar on or off.
+        scales: ``"log"`` or ``"linear"``, by the name of an input or an output. It learns the rest.
 
     Attributes:
         outputs_: The engine behind each output. It may change.
@@ -79,22 +83,29 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     passed_over_: list[str]
 
     def __init__(
-        self, members: Sequence[str] | None = None, folds: int = 4, progress: bool | None = None
+        self,
+        members: Sequence[str] | None = None,
+        folds: int = 4,
+        progress: bool | None = None,
+        scales: Mapping[str, str] | None = None,
     ) -> None:
         self.members = members
         self.folds = folds
         self.progress = progress
+        self.scales = scales
 
     # Fitting.
 
-    def fit(self, X: Any, y: Any, dy: Any = None) -> "Surrogate":
+    def fit(
+        self, X: Any, y: Any, dy: Any = None, y_var: Any = None, dy_var: Any = None
+    ) -> "Surrogate":
         """Fit to ``(n, d)`` inputs, which may be text, booleans or categories in a frame.
 
         ``y`` is ``(n,)`` or ``(n, k)``, and ``dy`` is ``(n, d)`` or ``(n, k, d)``, or a frame with
-        columns such as ``dcd_dmach``. NaN in either is "not observed". Or ``X`` is a ``Dataset``,
-        and ``y`` is None.
+        columns such as ``dcd_dmach``. NaN in either is "not observed". ``y_var`` and ``dy_var``
+        are known noise variances, for one output. Or ``X`` is a ``Dataset``, and ``y`` is None.
         """
-        if isinstance(X, Dataset) and y is None and dy is None:
+        if isinstance(X, Dataset) and all(part is None for part in (y, dy, y_var, dy_var)):
             return self._fit(X, is_vector=len(X.outputs) == 1)
         if y is None:
             raise ValueError("A fit requires y to be passed, but the target y is None.")
@@ -102,7 +113,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if not hasattr(y, "shape"):
             y = np.asarray(y)
         schema = Schema.infer(X, categories=True)
-        dataset = Dataset.from_arrays(X, y, dy, schema=schema, dtype=torch.float64)
+        dataset = Dataset.from_arrays(X, y, dy, y_var, dy_var, schema=schema, dtype=torch.float64)
         return self._fit(dataset, is_vector=len(y.shape) == 1)
 
     @classmethod
@@ -131,7 +142,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         table, roles = table_and_roles(
             table, targets, inputs, ignore, gradients, missing, **reading
         )
-        dataset = Dataset.from_table(table, roles, error_bars=False, device=device)
+        dataset = Dataset.from_table(table, roles, device=device)
         return cls._fit(cls(**options), dataset, is_vector=isinstance(target, str))
 
     @full_precision
@@ -145,13 +156,12 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         with progress_default(self.progress), progress_bar("Fitting", self.progress, 0) as bar:
             for target, output in dataset.outputs.items():
                 data = Observations(dataset.x, *output)
-                if data.has_known_noise:
-                    raise ValueError(f"{target} has error bars, but a surrogate estimates them.")
+                fixed = fixed_scales(self.scales, dataset.schema, target, data)
                 about = f"{target}: " if len(dataset.outputs) > 1 else ""
-                if doubt := suspect_gradients(data, dataset.schema.columns):
+                if doubt := suspect_gradients(precise_only(data), dataset.schema.columns):
                     warn(about + doubt)
                 try:
-                    ensemble = Ensemble.fit(data, members or None, self.folds, bar)
+                    ensemble = Ensemble.fit(data, members or None, fixed, self.folds, bar)
                 except NoMemberError as error:
                     raise ValueError(f"{about}{error}") from None
                 if doubt := _no_better_than_the_mean(ensemble.validation()):
@@ -248,7 +258,9 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _points(self, X: Any) -> Tensor:
         self._require_fitted()
         X = _as_scikit_learn_expects(X, self._schema)
-        return self._schema.points("X", X, self.outputs_[0].data.x)
+        x = self._schema.points("X", X, self.outputs_[0].data.x)
+        warn(outside_domain([each.scales for each in self.outputs_], self._schema, x))
+        return x
 
     @full_precision
     def posterior(
@@ -272,7 +284,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         def mixture(x: Tensor) -> Mixture:
             with progress_default(progress):
                 moments = ensemble.moments(x, gradient, bool(noise))
-            return ensemble.blend.mixture(*(_by_input(schema, table) for table in moments))
+            return ensemble.mixture(*(_by_input(schema, table) for table in moments))
 
         if not is_few(x):
             return Prediction.of(mixture(x), len(schema.levels), gradient)
@@ -325,6 +337,11 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """For one output, the weight of each member that was tried."""
         return self._single_output().weights
 
+    @property
+    def scales_(self) -> dict[str, str]:
+        """For one output, ``"log"`` or ``"linear"`` by the name of it and of each numeric input."""
+        return named_scales(self._single_output().scales, self._schema)
+
     def sensitivity(self) -> Sensitivity:
         """One output's Sobol indices over the runs' box, and its leading directions."""
         ensemble = self._single_output()
@@ -342,6 +359,10 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
             ranked = sorted(one.weights_.items(), key=lambda item: -item[1])
             is_noise = one.outputs_[0].leaves_only_noise
             lines = overview.in_words(one, one.validation_, one.sensitivity(), is_noise)
+            if logs := [name for name, scale in one.scales_.items() if scale == "log"]:
+                lines.append(f"Modelled by their logarithms: {', '.join(logs)}.")
+            if one.outputs_[0].has_learnt_noise:
+                lines.append("The noise varies over the inputs, and the error bars follow it.")
             lines.append("The model is made of:")
             for name, weight in ranked:
                 if weight:
@@ -378,13 +399,20 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
             if not torch.equal(ensemble.data.x, x):  # Repeated runs are dropped for each output.
                 tensors[f"{place}.x"] = ensemble.data.x
         encoding = {"names": schema.names, "levels": schema.levels, "units": schema.time_units}
+        options = self.get_params()
+        formats = [ensemble.first_format for ensemble in self.outputs_]
+        if self.scales:
+            options["scales"] = dict(self.scales)
+            formats.append(SCALES_FORMAT)
+        else:
+            del options["scales"]
         description = {
-            "format": max(ensemble.first_format for ensemble in self.outputs_),
+            "format": max(formats),
             "model": "Surrogate",
             "encoding": encoding,
             "units": schema.units,
             "outputs": outputs,
-            "options": self.get_params(),
+            "options": options,
             "is_vector": self.is_vector_,
             "passed_over": self.passed_over_,
         }

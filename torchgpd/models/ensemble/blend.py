@@ -48,16 +48,27 @@ class Blend:
 
     @classmethod
     def fit(
-        cls, means: Tensor, variances: Tensor, table: Tensor, favourite: int | None = None
+        cls,
+        means: Tensor,
+        variances: Tensor,
+        table: Tensor,
+        favourite: int | None = None,
+        error_bars: Tensor | None = None,
     ) -> "Blend":
         """From ``(members, m, width)`` predictions of the ``(m, width)`` table, which has NaN.
 
-        A ``favourite`` member has all the weight, unless the runs clearly say otherwise.
+        A ``favourite`` member has all the weight, unless the runs clearly say otherwise. Given
+        the ``(m,)`` variances of the values' ``error_bars``, an imprecise run counts for less.
         """
-        weights = _weights(means[..., 0], table[:, 0])
+        values = table[:, 0]
+        predicted = means[..., 0]
+        if error_bars is not None:
+            typical = (predicted - values).square().median() + torch.finfo(values.dtype).tiny
+            predicted = torch.lerp(values, predicted, (typical / (typical + error_bars)).sqrt())
+        weights = _weights(predicted, values)
         if favourite is not None:
             weights = (torch.arange(len(weights), device=weights.device) == favourite).to(weights)
-        weights = _stacked_if_clearly_better(weights, means[..., 0], table[:, 0])
+        weights = _stacked_if_clearly_better(weights, predicted, values)
         squares = (means - table).square() / variances
         factors = torch.stack([_likeliest_factors(each) for each in squares])
         blend = cls(weights, factors, table.new_ones(2), _DEGREES_OF_FREEDOM, _DISAGREEMENT_FACTOR)

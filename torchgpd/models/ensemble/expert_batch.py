@@ -46,7 +46,8 @@ class Pattern(NamedTuple):
 
 
 @cache
-def _unit_kernel(d: int, dtype: torch.dtype, device: torch.device) -> BoundKernel:
+def unit_kernel(d: int, dtype: torch.dtype, device: torch.device) -> BoundKernel:
+    """The Matérn 5/2 with a lengthscale of 1."""
     with torch.inference_mode(False), torch.device("cpu"):
         kernel = MaternKernel(nu=2.5).to(dtype).requires_grad_(False)
         kernel.lengthscale = 1.0
@@ -88,7 +89,7 @@ class ExpertBatch:
 
         # Beyond a plane, neighbours differ by lengthscale⁻² in value and lengthscale⁻¹ in slope.
         self.value_noise = settings.noise * lengthscale**-4
-        kernel = _unit_kernel(x.shape[-1], x.dtype, x.device)
+        kernel = unit_kernel(x.shape[-1], x.dtype, x.device)
         noise = torch.zeros_like(targets)
         if settings.noise:
             ratios = pad(torch.full_like(partials, lengthscale**2), (1, 0), value=1.0)

@@ -1,6 +1,7 @@
 """Members that are one exact Gaussian process."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -8,12 +9,14 @@ import torch
 from torch import Tensor
 
 from torchgpd.gp import Contents, Observations
-from torchgpd.gp.averaging import WeightedPosteriors
+from torchgpd.gp.averaging import Request, WeightedPosteriors
 from torchgpd.models.ensemble.geometry import gradient_axes, input_scales
 from torchgpd.models.ensemble.member import (
     MAX_GLOBAL_OBSERVATIONS,
     Member,
     TrainingSet,
+    run_tensors,
+    sample_of,
     stored_runs,
 )
 from torchgpd.models.ensemble.processes import (
@@ -21,10 +24,13 @@ from torchgpd.models.ensemble.processes import (
     fit_by_search,
     fit_by_slopes,
     fit_two_scales,
+    fitted,
     has_many_partials,
     process_on_axes,
+    smooth_process,
     two_scale_process,
 )
+from torchgpd.models.ensemble.scales import LogOutput, Scales
 from torchgpd.models.kriging import Kriging
 from torchgpd.runtime import free_memory
 from torchgpd.storage.file import prefixed, tensors_under
@@ -59,17 +65,22 @@ class GlobalProcess(Member):
     @classmethod
     def _fit_on_axes(cls, training: TrainingSet, axes: Tensor | None) -> Self:
         runs = training.subsample
-        flat = torch.zeros_like(runs.x[0])
         if has_many_partials(training.final.data) and runs.dims:
             # So few runs beside so many inputs say nothing of how the amplitude varies.
             slopes = runs.table[:, 1:] if axes is None else filled_slopes(training, runs)
-            return cls(fit_by_slopes(runs, axes, slopes), flat, _MAX_LOG_AMPLITUDE)
-        model = fit_by_search(runs, axes, training.starts)
-        varies = runs.dims and len(training.final.data.x) >= _MIN_RUNS_FOR_AMPLITUDE
-        return cls(model, _amplitude_slope(model) if varies else flat, _MAX_LOG_AMPLITUDE)
+            return cls(
+                fit_by_slopes(runs, axes, slopes), torch.zeros_like(runs.x[0]), _MAX_LOG_AMPLITUDE
+            )
+        return cls._with_amplitude(fit_by_search(runs, axes, training.starts), training)
+
+    @classmethod
+    def _with_amplitude(cls, model: Kriging, training: TrainingSet) -> Self:
+        if model.data.dims and len(training.final.data.x) >= _MIN_RUNS_FOR_AMPLITUDE:
+            return cls(model, _amplitude_slope(model), _MAX_LOG_AMPLITUDE)
+        return cls(model, torch.zeros_like(model.data.x[0]), _MAX_LOG_AMPLITUDE)
 
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
-        found = self.model.predict(x, gradient=gradient, noise=noise)
+        found = self._posteriors.predict(x, Request(gradient, estimated_noise=noise))
         mean = found.mean.unsqueeze(-1)
         variance = found.variance.unsqueeze(-1)
         if found.gradient is not None and found.gradient_variance is not None:
@@ -92,7 +103,7 @@ class GlobalProcess(Member):
 
     def contents(self) -> Contents:
         data = self.model.data
-        tensors = {"x": data.x, "table": data.table, "growth": self.amplitude_slope}
+        tensors = run_tensors(data) | {"x": data.x, "growth": self.amplitude_slope}
         tensors |= prefixed("state", self.model.likelihood.state_dict())
         options = self.model.likelihood.options.as_arguments() | {"nugget": self.model.nugget}
         return Contents({"options": options, "max_log_amplitude": self.max_log_amplitude}, tensors)
@@ -101,7 +112,7 @@ class GlobalProcess(Member):
     def restore(cls, contents: Contents, data: Observations) -> Self:
         stored, tensors = contents
         state = tensors_under("state", tensors)
-        runs = stored_runs(tensors["x"], tensors["table"])
+        runs = stored_runs(tensors["x"], tensors)
         model = cls._unfitted(runs, state, stored["options"])
         model.solved.start_from(state)
         return cls(model, tensors["growth"], stored["max_log_amplitude"])
@@ -118,6 +129,10 @@ class TwoScaleProcess(GlobalProcess):
     first_format = 5
 
     @classmethod
+    def obstacle(cls, data: Observations) -> str | None:
+        return None if data.y_var is None else "needs one unknown noise level for the values"
+
+    @classmethod
     def suits(cls, data: Observations) -> bool:
         rows = min(len(data), _MAX_SOLVED_OBSERVATIONS)
         has_room = _MATRICES_HELD * rows**2 * data.x.element_size() < free_memory(data.x.device)
@@ -131,7 +146,7 @@ class TwoScaleProcess(GlobalProcess):
             searched = training.whole.member(cls).model
         else:
             searched = fit_two_scales(training.subsample, training.member(GlobalProcess).model)
-        model = two_scale_process(training.sample(_MAX_SOLVED_OBSERVATIONS))
+        model = two_scale_process(sample_of(training.data, _MAX_SOLVED_OBSERVATIONS))
         model.solved.start_from(searched.likelihood.state_dict())
         return cls(model, torch.zeros_like(model.data.x[0]), _MAX_LOG_AMPLITUDE)
 
@@ -142,6 +157,26 @@ class TwoScaleProcess(GlobalProcess):
     @staticmethod
     def _unfitted(runs: Observations, state: State, options: dict[str, Any]) -> Kriging:
         return two_scale_process(runs, **options)
+
+
+class SmoothProcess(GlobalProcess):
+    """The same with a Gaussian kernel, which follows an analytic function far more closely."""
+
+    description = "a smooth kernel, with a lengthscale for each input"
+    first_format = 5
+
+    @classmethod
+    def suits(cls, data: Observations) -> bool:
+        return not has_many_partials(data) and len(data) <= MAX_GLOBAL_OBSERVATIONS
+
+    @classmethod
+    def fit(cls, training: TrainingSet) -> Self:
+        model = fitted(smooth_process(training.subsample), training.starts)
+        return cls._with_amplitude(model, training)
+
+    @staticmethod
+    def _unfitted(runs: Observations, state: State, options: dict[str, Any]) -> Kriging:
+        return smooth_process(runs, **options)
 
 
 class RotatedProcess(GlobalProcess):
@@ -182,10 +217,9 @@ class LogProcess(GlobalProcess):
     @classmethod
     def fit(cls, training: TrainingSet) -> Self:
         runs = training.data.subset(~training.data.y.isnan())  # A slope alone has no logarithm.
-        values = runs.table[:, :1]
-        table = torch.cat([(cls.sign * values).log(), runs.table[:, 1:] / values], 1)
+        scaled = Scales(output=LogOutput(cls.sign, top=math.inf)).runs(runs)
         # A set of their own, as missing slopes must come from a process of the logarithms too.
-        logs = TrainingSet(replace(runs, table=table), training.starts, training.final)
+        logs = TrainingSet(scaled, training.starts, training.final)
         seen = logs.subsample
         return cls._fit_on_axes(logs, gradient_axes(seen.x, filled_slopes(logs, seen)))
 

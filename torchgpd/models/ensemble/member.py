@@ -42,7 +42,7 @@ class Member(ABC):
 
     @abstractmethod
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
-        """``(m, 1)`` or ``(m, 1 + d)`` means and variances; with ``noise``, of a new run."""
+        """``(m, 1)`` or ``(m, 1 + d)`` means and variances, and any ``noise`` that it estimated."""
 
     def means(self, x: Tensor, gradient: bool) -> Tensor:
         """The means alone. Override it if they cost less."""
@@ -80,6 +80,10 @@ class TrainingSet:
             self._members[kind] = kind.fit(self)
         return self._members[kind]
 
+    def adopt(self, member: Member) -> None:
+        """Take a member that was fitted to these runs by other means."""
+        self._members[type(member)] = member
+
     @property
     def final(self) -> "TrainingSet":
         """The set whose members are kept. Rules of size read it, so that folds test those."""
@@ -93,15 +97,23 @@ class TrainingSet:
     @cached_property
     def subsample(self) -> Observations:
         """All the runs, or as many as that search can take."""
-        return self.sample(MAX_GLOBAL_OBSERVATIONS)
-
-    def sample(self, observations: int) -> Observations:
-        """All the runs, or a fixed random sample with about this many observations."""
-        data = self.data
-        count = max(_MIN_GLOBAL_RUNS, observations * len(data.x) // len(data))
-        return data if count >= len(data.x) else data.subset(shuffled(data.x)[:count])
+        return sample_of(self.data, MAX_GLOBAL_OBSERVATIONS)
 
 
-def stored_runs(x: Tensor, table: Tensor) -> Observations:
+def sample_of(data: Observations, observations: int) -> Observations:
+    """All the runs, or a fixed random sample with about this many observations."""
+    count = max(_MIN_GLOBAL_RUNS, observations * len(data.x) // len(data))
+    return data if count >= len(data.x) else data.subset(shuffled(data.x)[:count])
+
+
+def run_tensors(data: Observations) -> dict[str, Tensor]:
+    """What a model file holds of the runs, besides their points."""
+    tensors = {"table": data.table, "y_var": data.y_var, "dy_var": data.dy_var}
+    return {name: part for name, part in tensors.items() if part is not None}
+
+
+def stored_runs(x: Tensor, tensors: dict[str, Tensor]) -> Observations:
     """Runs from a model file, which does not say whether they came with gradients."""
-    return Observations(x, table, has_dy=not table[:, 1:].isnan().all())
+    table = tensors["table"]
+    known = tensors.get("y_var"), tensors.get("dy_var")
+    return Observations(x, table, *known, has_dy=not table[:, 1:].isnan().all())

@@ -8,6 +8,7 @@ from torchgpd.models.ensemble.global_members import (
     LogProcess,
     NegativeLogProcess,
     RotatedProcess,
+    SmoothProcess,
     TwoScaleProcess,
 )
 from torchgpd.models.ensemble.local_members import ExpertMixture, NetworkWithExperts
@@ -17,6 +18,7 @@ from torchgpd.models.ensemble.sparse_member import SparseProcess
 # Users and model files know the members by these names.
 MEMBERS: dict[str, type[Member]] = {
     "axes": GlobalProcess,
+    "smooth": SmoothProcess,
     "rotated": RotatedProcess,
     "log": LogProcess,
     "negative_log": NegativeLogProcess,
@@ -25,15 +27,19 @@ MEMBERS: dict[str, type[Member]] = {
     "local": ExpertMixture,
     "network": NetworkWithExperts,
 }
+LOG_MEMBERS = "log", "negative_log"
 
 
 class NoMemberError(ValueError):
     """None of the members that were named can be fitted to the runs."""
 
 
-def suitable(data: Observations, names: Collection[str] | None) -> list[str]:
-    """The named members that can be fitted to the runs, or with None all that suit them."""
-    kinds = {name: kind for name, kind in MEMBERS.items() if names is None or name in names}
+def suitable(
+    data: Observations, names: Collection[str] | None, left_out: Collection[str] = ()
+) -> list[str]:
+    """The named members that can be fitted to the runs; or all that suit, and are not left out."""
+    wanted = set(MEMBERS) - set(left_out) if names is None else names
+    kinds = {name: kind for name, kind in MEMBERS.items() if name in wanted}
     obstacles = {name: kind.obstacle(data) for name, kind in kinds.items()}
     possible = [name for name, obstacle in obstacles.items() if obstacle is None]
     if not possible:

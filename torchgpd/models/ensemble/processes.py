@@ -9,7 +9,7 @@ from torch import Tensor
 from torchgpd.fitting import Objective, quick_search
 from torchgpd.gp import Observations
 from torchgpd.gp.subsets import shuffled
-from torchgpd.kernels import LinearMap, MappedKernel, MaternKernel, ScaleKernel
+from torchgpd.kernels import LinearMap, MappedKernel, MaternKernel, RBFKernel, ScaleKernel
 from torchgpd.models.ensemble.geometry import input_scales
 from torchgpd.models.kriging import Kriging
 from torchgpd.runtime import silenced
@@ -35,6 +35,13 @@ def process_on_axes(runs: Observations, axes: Tensor | None, **options: Any) -> 
     with torch.device("cpu"):  # Whatever the default is; the model moves its kernel to the runs.
         base = MaternKernel(nu=2.5, ard_num_dims=runs.x.shape[1])
         kernel = base if axes is None else MappedKernel(base, LinearMap(axes))
+    return Kriging(runs, None, kernel=kernel, **options)
+
+
+def smooth_process(runs: Observations, **options: Any) -> Kriging:
+    """A model with a Gaussian kernel, and a lengthscale for each input."""
+    with torch.device("cpu"):
+        kernel = RBFKernel(ard_num_dims=runs.x.shape[1])
     return Kriging(runs, None, kernel=kernel, **options)
 
 
@@ -73,16 +80,16 @@ def fit_two_scales(runs: Observations, single: Kriging) -> Kriging:
 
 
 def has_many_partials(data: Observations) -> bool:
-    """Whether the gradients are long, and cover every input."""
+    """Whether the gradients are long, cover every input, and have no error bars to turn."""
     is_long = len(data) > _MANY_OBSERVATIONS_PER_RUN * len(data.x)
-    return is_long and len(data.dims) == data.x.shape[1]
+    return is_long and len(data.dims) == data.x.shape[1] and data.dy_var is None
 
 
 def fit_by_search(runs: Observations, axes: Tensor | None, starts: int) -> Kriging:
     """With every lengthscale at the maximum of the posterior."""
     model = process_on_axes(runs, axes)
     observed = runs.observed[:, 1:]
-    if axes is None or not torch.equal(observed.any(1), observed.all(1)):
+    if axes is None or runs.dy_var is not None or not torch.equal(observed.any(1), observed.all(1)):
         return fitted(model, starts)
     # Whole gradients can be rotated, which is far quicker than mapping the matrix.
     turned = fitted(process_on_axes(_turned(runs, axes), None), starts)

@@ -57,6 +57,8 @@ class Reduction:
 
 def has_whole_gradients(data: Observations) -> bool:
     """Whether the gradients can be turned to other axes, with the loss of few that have gaps."""
+    if data.dy_var is not None:
+        return False
     observed = data.observed[:, 1:]
     whole = int(observed.all(1).sum())
     return whole > data.x.shape[1] and whole >= _MIN_WHOLE_GRADIENTS * int(observed.any(1).sum())
@@ -80,6 +82,16 @@ class SparseProcess(Member):
     first_format = 5
 
     @classmethod
+    def obstacle(cls, data: Observations) -> str | None:
+        for block in data.blocks:
+            if (
+                block.known_noise is not None
+                and (block.known_noise[~block.targets.isnan()] == 0).any()
+            ):
+                return "needs noise in every observation, but an error bar is 0"
+        return None
+
+    @classmethod
     def suits(cls, data: Observations) -> bool:
         return len(data) > MAX_GLOBAL_OBSERVATIONS
 
@@ -100,6 +112,16 @@ class SparseProcess(Member):
         has_enough_points = member.model.solved.shortfall is None
         member.leaves_only_noise = has_enough_points and member.misses_only_noise(data)
         return member
+
+    def with_error_bars(self, data: Observations) -> Self:
+        """On the same runs, which now have error bars on their values. It makes no new search."""
+        old = self.model
+        solver = Sparse(inducing=old.inducing_points)
+        model = process_on_axes(self.reduction.runs(data), None, solver=solver)
+        model.solved.start_from(old.likelihood.state_dict())
+        model.likelihood.levels.process_variance = old.sigma2
+        model.solved.alone = True
+        return replace(self, model=model)
 
     @classmethod
     def _searched(cls, data: Observations, reduction: Reduction, solver: Sparse) -> Self:
@@ -139,7 +161,12 @@ class SparseProcess(Member):
             rows = InputPartials(x[tile] @ self.axes.mT, dims, metric=self.axes)
             parts.append(torch.stack(posterior.marginals(rows)).view(2, -1, width))
         mean, variance = torch.cat(parts, 1)
-        return mean, variance + self.noise[:width] if noise else variance
+        if not noise:
+            return mean, variance
+        data = self.model.data
+        of_value = self.noise[:1] * (data.y_var is None)
+        of_partials = self.noise[1:width] * (data.dy_var is None)
+        return mean, variance + torch.cat([of_value, of_partials])
 
     def means(self, x: Tensor, gradient: bool) -> Tensor:
         table = self._posteriors.means(x @ self.axes.mT, gradient)

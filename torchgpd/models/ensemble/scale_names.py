@@ -1,0 +1,83 @@
+"""Scales as the user sees them: by the names of the table's columns."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from torchgpd.data.schema import Schema
+from torchgpd.data.tables import choice
+from torchgpd.gp import Observations
+from torchgpd.models.ensemble.scale_search import OUTPUT, can_take_log
+from torchgpd.models.ensemble.scales import Scales
+from torchgpd.runtime import has_values
+
+_SCALES = "linear", "log"
+
+
+def _numeric_columns(schema: Schema) -> dict[str, int]:
+    """Each numeric input's place among the expanded columns."""
+    columns = {}
+    place = 0
+    for name, levels in zip(schema.inputs, schema.levels):
+        if not levels:
+            columns[name] = place
+        place += len(levels) if levels else 1
+    return columns
+
+
+def fixed_scales(given: Any, schema: Schema, target: str, data: Observations) -> dict[int, bool]:
+    """For the columns of one output whose scale is not to be learnt, whether it is a logarithm."""
+    columns = _numeric_columns(schema)
+    # A date's zero is arbitrary.
+    fixed = {
+        columns[name]: False
+        for name, unit in zip(schema.inputs, schema.time_units)
+        if unit and unit.startswith("datetime")
+    }
+    if given is None:
+        return fixed
+    if not isinstance(given, Mapping):
+        raise TypeError(f'scales must be a dict such as {{"{target}": "log"}}, not {given!r}.')
+    columns[target] = OUTPUT
+    for name, scale in given.items():
+        if name in schema.categories:
+            raise ValueError(f"{name} is a category, which has no scale.")
+        if name not in [*columns, *schema.targets]:
+            known = ", ".join(dict.fromkeys([*columns, *schema.targets]))
+            raise ValueError(f"scales names {name!r}, but the columns are {known}.")
+        is_log = choice(scale, _SCALES, "scale") == "log"
+        if name not in columns:
+            continue
+        if is_log and columns[name] not in can_take_log(data):
+            need = "keep one sign" if name == target else "be positive"
+            raise ValueError(f"{name} has no logarithm: it would have to {need} in every run.")
+        if is_log and name == target and (data.observed.any(1) & ~data.observed[:, 0]).any():
+            raise ValueError(
+                f"{name} has no logarithm at the runs that have partials but no value."
+            )
+        fixed[columns[name]] = is_log
+    return fixed
+
+
+def named_scales(scales: Scales, schema: Schema) -> dict[str, str]:
+    """Of one output, and of the numeric inputs."""
+    is_log = {name: j in scales.log_inputs for name, j in _numeric_columns(schema).items()}
+    is_log[schema.targets[0]] = scales.output is not None
+    return {name: _SCALES[flag] for name, flag in is_log.items()}
+
+
+def outside_domain(by_output: list[Scales], schema: Schema, x: Tensor) -> str | None:
+    """A warning of points at which an input that is taken by its logarithm has none."""
+    columns = sorted({column for scales in by_output for column in scales.log_inputs})
+    if not columns or not len(x) or not has_values(x):
+        return None
+    least = x.amin(0).tolist()
+    names = [schema.columns[column] for column in columns if least[column] <= 0]
+    if not names:
+        return None
+    return (
+        f"{', '.join(names)} must be positive, as the model takes its logarithm, but at some point "
+        "is not. The prediction there is only a guess; to model such points, pass "
+        f'scales={{"{names[0]}": "linear"}}.'
+    )
