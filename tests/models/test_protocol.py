@@ -70,8 +70,6 @@ def test_what_a_model_cannot_use_is_refused():
         Kriging(Dataset.from_arrays(x, x), None)
     with pytest.raises(ValueError, match="y and the rest must be None"):
         Kriging(Dataset.from_arrays(x, x[:, 0]), x[:, 1])
-    with pytest.raises(ValueError, match="has error bars"):
-        Surrogate().fit(Dataset.from_arrays(x, x[:, 0], y_var=0.1), None)
     with pytest.raises(ValueError, match="takes no draws"):
         Surrogate(["axes"], folds=2).fit(x, x[:, 0]).posterior(x, draws=10)
     with pytest.raises(ValueError, match=r"X\[0, 0\] is NaN"):

@@ -196,7 +196,7 @@ def test_a_new_member_is_one_class_and_one_line(tmp_path, monkeypatch):
     monkeypatch.setitem(MEMBERS, "constant", Constant)
     x, y, _ = runs(slanted, 12, 4)
     with pytest.warns(KrigingWarning, match="no better than the mean"):
-        Surrogate("constant").fit(x, y).save(tmp_path)
+        Surrogate("constant", scales={"y": "linear"}).fit(x, y).save(tmp_path)
     model = Surrogate.load(tmp_path)
     assert model.predict(x) == approx(float(y.mean()))
     assert "100%  the mean of the runs" in model.summary()

@@ -13,7 +13,7 @@ from torchgpd.data.conversion import as_numbers, is_frame
 from torchgpd.data.repeats import without_rounding
 from torchgpd.data.schema import Schema
 from torchgpd.data.tables import MAX_LEVELS, Roles, Runs, Table
-from torchgpd.runtime import has_values, refuse, warn
+from torchgpd.runtime import has_values, refuse
 
 # Powers of a dtype's largest and smallest numbers. Between them, squares and sums of squares hold.
 _LARGEST_POWER = 0.4
@@ -132,7 +132,6 @@ class Dataset:
         roles: Sequence[Roles],
         *,
         schema: Schema | None = None,
-        error_bars: bool = True,
         for_fit: bool = True,
         device: torch.device | str = "cpu",
     ) -> "Dataset":
@@ -140,7 +139,6 @@ class Dataset:
 
         Args:
             schema: A model's, to read runs that it is to be tested on.
-            error_bars: False leaves them out, with a warning, for a model that cannot use them.
             for_fit: False takes the numbers as they are, even if every run failed, with NaN for an
                 error bar that is not given. An optimiser's history needs no more.
         """
@@ -162,9 +160,6 @@ class Dataset:
             if not for_fit:
                 outputs[target] = _unchecked(own, schema, x)
                 continue
-            if any(own.errors) and not error_bars:
-                warn(f"The error bars of {target} are not used; a surrogate estimates the noise.")
-                own = replace(own, errors=[None] * len(own.errors))
             outputs[target] = _from_columns(own, schema, x)
         run_names = [f"line {line}" for line in table.lines]
         return cls(schema, x, outputs, run_names, shared.passed_over)

@@ -36,8 +36,8 @@ class NoiseProfile:
     def __call__(self, x: Tensor, width: int) -> Tensor:
         """``(m, width)``, for the value and any partials."""
         kernel = unit_kernel(x.shape[1], x.dtype, x.device)
-        scaled = (points / self.lengthscales for points in (x, self.points))
-        logs = self.level + kernel.times(*scaled, (), (), self.weights)
+        new, known = (points / self.lengthscales for points in (x, self.points))
+        logs = self.level + kernel.times(new, known, (), (), self.weights)
         values = logs.clamp(self.limits[0], self.limits[1]).exp()
         return pad(values, (0, width - 1)) + pad(self.partials, (1, 0))[:width]
 

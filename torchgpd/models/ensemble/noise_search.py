@@ -1,7 +1,7 @@
 """Whether the values' noise varies over the inputs, and how.
 
-A first profile smooths the logarithms of the squared residuals. Each later round is a step of Fisher
-scoring, which makes fuller use of them.
+A first profile smooths the logarithms of the squared residuals. Each later round is a step of
+Fisher scoring, which makes fuller use of them.
 """
 
 from dataclasses import replace
