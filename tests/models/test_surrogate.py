@@ -184,6 +184,12 @@ class Constant(Member):
         table = torch.cat([values, 0 * x], 1) if gradient else values
         return table, torch.ones_like(table)
 
+    def covariance(self, x1, x2):
+        return torch.ones_like(x1 @ x2.mT)
+
+    def conditioned(self, data, new):
+        return Constant(data.y.mean())
+
     def contents(self):
         return Contents({}, {"level": self.level})
 

@@ -12,6 +12,7 @@ from torchgpd.gp.posterior import Ability, Posterior, Projection, Solver, SolveR
 from torchgpd.gp.prediction import Mixture, Prediction, check_level
 from torchgpd.gp.problem import Options, Problem, check_kernel
 from torchgpd.gp.process import Process
+from torchgpd.gp.random_function import GaussianFunction, RandomFunction
 from torchgpd.gp.sparse import Sparse
 from torchgpd.gp.subsets import shuffled, spread_out
 from torchgpd.gp.trends import Basis

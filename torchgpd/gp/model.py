@@ -7,6 +7,7 @@ from torch import Tensor
 from torchgpd.data.schema import Schema
 from torchgpd.gp.observations import Observations
 from torchgpd.gp.prediction import Prediction
+from torchgpd.gp.random_function import RandomFunction
 
 
 class Contents(NamedTuple):
@@ -52,6 +53,17 @@ class Model(Protocol):
         With ``noise`` it is of a new run, and without, of the function; the default is the model's
         own. ``draws`` of the hyperparameters are averaged over, or refused.
         """
+
+    def random_function(self) -> RandomFunction:
+        """One output as a whole, for torchgpd's own packages. It may change."""
+
+    def sample(self, Xs: Any, n: int = 1, seed: int | None = None) -> Tensor:
+        """``(n, m)`` joint draws of one output, without noise, at ``(m, d)`` points."""
+
+    def condition(
+        self, X: Any, y: Any, dy: Any = None, y_var: Any = None, dy_var: Any = None
+    ) -> "Model":
+        """A new model on the old and the new runs, without a new search."""
 
     def contents(self) -> Contents:
         """What its file holds."""

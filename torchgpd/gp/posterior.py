@@ -123,6 +123,13 @@ class Posterior(ABC):
         covariance = covariance + shortfall.detach().clamp_min(0).diag_embed()
         return projection.mean, covariance * self.sigma2[..., None, None]
 
+    @full_precision
+    def covariance(self, rows: Functional, others: Functional) -> Tensor:
+        """Between two sets of rows."""
+        prior = rows.covariance(self.process.kernel, others)
+        covariance = self.project(rows).covariance(self.project(others), prior)
+        return covariance * self.sigma2[..., None, None]
+
     def log_likelihood(self) -> Tensor:
         """Of the data, or a bound on it. Only a solver with that ability need supply it."""
         raise NotImplementedError

@@ -31,19 +31,20 @@ from torchgpd.gp import (
     Ability,
     Basis,
     Contents,
+    GaussianFunction,
     Iterative,
     Model,
     Observations,
     Prediction,
+    RandomFunction,
     Solver,
     SolveReport,
     Sparse,
-    Values,
     check_kernel,
 )
 from torchgpd.gp.observations import refuse_arrays_beside
 from torchgpd.kernels import MaternKernel
-from torchgpd.runtime import differentiating, full_precision, silenced, standard_normal, warn
+from torchgpd.runtime import differentiating, full_precision, silenced, warn
 from torchgpd.storage.file import PathLike, encode_model, save_model
 from torchgpd.storage.process_file import ProcessFile, metadata_of, process_contents, schema_of
 
@@ -303,14 +304,15 @@ class Kriging:
         mixture = self.solved.exact_posterior(Ability.LEAVE_ONE_OUT).leave_one_out(self.data)
         return Prediction.of(mixture, d=self.data.x.shape[1], gradient=bool(self.data.dims))
 
-    @full_precision
+    def random_function(self) -> RandomFunction:
+        """The posterior at the current hyperparameters, for torchgpd's own packages."""
+        self.solved.posterior_for(Ability.JOINT)
+        return GaussianFunction(self.solved.posteriors())
+
     def sample(self, Xs: Any, n: int = 1, seed: int | None = None) -> Tensor:
         """``(n, m)`` joint normal draws of the process at ``(m, d)`` points."""
         x = self._points(Xs)
-        mean, covariance = self.solved.posterior_for(Ability.JOINT).joint(Values(x))
-        variances, axes = torch.linalg.eigh(covariance.detach())
-        root = axes * variances.clamp_min(0).sqrt()
-        return mean + standard_normal((n, len(x)), x, seed) @ root.mT
+        return self.random_function().sample(x, n, seed)
 
     def condition(
         self, X: Any, y: Any, dy: Any = None, y_var: Any = None, dy_var: Any = None

@@ -25,10 +25,11 @@ from torchgpd.data.frames import column_names
 from torchgpd.data.schema import Schema
 from torchgpd.data.sources import table_and_roles
 from torchgpd.data.tables import choice, printable
-from torchgpd.gp import Contents, Mixture, Model, Observations, Prediction
+from torchgpd.gp import Contents, Mixture, Model, Observations, Prediction, RandomFunction
 from torchgpd.gp.compiled_mean import is_few
 from torchgpd.gp.prediction import DeferredPrediction
 from torchgpd.models.ensemble.blend import relative_share
+from torchgpd.models.ensemble.blended_function import BlendedFunction
 from torchgpd.models.ensemble.ensemble import SCALES_FORMAT, Ensemble
 from torchgpd.models.ensemble.members import MEMBERS, NoMemberError
 from torchgpd.models.ensemble.migration import from_format_3
@@ -305,6 +306,37 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         deviations = [variance.sqrt() for _, variance in moments]
         return self._shaped_as_y(means), self._shaped_as_y(deviations)
 
+    def random_function(self) -> RandomFunction:
+        """One output as a whole, for torchgpd's own packages."""
+        return BlendedFunction(self._single_output())
+
+    def sample(self, Xs: Any, n: int = 1, seed: int | None = None) -> Tensor:
+        """``(n, m)`` joint draws of one output, whose marginals are ``posterior(noise=False)``."""
+        with progress_default(self.progress):
+            return self.random_function().sample(self._points(Xs), n, seed)
+
+    @full_precision
+    @torch.inference_mode(False)
+    def condition(
+        self, X: Any, y: Any, dy: Any = None, y_var: Any = None, dy_var: Any = None
+    ) -> "Surrogate":
+        """A new surrogate on the old and the new runs, which come as in :meth:`fit`.
+
+        It keeps the scales, the hyperparameters, the weights and ``validation_``.
+        """
+        schema = self.schema
+        X = _as_scikit_learn_expects(X, schema)
+        like = self.outputs_[0].data.x
+        y = _in_order(y, schema.targets)
+        runs = Dataset.from_arrays(X, y, dy, y_var, dy_var, schema=schema, like=like)
+        warn(outside_domain([each.scales for each in self.outputs_], schema, runs.x))
+        ensembles = [
+            ensemble.conditioned(Observations(runs.x, *output))
+            for ensemble, output in zip(self.outputs_, runs.outputs.values())
+        ]
+        new = copy.copy(self)
+        return Surrogate._set_fitted(new, schema, ensembles, self.is_vector_, self.passed_over_)
+
     def _shaped_as_y(self, columns: list[Tensor]) -> np.ndarray:
         return as_array(columns[0])[:, 0] if self.is_vector_ else as_array(torch.cat(columns, 1))
 
@@ -313,8 +345,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         A frame's columns are matched by name.
         """
-        if set(self.targets_) <= set(column_names(y) or ()):
-            y = y[self.targets_]
+        y = _in_order(y, self.targets_)
         predicted = self.predict(X).reshape(-1, len(self.outputs_))
         actual = as_array(as_matrix("y", y, width=len(self.outputs_)))
         check_consistent_length(predicted, actual, sample_weight)
@@ -464,6 +495,11 @@ def _no_better_than_the_mean(scores: Scores) -> str | None:
         if log_error < _GOOD_LOG_ERROR * values.abs().log().std():
             return None
     return no_better_than_the_mean(scores)
+
+
+def _in_order(y: Any, targets: list[str]) -> Any:
+    """A frame's outputs by their names, if it has them all."""
+    return y[targets] if set(targets) <= set(column_names(y) or ()) else y
 
 
 def _listed(names: Any) -> Any:

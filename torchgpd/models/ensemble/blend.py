@@ -110,6 +110,17 @@ class Blend:
         spreads = factors * variances + self.disagreement * (means - mean).square()
         return mean, self.overall[kind] * (weights * spreads).sum(0)
 
+    def covariance(self, covariances: Tensor, means1: Tensor, means2: Tensor) -> Tensor:
+        """Of the values, with the variances of :meth:`moments` on its diagonal.
+
+        The used members lie on the last axis of ``(..., m1, m2, k)`` covariances, and of the
+        ``(..., m1, k)`` and ``(..., m2, k)`` means.
+        """
+        weights = self.weights[self.used]
+        first, second = (means - (means @ weights).unsqueeze(-1) for means in (means1, means2))
+        own = covariances @ (weights * self.factors[self.used, 0])
+        return self.overall[0] * (own + self.disagreement * (first * weights) @ second.mT)
+
     def mixture(self, mean: Tensor, variance: Tensor) -> Mixture:
         """The predictive distributions, from its ``(m, 1)`` or ``(m, 1 + d)`` moments."""
         freedom = self.degrees_of_freedom

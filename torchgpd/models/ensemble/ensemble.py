@@ -129,13 +129,30 @@ class Ensemble:
         """The means alone, which may cost far less."""
         if not len(x):
             return self.moments(x, gradient, noise=False)[0]
-        points = self.scales.points(x)
+        return self.scales.means(x, self.scaled_means(self.scales.points(x), gradient))
+
+    def scaled_means(self, points: Tensor, gradient: bool) -> Tensor:
+        """The same at scaled points, in scaled units."""
         each = [member.means(points, gradient) for member in self.members.values()]
-        return self.scales.means(x, self.blend.means(each))
+        return self.blend.means(each)
 
     def mixture(self, mean: Tensor, variance: Tensor) -> Mixture:
         """The predictive distributions, from :meth:`moments`."""
         return self.scales.mixture(self.blend.mixture(mean, variance))
+
+    def conditioned(self, new: Observations) -> "Ensemble":
+        """With more runs. The scales, the hyperparameters and the blend stay as they are."""
+        data = _without_repeats(self.data.extended(new), kept=len(self.data.x))
+        added = torch.arange(len(self.data.x), len(data.x), device=data.x.device)
+        if not len(added):
+            return self
+        self.scales.require_sign(new.y)
+        runs = with_profile(self.scales.runs(data), self.noise)
+        members = {
+            name: member.conditioned(runs, runs.subset(added))
+            for name, member in self.members.items()
+        }
+        return replace(self, data=data, members=members)
 
     def validation(self) -> Scores:
         """The blend's scores on the held-out runs. Its weights were taken from them."""
@@ -188,9 +205,12 @@ class Ensemble:
         return cls(data, held_out, blend, members, scales, noise)
 
 
-def _without_repeats(data: Observations) -> Observations:
-    """A run that is listed twice would pass for proof that there is no noise."""
-    originals = sorted(set(first_copies(data.x, data.table).tolist()))
+def _without_repeats(data: Observations, kept: int = 0) -> Observations:
+    """A run that is listed twice would pass for proof that there is no noise.
+
+    The first ``kept`` runs stay in any case.
+    """
+    originals = sorted({*range(kept), *first_copies(data.x, data.table).tolist()})
     if len(originals) == len(data.x):
         return data
     return data.subset(torch.tensor(originals, device=data.x.device))

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torchgpd.fitting import quick_search
 from torchgpd.gp import Observations, suits_arrays
 from torchgpd.gp.subsets import shuffled
-from torchgpd.models.ensemble.expert_batch import ExpertSettings
+from torchgpd.models.ensemble.expert_batch import ExpertSettings, unit_kernel
 from torchgpd.models.ensemble.expert_pool import ExpertPool, Neighbourhood
 from torchgpd.models.ensemble.layout import ExpertLayout
 from torchgpd.runtime import row_tiles
@@ -114,7 +114,7 @@ class LocalExperts:
     def weights(self, x: Tensor) -> Tensor:
         """``(m, n)``, mostly zero, and twice differentiable in ``x``."""
         layout = self.layout
-        z = (x - self.origin) @ self.metric.mT / self.spacing
+        z = self._in_spacings(x)
         runs = self.points / self.spacing
         squares = z.square().sum(1, keepdim=True) - 2 * z @ runs.mT + runs.square().sum(1)
         # A power of the distance suits any density of runs; far outside them, the Gaussian rules.
@@ -136,6 +136,17 @@ class LocalExperts:
         if not suits_arrays(x):
             return self.moments(x, gradient)[0]
         return self._mixed(x, partial(self._pool(self.settings).means, gradient=gradient))[0]
+
+    def correlation(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """Of the errors at two batches of points.
+
+        No expert sees two distant points, so it is a stand-in that fades over the runs' spacing.
+        """
+        kernel = unit_kernel(x1.shape[-1], x1.dtype, x1.device)
+        return kernel.matrix(self._in_spacings(x1), self._in_spacings(x2))
+
+    def _in_spacings(self, x: Tensor) -> Tensor:
+        return (x - self.origin) @ self.metric.mT / self.spacing
 
     def _mixed(self, x: Tensor, ask: Ask) -> list[Tensor]:
         """The mixture's means, and its variances if ``ask`` gives the experts'."""

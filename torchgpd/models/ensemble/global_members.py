@@ -1,20 +1,22 @@
 """Members that are one exact Gaussian process."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from torchgpd.gp import Contents, Observations
+from torchgpd.gp import Contents, GaussianFunction, Observations
 from torchgpd.gp.averaging import Request, WeightedPosteriors
 from torchgpd.models.ensemble.geometry import gradient_axes, input_scales
 from torchgpd.models.ensemble.member import (
     MAX_GLOBAL_OBSERVATIONS,
     Member,
     TrainingSet,
+    at_both,
+    outer,
     run_tensors,
     sample_of,
     stored_runs,
@@ -86,9 +88,22 @@ class GlobalProcess(Member):
         if found.gradient is not None and found.gradient_variance is not None:
             mean = torch.cat([mean, found.gradient], 1)
             variance = torch.cat([variance, found.gradient_variance], 1)
+        return mean, variance * self._amplitude(x).square().unsqueeze(-1)
+
+    def _amplitude(self, x: Tensor) -> Tensor:
         linear = (x - self.model.data.x.mean(0)) @ self.amplitude_slope
-        log_amplitude = self.max_log_amplitude * (linear / self.max_log_amplitude).tanh()
-        return mean, variance * (2 * log_amplitude).exp().unsqueeze(-1)
+        return (self.max_log_amplitude * (linear / self.max_log_amplitude).tanh()).exp()
+
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        amplitudes = outer(self._amplitude(x1), self._amplitude(x2))
+        return amplitudes * GaussianFunction(self._posteriors).covariance(x1, x2)
+
+    def conditioned(self, data: Observations, new: Observations) -> Self:
+        runs = sample_of(self.model.data.extended(new), _MAX_SOLVED_OBSERVATIONS)
+        state = self.model.likelihood.state_dict()
+        model = self._unfitted(runs, state, self.model.likelihood.options.as_arguments())
+        model.solved.start_from(state)
+        return replace(self, model=model)
 
     def means(self, x: Tensor, gradient: bool) -> Tensor:
         return self._posteriors.means(x, gradient)
@@ -216,12 +231,24 @@ class LogProcess(GlobalProcess):
 
     @classmethod
     def fit(cls, training: TrainingSet) -> Self:
-        runs = training.data.subset(~training.data.y.isnan())  # A slope alone has no logarithm.
-        scaled = Scales(output=LogOutput(cls.sign, top=math.inf)).runs(runs)
         # A set of their own, as missing slopes must come from a process of the logarithms too.
-        logs = TrainingSet(scaled, training.starts, training.final)
+        logs = TrainingSet(cls._logarithms(training.data), training.starts, training.final)
         seen = logs.subsample
         return cls._fit_on_axes(logs, gradient_axes(seen.x, filled_slopes(logs, seen)))
+
+    @classmethod
+    def _logarithms(cls, data: Observations) -> Observations:
+        runs = data.subset(~data.y.isnan())  # A slope alone has no logarithm.
+        return Scales(output=LogOutput(cls.sign, top=math.inf)).runs(runs)
+
+    def conditioned(self, data: Observations, new: Observations) -> Self:
+        if obstacle := self.obstacle(new):
+            raise ValueError(f"The model takes the output's logarithm, so it {obstacle}. Fit anew.")
+        return super().conditioned(data, self._logarithms(new))
+
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        sizes = at_both(lambda x: self.means(x, gradient=False)[:, 0], x1, x2)
+        return outer(*sizes) * super().covariance(x1, x2)
 
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         """The variances are to first order."""

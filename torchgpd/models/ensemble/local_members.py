@@ -12,7 +12,13 @@ from torchgpd.models.ensemble.experts import LocalExperts
 from torchgpd.models.ensemble.geometry import gradient_metric
 from torchgpd.models.ensemble.global_members import RotatedProcess, filled_slopes
 from torchgpd.models.ensemble.layout import ExpertLayout
-from torchgpd.models.ensemble.member import MAX_GLOBAL_OBSERVATIONS, Member, TrainingSet
+from torchgpd.models.ensemble.member import (
+    MAX_GLOBAL_OBSERVATIONS,
+    Member,
+    TrainingSet,
+    at_both,
+    outer,
+)
 from torchgpd.models.ensemble.network import Network
 from torchgpd.storage.file import tensors_under
 
@@ -59,6 +65,21 @@ class ExpertMixture(Member):
 
     def means(self, x: Tensor, gradient: bool) -> Tensor:
         return self.experts.means(x, gradient)
+
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        def deviations(x: Tensor) -> Tensor:
+            variances = self.experts.moments(x, gradient=False, noise=False)[1][:, 0]
+            return variances.clamp_min(torch.finfo(x.dtype).tiny).sqrt()
+
+        return outer(*at_both(deviations, x1, x2)) * self.experts.correlation(x1, x2)
+
+    def conditioned(self, data: Observations, new: Observations) -> Self:
+        old = self.experts
+        slopes = new.table[:, 1:]
+        if slopes.isnan().any():
+            slopes = torch.where(slopes.isnan(), self.means(new.x, gradient=True)[:, 1:], slopes)
+        slopes = torch.cat([old.slopes, slopes])
+        return replace(self, experts=LocalExperts(data, slopes, old.metric, old.settings))
 
     def contents(self) -> Contents:
         experts = self.experts
@@ -117,6 +138,11 @@ class NetworkWithExperts(ExpertMixture):
 
     def means(self, x: Tensor, gradient: bool) -> Tensor:
         return self.network(x, gradient) + self.experts.means(x, gradient)
+
+    def conditioned(self, data: Observations, new: Observations) -> Self:
+        old = self.experts
+        layout = ExpertLayout.of(data)
+        return self._on_residuals(self.network, data, old.metric, old.settings, layout)
 
     def contents(self) -> Contents:
         network = self.network

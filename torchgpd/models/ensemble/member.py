@@ -1,6 +1,7 @@
 """What an ensemble asks of a member, and the runs that it offers one."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Self, TypeVar
@@ -47,6 +48,14 @@ class Member(ABC):
     def means(self, x: Tensor, gradient: bool) -> Tensor:
         """The means alone. Override it if they cost less."""
         return self.moments(x, gradient, noise=False)[0]
+
+    @abstractmethod
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """Of the values without noise, between ``(..., m1, p)`` and ``(..., m2, p)`` points."""
+
+    @abstractmethod
+    def conditioned(self, data: Observations, new: Observations) -> Self:
+        """With the same hyperparameters, on ``data``, whose last runs are the ``new`` ones."""
 
     @abstractmethod
     def contents(self) -> Contents:
@@ -98,6 +107,21 @@ class TrainingSet:
     def subsample(self) -> Observations:
         """All the runs, or as many as that search can take."""
         return sample_of(self.data, MAX_GLOBAL_OBSERVATIONS)
+
+
+def outer(first: Tensor, second: Tensor) -> Tensor:
+    """``(..., m1, m2)`` products of ``(..., m1)`` and ``(..., m2)`` numbers."""
+    return first.unsqueeze(-1) * second.unsqueeze(-2)
+
+
+def at_both(function: Callable[[Tensor], Tensor], x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
+    """A function from ``(m, p)`` points to ``(m, ...)`` numbers, at two batches of points."""
+
+    def at(x: Tensor) -> Tensor:
+        return function(x.flatten(0, -2)).unflatten(0, x.shape[:-1])
+
+    first = at(x1)
+    return first, first if x2 is x1 else at(x2)
 
 
 def sample_of(data: Observations, observations: int) -> Observations:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgpd.gp import Contents, Mixture, Observations
-from torchgpd.runtime import torch_private
+from torchgpd.runtime import refuse, torch_private
 
 # An input's logarithm goes on as its tangent below this share of the least run, to stay finite.
 _FLOOR_SHARE = 0.01
@@ -99,6 +99,13 @@ class Scales:
         if self.output is not None:  # A slope without its value has no logarithm, and becomes NaN.
             stretches = stretches / self.output.log(data.table[:, :1])[1]
         return stretches
+
+    def require_sign(self, values: Tensor) -> None:
+        """Raise if one of these values has no place on the output's scale."""
+        if self.output is not None:
+            side = "positive" if self.output.unit > 0 else "negative"
+            cause = f"not {side}, but the model takes the output's logarithm; fit anew"
+            refuse("y", values / self.output.unit <= 0, cause)
 
     def runs(self, data: Observations) -> Observations:
         """The scaled runs. Error bars are carried to first order."""

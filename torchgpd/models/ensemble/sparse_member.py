@@ -10,10 +10,10 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchgpd.gp import Contents, InputPartials, Observations, Sparse, shuffled
+from torchgpd.gp import Contents, GaussianFunction, InputPartials, Observations, Sparse, shuffled
 from torchgpd.gp.averaging import WeightedPosteriors
 from torchgpd.models.ensemble.geometry import input_scales, leading_axes
-from torchgpd.models.ensemble.member import MAX_GLOBAL_OBSERVATIONS, Member, TrainingSet
+from torchgpd.models.ensemble.member import MAX_GLOBAL_OBSERVATIONS, Member, TrainingSet, at_both
 from torchgpd.models.ensemble.processes import fitted, process_on_axes
 from torchgpd.models.kriging import Kriging
 from torchgpd.runtime import as_array, row_tiles
@@ -171,6 +171,14 @@ class SparseProcess(Member):
     def means(self, x: Tensor, gradient: bool) -> Tensor:
         table = self._posteriors.means(x @ self.axes.mT, gradient)
         return torch.cat([table[:, :1], table[:, 1:] @ self.axes], 1) if gradient else table
+
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        reduced = at_both(lambda x: x @ self.axes.mT, x1, x2)
+        return GaussianFunction(self._posteriors).covariance(*reduced)
+
+    def conditioned(self, data: Observations, new: Observations) -> Self:
+        model = self.model.condition(**self.reduction.runs(new).arguments())
+        return replace(self, model=model)
 
     @cached_property
     def _posteriors(self) -> WeightedPosteriors:

@@ -1,0 +1,96 @@
+"""Joint draws from a surrogate, and adding runs to one."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from pytest import approx
+from torch.testing import assert_close
+
+from tests.models.test_surrogate import QUICK, runs, slanted, wing
+from torchgpd import Surrogate
+from torchgpd.fitting import SolvedProblem
+from torchgpd.models.ensemble.members import MEMBERS
+
+pytestmark = pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
+LINEAR = {"y": "linear"}
+CASES = {name: ([name], LINEAR) for name in MEMBERS if name != "negative_log"}
+CASES["a blend"] = ["axes", "smooth", "local"], LINEAR
+CASES["logarithms"] = ["axes", "rotated"], {"y": "log", "x0": "log"}
+NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name == "network")) for name in CASES]
+
+
+@cache
+def fitted(name):
+    members, scales = CASES[name]
+    return Surrogate(members, folds=2, scales=scales).fit(*runs(slanted, 24, 4))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_draws_have_the_posteriors_quantiles(name):
+    model, x = fitted(name), 0.1 + 0.8 * torch.rand(5, 4)
+    x[1] = x[0] + 1e-4
+    draws = model.sample(x, 20_000, seed=0)
+    found = model.posterior(x, noise=False)
+    for level in 0.5, 0.95:
+        lower, upper = found.interval(level)
+        assert (draws < lower).double().mean(0).numpy() == approx((1 - level) / 2, abs=0.01)
+        assert (draws > upper).double().mean(0).numpy() == approx((1 - level) / 2, abs=0.01)
+    assert torch.corrcoef(draws.mT)[0, 1] > 0.999
+    assert torch.equal(draws, model.sample(x, 20_000, seed=0))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_covariance_is_one_of_all_points_in_any_batch(name):
+    function, x = fitted(name).random_function(), 0.1 + 0.8 * torch.rand(12, 4)
+    whole = function.covariance(x, x)
+    close = {"rtol": 1e-4, "atol": 1e-6 * float(whole.max())}
+    assert_close(whole.diagonal(), function.variances(x), **close)
+    assert torch.linalg.eigvalsh(whole)[0] > -close["atol"]
+    assert_close(function.covariance(x[:5], x[5:]), whole[:5, 5:], **close)
+    batch = x.view(2, 2, 3, 4)
+    assert_close(function.covariance(batch, batch)[1, 0], whole[6:9, 6:9], **close)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_conditioning_learns_the_new_runs_without_a_search(name, monkeypatch, tmp_path):
+    model, (x, y, dy) = fitted(name), runs(slanted, 30, 4, seed=1)
+    dy[::3] = torch.nan
+    before = model.posterior(x, noise=False)
+    with monkeypatch.context() as patch:
+        patch.delattr(SolvedProblem, "fit")
+        newer = model.condition(x, y, dy)
+    after = newer.posterior(x, noise=False)
+    share_left = 0.9 if name == "sparse" else 0.5  # It takes what it cannot follow for noise.
+    assert (after.mean - y).norm() < share_left * (before.mean - y).norm()
+    assert after.std.mean() < before.std.mean()
+    assert len(newer.data.x) == 54 and len(model.data.x) == 24
+    assert torch.equal(model.posterior(x).mean, before.mean)
+    newer.save(tmp_path)
+    assert Surrogate.load(tmp_path).predict(x / 2 + 0.2) == approx(newer.predict(x / 2 + 0.2))
+
+
+def test_conditioning_takes_frames_with_categories_and_several_outputs():
+    model, (X, y, dy) = Surrogate(**QUICK).fit(*wing(12)), wing(6, seed=1)
+    y["cd"] += 0.01
+    newer = model.condition(X[X.columns[::-1]], y[["cl", "cd"]], dy)
+    assert newer.predict(X) == approx(y.to_numpy(), abs=3e-3)
+    assert newer["cl"].sample(X, 3).shape == (3, 6)
+    assert np.array_equal(newer.condition(X, y, dy).predict(X), newer.predict(X))
+    with pytest.raises(ValueError, match="Choose one of the outputs"):
+        newer.sample(X)
+
+
+@pytest.mark.parametrize("name", ["log", "logarithms"])
+def test_a_logarithm_refuses_a_run_of_the_other_sign(name):
+    with pytest.raises(ValueError, match="takes the output's logarithm"):
+        fitted(name).condition(torch.rand(1, 4), [-1.0])
+
+
+def test_bad_requests_for_draws():
+    assert fitted("axes").sample(torch.zeros(0, 4), 3).shape == (3, 0)
+    with pytest.raises(ValueError, match="whole number of draws"):
+        fitted("axes").sample(torch.rand(2, 4), 0.5)
+    with pytest.raises(MemoryError, match="Use fewer points"):
+        fitted("axes").sample(torch.rand(10**6, 4))
