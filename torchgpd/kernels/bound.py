@@ -4,7 +4,6 @@ A :class:`Builder` gathers those values into one row, ``theta``, and gives a :cl
 which computes covariances on plain tensors. Linear kernels' matrices can be left in factors.
 """
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -34,6 +33,7 @@ from torchgpd.kernels.formulas import (
 )
 from torchgpd.kernels.operator import JointCovarianceOperator
 from torchgpd.runtime import (
+    deep_copy,
     expand_batch,
     full_precision,
     has_values,
@@ -226,7 +226,7 @@ class Builder:
         self._modules.append(module)
         if not self.snapshot or transforms_active():  # A transform is after theta alone.
             return module
-        return copy.deepcopy(module).requires_grad_(False)
+        return deep_copy(module).requires_grad_(False)
 
     def finish(self, formula: Formula) -> BoundKernel:
         """The formula, bound to everything that was collected."""

@@ -44,7 +44,13 @@ from torchgpd.gp import (
 )
 from torchgpd.gp.observations import refuse_arrays_beside
 from torchgpd.kernels import MaternKernel
-from torchgpd.runtime import differentiating, full_precision, silenced, warn
+from torchgpd.runtime import (
+    deep_copy,
+    differentiating,
+    full_precision,
+    silenced,
+    warn,
+)
 from torchgpd.storage.file import PathLike, encode_model, save_model
 from torchgpd.storage.process_file import ProcessFile, metadata_of, process_contents, schema_of
 
@@ -445,4 +451,4 @@ def _own_kernel(kernel: Kernel | None, x: Tensor) -> Kernel:
         with torch.device("cpu"):
             return MaternKernel(ard_num_dims=x.shape[1]).to(x.device, x.dtype)
     check_kernel(kernel)
-    return copy.deepcopy(kernel).to(x.device, x.dtype)
+    return deep_copy(kernel).to(x.device, x.dtype)

@@ -1,5 +1,6 @@
 """Devices, memory, precision, tiles, triangular algebra, sharding, warnings and files. Internal."""
 
+from torchgpd.runtime.copying import deep_copy
 from torchgpd.runtime.files import write_atomically
 from torchgpd.runtime.memory import Scratch, free_memory, large_empty
 from torchgpd.runtime.messages import (
