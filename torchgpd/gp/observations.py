@@ -303,13 +303,12 @@ class Observations:
     def _joint_groups(self) -> list[_Group]:
         """The first two blocks, interleaved so that the fused loops build them together."""
         observed = self.observed & self.is_original.unsqueeze(-1)
-        with_partials = observed[:, 1:].any(1)
-        if (
-            self.dims
-            and (self.is_original & ~with_partials).sum() * len(self.dims) < _MAX_WASTED_ROWS
-        ):
-            with_partials = observed.any(1)
         columns = torch.tensor([0, *(1 + dim for dim in self.dims)], device="cpu")
+        if not self.dims:
+            return _grouped(Values(self.x), observed[:, 0], observed[:, :1], columns)
+        with_partials = observed[:, 1:].any(1)
+        if (self.is_original & ~with_partials).sum() * len(self.dims) < _MAX_WASTED_ROWS:
+            with_partials = observed.any(1)
         joint = _grouped(self.sites, with_partials, self.used[:, columns], columns)
         value_alone = observed[:, 0] & ~with_partials
         return joint + _grouped(Values(self.x), value_alone, self.observed[:, :1], columns[:1])
@@ -318,6 +317,8 @@ class Observations:
         """Raise if two exact values, or two exact partials, at one point differ."""
         all_are_noisy = noisy_values and (noisy_partials or not self.dims)
         if all_are_noisy or not has_values(self.x):
+            return
+        if len(self.x[:, 0].unique()) == len(self.x):  # Comparing whole rows is far slower.
             return
         distinct, location = self.x.unique(dim=0, return_inverse=True)
         if len(distinct) == len(self.x):

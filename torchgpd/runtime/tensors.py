@@ -84,8 +84,9 @@ def _from_array(values: Any) -> Tensor:
 
 def input_ranges(x: Tensor) -> Tensor:
     """The range of each input. A constant one has none, so its size stands in, or else 1."""
-    ranges = x.amax(-2) - x.amin(-2)
-    size = x.abs().amax(-2)
+    highest = x.amax(-2)
+    ranges = highest - x.amin(-2)
+    size = highest.abs()
     fallback = torch.where(size > 0, size, 1)
     return torch.where(ranges > 0, ranges, fallback)
 
