@@ -230,13 +230,16 @@ class _PowerLaw:
         powers = np.zeros((len(base), size))
         with np.errstate(all="ignore"):
             log_ratios = np.log(numbers[1:, used] / base[used])
-            for place in range(size):
-                group = place // DIGITS
-                digit = np.rint(log_ratios[1 + group] / probes[group, place])
-                powers[used, place] = digit
-                log_ratios[1 + group] -= digit * probes[group, place]
+            powers[used] = _digits(log_ratios[1:].T)[:, :size]
             holds = (np.abs(powers[used] @ arbitrary - log_ratios[0]) < MAX_LOG_ERROR).all()
         return cls(terms, base, powers) if holds else None
+
+
+def _digits(numbers: Array) -> Array:
+    """``(k, m)`` numbers as ``(k, m DIGITS)`` signed digits, each number's from its units down."""
+    leading = np.rint(numbers[..., None] * RADIX ** np.arange(DIGITS))
+    leading[..., 1:] -= RADIX * leading[..., :-1]
+    return leading.reshape(len(numbers), numbers.shape[1] * DIGITS)
 
 
 def _suits_host(data: Observations) -> bool:

@@ -166,7 +166,7 @@ class _Ascent:
         scale = max(1.0, self.slope)  # The first step is the gradient itself, so keep that modest.
         history = [self.value]
 
-        @lru_cache(maxsize=1)  # SciPy's own cache, under jac=True, is slow beside a small step.
+        @lru_cache(maxsize=1)  # SciPy's own cache, without fprime, is slow beside a small step.
         def loss(packed_position: bytes) -> tuple[float, Array]:
             position = np.frombuffer(packed_position)
             try:
@@ -186,20 +186,17 @@ class _Ascent:
             if is_level or any(map(self.approaches, known)):
                 raise StopIteration
 
-        scipy.optimize.minimize(
+        scipy.optimize.fmin_l_bfgs_b(  # The same as by minimize, which is slower to start.
             lambda position: loss(position.tobytes())[0],
             self.position,
-            jac=lambda position: loss(position.tobytes())[1],
-            method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(self.lower, self.upper),
+            fprime=lambda position: loss(position.tobytes())[1],
+            bounds=list(zip(self.lower.tolist(), self.upper.tolist())),
             callback=stop_when_level,
-            options={
-                "maxiter": MAX_LBFGS_ITERATIONS,
-                "maxcor": LBFGS_MEMORY,
-                "maxls": MAX_LINE_SEARCH_STEPS,
-                "ftol": 0,
-                "gtol": GTOL_PER_ROOT_TOLERANCE * math.sqrt(tolerance) / scale,
-            },
+            maxiter=MAX_LBFGS_ITERATIONS,
+            m=LBFGS_MEMORY,
+            maxls=MAX_LINE_SEARCH_STEPS,
+            factr=0,
+            pgtol=GTOL_PER_ROOT_TOLERANCE * math.sqrt(tolerance) / scale,
         )
         return len(history) <= MAX_LBFGS_ITERATIONS
 

@@ -116,7 +116,7 @@ class Objective:
     def value_and_gradient(self, tau: Tensor) -> tuple[Tensor, Tensor]:
         if not tau.is_cpu or self._compiled is None:
             return _with_gradient(self, tau)
-        value, gradient = self.on_host(tau.numpy(force=True).copy())
+        value, gradient = self.on_host(np.array(tau.tolist()))  # Sooner than by tau.numpy().
         return torch.from_numpy(np.array(value)), torch.from_numpy(gradient)
 
     def on_host(self, tau: Array) -> tuple[float, Array]:

@@ -64,11 +64,13 @@ class Priors:
 
     def coverage(self) -> tuple[Tensor, Tensor, Tensor]:
         """Which coordinates have a prior, and the bounds that the priors' supports put on them."""
+        lower = self.free.like.new_full((len(self.free),), -torch.inf)
+        upper = torch.full_like(lower, torch.inf)
+        covered = torch.zeros_like(lower, dtype=torch.bool)
+        if not self:
+            return covered, lower, upper
         tau = self.free.get()
-        covered = torch.zeros_like(tau, dtype=torch.bool)
-        lower = torch.full_like(tau, -torch.inf)
-        upper = torch.full_like(tau, torch.inf)
-        if not self or not has_values(tau):
+        if not has_values(tau):
             return covered, lower, upper
         with torch.enable_grad():
             found = list(self._read(tau.clone().requires_grad_()))

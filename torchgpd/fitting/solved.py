@@ -74,8 +74,9 @@ class SolvedProblem:
         self.cache.clear()  # Or a rank that kept its posterior would leave the others waiting.
         report = self._search(starts, progress)
         self.is_fitted = True
-        self.cache.get("at mode", lambda: True)
-        self.posterior(progress=progress)
+        with self.cache.held():
+            self.cache.get("at mode", lambda: True)
+            self.posterior(progress=progress)
         return report
 
     def _search(self, starts: int, progress: bool | None) -> FitReport:
