@@ -142,8 +142,11 @@ def network_kernel():
     [{}, {"y_var": 0.1, "method": "ml"}, {"trend": "linear"}, {"kernel": network_kernel}],
     ids=lambda options: "-".join(options),
 )
-def test_the_streamed_gradient_is_the_bounds(options, small_tiles):
+@pytest.mark.parametrize("constant_partial", [False, True])
+def test_the_streamed_gradient_is_the_bounds(options, constant_partial, small_tiles):
     x, y, dy = noisy(12)
+    if constant_partial:
+        dy[:, 1] = 0
     dy[3, 0] = torch.nan
     options = {name: value() if callable(value) else value for name, value in options.items()}
     model = unfitted(x, y, dy, Sparse(5), **options)
@@ -206,6 +209,62 @@ def test_too_few_points_draw_a_warning_and_the_default_takes_more():
     y = (450 * x[:, 0]).sin() + 0.1 * torch.randn(1500)
     model = Kriging(x, y, kernel=K.RBFKernel(), solver="sparse").fit(1)
     assert len(model.inducing_points) > 128 and model.noise_variance[0].sqrt() < 0.12
+
+
+@pytest.mark.parametrize("slope", [0.0, 2.0])
+def test_a_constant_partial_does_not_spoil_the_fit(slope):
+    x, y, dy = noisy(400)
+    x = torch.column_stack([x, torch.rand(400)])
+    dy = torch.column_stack([dy, torch.full((400,), slope)])
+    model = Kriging(x, y + slope * x[:, 2], dy, solver=Sparse(30)).fit(1)
+    assert (model.predict(x).mean - truth(x) - slope * x[:, 2]).square().mean().sqrt() < 0.05
+    assert model.noise_variance[:3].sqrt().tolist() == approx([0.3, 0.5, 2.0], rel=0.12)
+
+
+@pytest.mark.parametrize("layout", ["constant", "tied", "one point"])
+def test_slopes_across_the_runs_plane_are_found(layout):
+    x = torch.rand(300, 2)
+    x[:, 1] = x[:, 0] if layout == "tied" else 0.5
+    if layout == "one point":
+        x[:, 0] = 0.5
+    dy, y = torch.func.vmap(torch.func.grad_and_value(truth))(x)
+    runs = x, y + 0.2 * torch.randn(300), dy + 0.3 * torch.randn(300, 2)
+    found = Kriging(*runs, solver=Sparse(30)).fit(1).predict(x, gradient=True)
+    assert (found.gradient - dy).square().mean().sqrt() < 0.08
+
+
+@pytest.mark.parametrize("y_var", [None, 0.09])
+@pytest.mark.parametrize("unseen", [[1], [0, 1]])
+def test_a_column_that_only_new_runs_observe_gets_its_noise(unseen, y_var):
+    x, y, dy = noisy(600, spreads=(0.3, 1.0, 8.0))
+    dy[:300, unseen] = torch.nan
+    model = Kriging(x[:300], y[:300], dy[:300], y_var=y_var, solver=Sparse(16)).fit(1)
+    newer = model.condition(x[300:], y[300:], dy[300:], y_var=y_var)
+    expected = [0 if y_var else 0.3, 1.0, 8.0]
+    assert newer.noise_variance.sqrt().tolist() == approx(expected, rel=0.25)
+
+
+def test_given_points_are_copied():
+    z = torch.rand(5, 2)
+    solver, expected = Sparse(z), z.clone()
+    z += 5
+    assert torch.equal(Kriging(*noisy(10), solver=solver).inducing_points, expected)
+
+
+def test_float32_error_bars_hold_when_the_nugget_rivals_the_noise():
+    spreads = 0.05, 0.2, 0.2
+    model = Kriging(*noisy(400, 0, spreads), solver=Sparse(30), dtype=torch.float32).fit(1)
+    x, y, _ = noisy(2000, 1, spreads)
+    lower, upper = model.predict(x, noise=True).interval()
+    assert 0.92 < ((lower < y) & (y < upper)).double().mean() < 0.98
+
+
+def test_float32_solves_many_precise_runs():
+    x, y, dy = noisy(20_000, spreads=(0.01,) * 3)
+    kernel = setting(K.MaternKernel(ard_num_dims=2), lengthscale=torch.tensor([2.0, 8.0]))
+    options = {"y_var": 1e-4, "dy_var": 1e-4, "variance": 100.0, "nugget": 1e-6}
+    model = Kriging(x, y, dy, kernel, solver=Sparse(40), dtype=torch.float32, **options)
+    assert (model.predict(x[:200]).mean - truth(x[:200])).abs().max() < 0.02
 
 
 def test_a_mistyped_run_is_named():

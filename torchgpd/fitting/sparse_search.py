@@ -4,6 +4,7 @@ import copy
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,10 +16,18 @@ from torchgpd.fitting.local_maximum import Maximum, climb_on_host
 from torchgpd.fitting.objective import Objective
 from torchgpd.fitting.ranges import SearchSpace
 from torchgpd.fitting.search import FitReport, report_of, screen, thorough_search
-from torchgpd.gp import Problem
-from torchgpd.gp.collapsed import amplified_bound, collapsed_bound
+from torchgpd.gp import Observations, Problem
+from torchgpd.gp.collapsed import amplified_bound, collapsed_bound, column_paddings
 from torchgpd.gp.sparse import MAX_COUNT, Sparse, place_points, require_same_problem
-from torchgpd.runtime import InfeasibleError, Ranks, as_array, progress_bar, silenced, warn
+from torchgpd.runtime import (
+    InfeasibleError,
+    Ranks,
+    as_array,
+    progress_bar,
+    silenced,
+    standard_normal,
+    warn,
+)
 
 PILOT_ROWS = 400  # The exact search takes under a second on this many observations.
 GROWTH = 4  # Each stage has this many times the observations of the one before.
@@ -81,13 +90,23 @@ def _capped(space: SearchSpace) -> SearchSpace:
     return capped
 
 
+def _padded(problem: Problem) -> Observations:
+    """The runs, with the scatter that the bound credits to partials that hardly vary."""
+    data = problem.data
+    scatter = column_paddings(problem)[: len(data.spans)].sqrt()
+    if not scatter.any():
+        return data
+    signs = standard_normal(data.table.shape, data.table, seed=0).sign()
+    return replace(data, table=data.table + scatter * signs)
+
+
 class _Pilot:
     """The exact fit of a few of the runs, which sets the problem's hyperparameters."""
 
     def __init__(self, problem: Problem, starts: int, warm: bool) -> None:
         self.sample = problem.on_sample(PILOT_ROWS)
         # With one noise level for all partials, as so few runs cannot tell more.
-        exact = Problem(problem.kernel, self.sample.data, problem.options)
+        exact = Problem(problem.kernel, _padded(self.sample), problem.options)
         exact.levels.spans.copy_(problem.levels.spans)
         self.is_flat = problem.criterion.profiled and problem.spread <= problem.criterion.floor
         with nullcontext() if self.is_flat else silenced():

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchgpd.gp.factor import Criterion
 from torchgpd.gp.functionals import Functional, Values
+from torchgpd.gp.observations import GRADIENT_NOISE
 from torchgpd.gp.problem import Problem
 from torchgpd.gp.process import Process
 from torchgpd.runtime import Ranks, cholesky, full_precision, row_tiles, whiten
@@ -23,6 +24,9 @@ _MAX_KEPT_ENTRIES = 2**23  # Up to this many features are kept for the backward 
 # The jitter on K(Z, Z) in a fit, in roundings for each point. Less would leave the bound rough.
 _FIT_JITTER = 16
 _AMPLIFICATIONS = 1.0, 2.0, 4.0, 8.0, 16.0, 64.0
+# Over its input's range, a partial counts as varying by at least this share of what the values do.
+# A constant one would gain without limit as its noise fell, and would drag the whole kernel along.
+_LEAST_SCATTER = 1e-2
 
 
 class Tile(NamedTuple):
@@ -32,6 +36,7 @@ class Tile(NamedTuple):
         cross, prior, noise: Their covariance with the inducing values, and their two variances.
         sides: The trend's terms, and then the target.
         weighted: The features and the ``sides``, over the noise's standard deviation.
+        padding: What is added to the squared residuals; see :func:`column_paddings`.
     """
 
     cross: Tensor
@@ -39,6 +44,7 @@ class Tile(NamedTuple):
     noise: Tensor
     sides: Tensor
     weighted: Tensor
+    padding: Tensor
 
 
 @dataclass(frozen=True)
@@ -66,14 +72,15 @@ class Regression:
     """The posterior of the ``count`` features' coefficients and the trend's, together.
 
     Attributes:
-        root: The Cholesky factor of their precision, times σ².
+        root: The Cholesky factor of their precision, times σ². ``jitter`` is a share of its
+            diagonal that is added first.
         coefficients: Their means, as a column.
     """
 
-    def __init__(self, sums: Sums, count: int, criterion: Criterion) -> None:
+    def __init__(self, sums: Sums, count: int, criterion: Criterion, jitter: float = 0.0) -> None:
         gram = sums.gram
         prior_precision = (torch.arange(len(gram) - 1, device=gram.device) < count).to(gram)
-        self.root = cholesky(gram[:-1, :-1], prior_precision)
+        self.root = cholesky(gram[:-1, :-1], prior_precision + jitter * gram.diagonal()[:-1])
         explained = whiten(self.root, gram[-1:, :-1])
         self.coefficients = torch.linalg.solve_triangular(self.root.mT, explained.mT, upper=True)
         squares = (gram[-1, -1] - explained.square().sum()).clamp_min(0)
@@ -103,6 +110,7 @@ class Stream:
         self.process = process
         self.root = root
         self.ranks = ranks
+        self.paddings = column_paddings(problem)
 
     def tiles(self) -> Iterator[Tile]:
         first_row = 0
@@ -127,7 +135,7 @@ class Stream:
         sides = torch.column_stack([problem.criterion.basis[places], problem.residuals[places]])
         with torch.no_grad():
             weighted = torch.cat([whiten(self.root, cross), sides], 1).mul_(noise.rsqrt()[:, None])
-        return Tile(cross, prior, noise, sides, weighted)
+        return Tile(cross, prior, noise, sides, weighted, self.paddings[data.kinds[places]])
 
     def sums(self, tiles: Iterator[Tile], tick: Callable[[], object] = lambda: None) -> Sums:
         """Over every rank's tiles."""
@@ -136,14 +144,32 @@ class Stream:
         gram = self.root.new_zeros(size, size)
         log_noise = self.root.new_zeros(())
         unexplained = self.root.new_zeros(())
-        for _, prior, noise, _, weighted in tiles:
+        for _, prior, noise, _, weighted, padding in tiles:
             with torch.no_grad():
                 gram.addmm_(weighted.mT, weighted)
+                gram[-1, -1] += (padding / noise).sum()
                 log_noise += noise.log().sum()
                 explained = torch.linalg.vector_norm(weighted[:, :count], dim=1).square()
                 unexplained += (prior / noise - explained).clamp_min(0).sum()
             tick()
         return Sums(*self.ranks.totals([gram, log_noise, unexplained]))
+
+
+def column_paddings(problem: Problem) -> Tensor:
+    """For each column, a variance below which its estimated noise will not fall.
+
+    It is zero but for partials that hardly vary, and it can only lower the bound.
+    """
+    data = problem.data
+    paddings = torch.zeros_like(data.column_scales)
+    if not problem.levels.has(GRADIENT_NOISE) or data.axes is not None:
+        return paddings
+    deviations = data.table - data.table.nanmean(0)
+    variances = deviations.square_().nanmean(0).nan_to_num()
+    usual = torch.where(variances[0] > 0, variances[0].minimum(problem.spread), problem.spread)
+    least = _LEAST_SCATTER**2 * usual / data.spans[1:].square()
+    paddings[1 : len(variances)] = (least - variances[1:]).clamp_min(0)
+    return paddings
 
 
 @full_precision
@@ -212,11 +238,12 @@ def _unwhitened(root: Tensor, rows: Tensor) -> Tensor:
 @torch.no_grad()
 def _slopes_in(tile: Tile, unwhitened_slope: Tensor) -> list[tuple[Tensor, Tensor]]:
     """Each of the tile's tensors that has a graph, with the bound's gradient in it."""
-    cross, prior, noise, sides, weighted = tile
+    cross, prior, noise, sides, weighted, padding = tile
     count = cross.shape[1]
     half = (weighted @ unwhitened_slope).mul_(noise.rsqrt()[:, None])
     quadratic = torch.linalg.vecdot(half[:, :count], cross)
     quadratic += torch.linalg.vecdot(half[:, count:], sides)
+    quadratic += unwhitened_slope[-1, -1] * padding / noise
     in_noise = ((prior / noise - 1) / 2 - quadratic) / noise
     return [(cross, 2 * half[:, :count]), (prior, -0.5 / noise), (noise, in_noise)]
 

@@ -15,6 +15,8 @@ from torchgpd.runtime import full_precision, standard_normal
 _CANDIDATES_PER_POINT = 8  # More hardly lower the unexplained variance.
 _MIN_CANDIDATES = 2048  # These cost little, and a cluster of one run in 500 is then seen.
 _NEIGHBOUR_REACH = 0.3  # A point beside a run lies this share of the way to the nearest other.
+_FLAT_SPREAD = 0.01  # In standard deviations: along a direction with less, the runs lie in a plane,
+_PLANE_REACH = 0.3  # and points lie this far off it.
 _ROUNDINGS = 100  # An unexplained share of the variance below this many roundings is none.
 
 
@@ -24,17 +26,48 @@ def candidates(data: Observations, count: int) -> Tensor:
     Values at the runs alone could not follow the runs' derivatives too.
     """
     wanted = max(_MIN_CANDIDATES, _CANDIDATES_PER_POINT * count)
-    runs = data.x[shuffled(data.x)[:wanted]].unique(dim=0)
-    if len(runs) >= count or not data.has_derivatives or len(runs) < 2:
-        return runs
+    runs = some_runs(data.x, wanted)
+    if len(runs) >= count or not data.has_derivatives:
+        return with_points_off_plane(runs, data)
     ranges = data.spans[1:]
     d = len(ranges)
     scaled = (runs - runs.mean(0)) / ranges
-    spacing = torch.cdist(scaled, scaled).topk(2, largest=False).values[:, 1:]
+    spacing = scaled.new_ones(1, 1)
+    if len(runs) > 1:
+        spacing = torch.cdist(scaled, scaled).topk(2, largest=False).values[:, 1:]
     copies = min(wanted, 2 * len(data)) // len(runs)
     directions = standard_normal((copies, len(runs), d), runs, seed=0) / d**0.5
     nearby = runs + _NEIGHBOUR_REACH * spacing * directions * ranges
     return torch.cat([runs, nearby.flatten(0, 1)])
+
+
+def some_runs(x: Tensor, most: int = _MIN_CANDIDATES) -> Tensor:
+    """The distinct points of a fixed random sample."""
+    return x[shuffled(x)[:most]].unique(dim=0)
+
+
+@full_precision
+def with_points_off_plane(points: Tensor, data: Observations) -> Tensor:
+    """The points, and if the runs lie in a plane, as with a constant input, as many beside it.
+
+    Values in the plane say nothing of a slope across it.
+    """
+    if not data.dims:
+        return points
+    dims = list(data.dims)
+    x = data.x[:, dims]
+    is_constant = x.amax(0) == x.amin(0)
+    units = torch.where(is_constant, data.spans[1:][dims], x.std(0, correction=0))
+    scaled = (x - x[0]).div_(units)
+    scaled -= scaled.mean(0)
+    variances, axes = torch.linalg.eigh(scaled.mT @ scaled / len(x))
+    across = axes[:, variances < _FLAT_SPREAD**2]
+    if not across.numel():
+        return points
+    steps = standard_normal((len(points), len(dims)), points, seed=0) @ across @ across.mT
+    beside = points.clone()
+    beside[:, dims] += _PLANE_REACH * steps * units
+    return torch.cat([points, beside])
 
 
 @torch.no_grad()

@@ -1,9 +1,10 @@
 """Kriging of many noisy runs, through the process's values at a few inducing points."""
 
+import copy
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,8 +12,9 @@ from torch import Tensor
 
 from torchgpd.gp import inducing
 from torchgpd.gp.collapsed import Regression, Stream, Sums, collapsed_bound
-from torchgpd.gp.functionals import Functional, Values
-from torchgpd.gp.observations import Observations
+from torchgpd.gp.factor import Criterion
+from torchgpd.gp.functionals import Functional, Values, ValuesAndPartials
+from torchgpd.gp.observations import GRADIENT_NOISE, VALUE_NOISE, Observations
 from torchgpd.gp.posterior import Ability, Posterior, Projection, Solver
 from torchgpd.gp.problem import Problem
 from torchgpd.gp.process import Process
@@ -31,7 +33,8 @@ from torchgpd.runtime import (
 FIRST_COUNT = 128  # Unless it is given, a fit doubles the number of inducing points from this,
 MAX_COUNT = 512  # up to this, as the time goes with its square.
 _NUGGET_ROWS = 1024  # No matrix grows with the runs, so the nugget stops growing at this size.
-_JITTERS = 4, 4e2, 4e4  # On K(Z, Z), in roundings. A solve takes the least that works.
+_JITTERS = 4, 4e2, 4e4  # On a diagonal, in roundings. A solve takes the least that works.
+_NOISE_RUNS = 2048  # This many new runs give a column's noise to a few per cent.
 _MATRICES_HELD = 12  # Of m × m, at the peak of a step.
 
 
@@ -40,8 +43,8 @@ class Sparse(Solver):
     """The sparse solver's settings; ``solver="sparse"`` takes these defaults.
 
     Args:
-        inducing: The number of inducing points, or the ``(m, d)`` points themselves. By default a
-            fit takes 128, 256 or 512, as the data need.
+        inducing: The number of inducing points, or the ``(m, d)`` points themselves, with the
+            inputs in their order. By default a fit takes 128, 256 or 512, as the data need.
         fit_rows: The hyperparameters are fitted on a random subset of this many observations.
             Predictions use all of them.
 
@@ -64,6 +67,9 @@ class Sparse(Solver):
         for name, count in counts.items():
             if not isinstance(count, numbers.Integral) or isinstance(count, bool) or count < 1:
                 raise ValueError(f"{name} must be a whole number from 1 up, not {count!r}.")
+        if self.has_given_points:  # Later models, such as the folds', read them again.
+            given = self.inducing.detach() if isinstance(self.inducing, Tensor) else self.inducing
+            object.__setattr__(self, "inducing", copy.deepcopy(given))
 
     @property
     def has_given_points(self) -> bool:
@@ -98,17 +104,20 @@ class Sparse(Solver):
     def carry_over(self, old: Problem, new: Problem) -> None:
         """The old points stay. New runs that those explain less than any old run join them."""
         new.inducing_points = old.inducing_points
-        if self.has_given_points or len(new.data.x) <= len(old.data.x):
+        if len(new.data.x) <= len(old.data.x):
             return
-        added = torch.arange(len(old.data.x), len(new.data.x), device=new.data.x.device)
+        _estimate_new_noise(old, new)
+        if self.has_given_points:
+            return
         process = new.snapshot()
         kept = old.inducing_points
         root = _inducing_root(process, kept)
-        newcomers = inducing.candidates(new.data.subset(added), 1)
+        newcomers = inducing.some_runs(new.data.x[len(old.data.x) :])
         if len(kept) >= self.first_count:
-            usual = _unexplained_shares(process, kept, root, inducing.candidates(old.data, 1))
+            usual = _unexplained_shares(process, kept, root, inducing.some_runs(old.data.x))
             is_strange = _unexplained_shares(process, kept, root, newcomers) > usual.max()
             newcomers = newcomers[is_strange]
+        newcomers = inducing.with_points_off_plane(newcomers, new.data)
         count = len(kept) + max(self.first_count - len(kept), len(kept) // 2)
         new.inducing_points = inducing.choose(process.kernel, newcomers, count, kept)
 
@@ -130,6 +139,36 @@ def place_points(problem: Problem, count: int, kept: Tensor | None = None) -> No
     if kept is not None:
         points = points[(points.unsqueeze(1) != kept).any(-1).all(-1)]
     problem.inducing_points = inducing.choose(problem.snapshot().kernel, points, count, kept)
+
+
+@torch.no_grad()
+def _estimate_new_noise(old: Problem, new: Problem) -> None:
+    """Set the noise of each column that only the new runs observe, from the old model's errors.
+
+    Too low a level would swell σ², and with it every error bar.
+    """
+    is_new = new.data.observed.any(0) & ~old.data.observed.any(0)
+    if not is_new.any():
+        return
+    posterior = SparsePosterior(old, None, False, Ranks(old.data.x.device, alone=True))
+    levels = new.levels
+    for column in is_new.nonzero().flatten().tolist():
+        group = GRADIENT_NOISE if column else VALUE_NOISE
+        if not levels.has(group):
+            continue
+        runs = new.data.observed[:, column].nonzero().flatten()
+        runs = runs[:: math.ceil(len(runs) / _NOISE_RUNS)].to(new.data.x.device)
+        rows = ValuesAndPartials(new.data.x[runs], (column - 1,) if column else ())
+        means = posterior.project(rows).mean.view(len(runs), -1)[:, -1]
+        errors = (new.data.table[runs, column] - means) * levels.spans[column]
+        ratio = errors.square().mean() / (posterior.sigma2 * _process_variance(old))
+        raw = levels.get_parameter(f"raw_{group}")
+        raw.view(-1)[max(column - 1, 0)] = ratio.clamp_min(torch.finfo(ratio.dtype).eps).log()
+
+
+def _process_variance(problem: Problem) -> Tensor | float:
+    """The part of σ² that is not profiled."""
+    return problem.levels.process_variance if problem.levels.has("process_variance") else 1.0
 
 
 def _require_noise(problem: Problem) -> None:
@@ -169,6 +208,31 @@ def _inducing_root(process: Process, points: Tensor) -> Tensor:
     return cholesky(matrix, _JITTERS[-1] * rounding)
 
 
+def _regression(sums: Sums, count: int, criterion: Criterion) -> Regression:
+    """In float32, the rounding of sums over many precise runs can outweigh the prior."""
+    rounding = torch.finfo(sums.gram.dtype).eps
+    for jitter in 0, *_JITTERS:
+        try:
+            return Regression(sums, count, criterion, jitter * rounding)
+        except InfeasibleError:
+            continue
+    raise InfeasibleError(
+        f"The sparse solver's sums over the runs cannot be factorised in {sums.gram.dtype}. Use "
+        'float64, or for precise runs solver="iterative".'
+    )
+
+
+def _with_nugget_as_noise(process: Process, problem: Problem) -> Process:
+    """The nugget takes the place of some estimated noise, and in float32 perhaps of most."""
+    dims = problem.data.dims
+    rows = ValuesAndPartials(problem.inducing_points, dims)
+    columns = [0, *(1 + dim for dim in dims)]
+    prior = torch.zeros_like(process.noise)
+    prior[columns] = rows.variances(process.kernel).view(-1, rows.width).mean(0)
+    noise = process.noise + problem.criterion.nugget * (prior + process.noise)
+    return replace(process, noise=torch.where(process.noise > 0, noise, 0))
+
+
 @torch.no_grad()
 @full_precision
 def _unexplained_shares(process: Process, points: Tensor, root: Tensor, x: Tensor) -> Tensor:
@@ -189,23 +253,24 @@ class SparsePosterior(Posterior):
     def __init__(
         self, problem: Problem, start: Tensor | None, progress: bool | None, ranks: Ranks
     ) -> None:
-        self.process = problem.snapshot()
+        process = problem.snapshot()
+        self.process = _with_nugget_as_noise(process, problem)
         self.trend = problem.trend
         points = problem.inducing_points.clone()
         self.groups = [Values(points)]
         count = len(points)
 
         if start is None:
-            self._root = _inducing_root(self.process, points)
+            self._root = _inducing_root(process, points)
             require_same_problem(problem, ranks)
-            stream = Stream(problem, self.process, self._root, ranks)
+            stream = Stream(problem, process, self._root, ranks)
             with progress_bar("Solving", progress if ranks.rank == 0 else False) as bar:
                 sums = stream.sums(stream.tiles(), bar.update)
         else:
             self._root, sums = _unpacked(start, count)
         self.solution = _packed(self._root, sums)
 
-        self._regression = Regression(sums, count, problem.criterion)
+        self._regression = _regression(sums, count, problem.criterion)
         coefficients = self._regression.coefficients
         self.beta = problem.offset + coefficients[count:, 0]
         self.sigma2 = self._regression.sigma2
