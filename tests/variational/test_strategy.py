@@ -223,6 +223,29 @@ def test_targets_that_cannot_be_used_are_refused():
     assert (targets - model(x).mean)[0].isnan().all()  # For anyone else, NaN spreads as ever.
 
 
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_a_likelihood_of_other_tasks_is_refused(objective):
+    x, targets = runs(3)
+    model = VariationalGP(x)
+    for likelihood in MultitaskGaussianLikelihood(2), gpytorch.likelihoods.GaussianLikelihood():
+        with pytest.raises(ValueError, match=r"MultitaskGaussianLikelihood\(3\)"):
+            objective(likelihood, model, 3)(model(x), targets)
+
+
+def test_small_variances_have_no_floor():
+    x = 1e4 * torch.rand(6, 2, dtype=torch.float32)
+    normal = VariationalGP(x[:4])(x)
+    assert_close(normal.variance.flatten(), normal.covariance_matrix.diagonal(), rtol=1e-4, atol=0)
+
+
+def test_a_mean_that_mixes_the_points_is_refused():
+    x, _ = runs(5)
+    model = VariationalGP(x, mean=nn.Sequential(nn.Linear(2, 1), nn.BatchNorm1d(1), nn.Flatten(0)))
+    model.eval()(x)
+    with pytest.raises(ValueError, match="mean is not point by point"):
+        model.train()(x)
+
+
 class Own(gpytorch.models.ApproximateGP):
     def __init__(self, mean, kernel, q=None):
         q = q or variational.CholeskyVariationalDistribution(3)

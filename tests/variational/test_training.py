@@ -185,6 +185,8 @@ def test_bad_arguments_are_refused():
     for arguments, options, message in [
         ((Z, K.ScaleKernel(K.ExponentialKernel())), {}, "ExponentialKernel.* is too rough"),
         ((Z, K.RBFKernel), {}, "kernel must be a kernel"),
+        ((Z,), {"mean": gpytorch.means.ZeroMean}, "mean must be a module"),
+        ((Z.bfloat16(),), {}, "float32 or float64"),
         ((Z / 0,), {}, "must be finite"),
         ((Z[:0],), {}, r"must be \(m, d\)"),
         ((Z[None],), {}, r"must have the shape \(m, d\)"),

@@ -23,6 +23,18 @@ class JointNormal(MultitaskMultivariateNormal):
         del frame  # Or it would keep itself, and the graph, alive in a cycle.
         return mean_for(caller, super().mean) if caller else super().mean
 
+    @property
+    def variance(self) -> Tensor:
+        """GPyTorch's has a floor, 1e-6 in float32, that a partial in a wide input falls below."""
+        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+        diagonal = diagonal.clamp_min(torch.finfo(diagonal.dtype).tiny)
+        points, width = self.event_shape
+        if self._interleaved:
+            variance = diagonal.unflatten(-1, (points, width))
+        else:
+            variance = diagonal.unflatten(-1, (width, points)).mT
+        return variance.expand(*self.batch_shape, points, width)
+
     @full_precision
     def rsample(
         self, sample_shape: torch.Size = _ONE_DRAW, base_samples: Tensor | None = None

@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 from gpytorch import settings
-from gpytorch.likelihoods import MultitaskGaussianLikelihood
+from gpytorch.likelihoods import GaussianLikelihood, MultitaskGaussianLikelihood
 from torch import Tensor
 
 _EXPECTED_LOG_PROB = MultitaskGaussianLikelihood.expected_log_prob.__code__
@@ -22,6 +22,8 @@ _LOG_MARGINAL = MultitaskGaussianLikelihood.log_marginal.__code__
 def mean_for(caller: FrameType, mean: Tensor) -> Any:
     """``mean``, unless the caller is about to compare it with targets of which some are NaN."""
     code = caller.f_code
+    if code is _EXPECTED_LOG_PROB or code.co_name == "marginal":
+        _check_tasks(caller.f_locals.get("self"), mean.shape[-1])
     if code is not _EXPECTED_LOG_PROB and code is not _LOG_MARGINAL:
         return mean
     targets = caller.f_locals[code.co_varnames[1]]  # The argument after self.
@@ -38,6 +40,15 @@ def mean_for(caller: FrameType, mean: Tensor) -> Any:
             'call it under `with gpytorch.settings.observation_nan_policy("fill"):`.'
         )
     return _Mean(mean)
+
+
+def _check_tasks(likelihood: object, width: int) -> None:
+    tasks = likelihood.num_tasks if isinstance(likelihood, MultitaskGaussianLikelihood) else width
+    if isinstance(likelihood, GaussianLikelihood) or tasks != width:
+        raise ValueError(
+            f"The likelihood must be a MultitaskGaussianLikelihood({width}), with a task for the "
+            "value and one for each partial."
+        )
 
 
 @dataclass(frozen=True)

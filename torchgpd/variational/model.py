@@ -70,6 +70,8 @@ class VariationalGP(ApproximateGP):
             )
         if not isinstance(kernel, stock.Kernel | None):
             raise TypeError(f"kernel must be a kernel such as MaternKernel(), not {kernel!r}.")
+        if isinstance(mean, type):
+            raise TypeError(f"mean must be a module such as ConstantMean(), not {mean!r}.")
         whitened = DISTRIBUTIONS[distribution](len(Z))
         super().__init__(_UnitlessStrategy(self, Z, whitened, learn_inducing_locations))
         self.mean_module = means.ConstantMean() if mean is None else mean

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchgpd.kernels import tree
 from torchgpd.kernels.formulas import Columns
-from torchgpd.runtime import differentiating
+from torchgpd.runtime import differentiating, has_values
 
 
 class Prior(NamedTuple):
@@ -54,6 +54,21 @@ def _read(model: ApproximateGP, x: Tensor, keep_graph: bool, kwargs: dict[str, o
     if dims != inputs:
         mean = torch.stack([mean[..., 0], *(mean[..., 1 + dim] for dim in dims)], -1)
     return Prior(kernel, dims, mean)
+
+
+@differentiating
+def require_pointwise_mean(model: ApproximateGP, x: Tensor, **kwargs: object) -> None:
+    """Raise if a point's prior mean depends on the other points, as its partials would be wrong."""
+    x = x.detach().clone().requires_grad_()
+    mean, _ = _mean_and_kernel(model, x, kwargs)
+    if mean.shape != x.shape[:-1] or not mean.requires_grad:
+        return
+    (slopes,) = torch.autograd.grad(mean[..., 0].sum(), x, materialize_grads=True)
+    if has_values(slopes) and (slopes[..., 1:, :].abs() > 0).any():
+        raise ValueError(
+            "The prior mean is not point by point: a point's mean changes with the other points. "
+            "Put batch normalisation in eval mode, and take any mean or scale from fixed numbers."
+        )
 
 
 def _gradient(mean: Tensor, x: Tensor, keep_graph: bool) -> Tensor:

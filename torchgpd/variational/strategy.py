@@ -23,7 +23,7 @@ from torchgpd.kernels import tree
 from torchgpd.kernels.bound import append_features
 from torchgpd.runtime import InfeasibleError, cholesky, full_precision
 from torchgpd.variational.distribution import JointNormal
-from torchgpd.variational.prior import read_prior
+from torchgpd.variational.prior import read_prior, require_pointwise_mean
 from torchgpd.variational.update import updates
 
 # The default jitter, in roundings for each inducing point, of which it counts at least a few.
@@ -38,6 +38,8 @@ def as_inducing_points(points: Tensor) -> Tensor:
     points = torch.as_tensor(points).detach()
     if not points.is_floating_point():
         points = points.to(torch.get_default_dtype())
+    if points.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"The inducing points must be float32 or float64, not {points.dtype}.")
     if points.ndim == 1:
         points = points.unsqueeze(-1)
     if points.ndim == 0 or points.numel() == 0:
@@ -96,6 +98,7 @@ class DerivativeVariationalStrategy(_VariationalStrategy):
         # GPyTorch's distributions are made equal to the whitened prior. Its strategies add random
         # numbers at the first call, which would differ from rank to rank.
         self.variational_params_initialized.fill_(1)
+        self._checked_modes: set[bool] = set()  # Values of ``training`` in which the mean passed.
 
     @property
     def jitter_val(self) -> float:
@@ -145,6 +148,9 @@ class DerivativeVariationalStrategy(_VariationalStrategy):
         batch = torch.broadcast_shapes(x.shape[:-2], inducing_points.shape[:-2], members)
         x = x.expand(*batch, -1, -1)
         kernel, dims, mean = read_prior(self.model, x, **kwargs)
+        if self.training not in self._checked_modes and x.shape[-2] > 1:
+            require_pointwise_mean(self.model, x, **kwargs)
+            self._checked_modes.add(self.training)
 
         bound = tree.bind(kernel, x)
         bound.check_partials(dims, x.shape[-1])
