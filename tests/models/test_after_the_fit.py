@@ -16,7 +16,7 @@ from torchgpd.models.ensemble.members import MEMBERS
 pytestmark = pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
 LINEAR = {"y": "linear"}
 CASES = {name: ([name], LINEAR) for name in MEMBERS if name != "negative_log"}
-CASES["a blend"] = ["axes", "smooth", "local"], LINEAR
+CASES["a blend"] = ["axes", "rotated", "local"], LINEAR
 CASES["logarithms"] = ["axes", "rotated"], {"y": "log", "x0": "log"}
 NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name == "network")) for name in CASES]
 

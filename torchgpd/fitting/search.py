@@ -99,6 +99,24 @@ def quick_search(objective: Scorer, candidates: Tensor, tolerance: float | None 
     return climb(objective, best, tolerance)
 
 
+def search_near(
+    objective: Objective, offset: Array | None, tolerance: float
+) -> tuple[float, Array]:
+    """The value of a maximum, and its offset from the space's centre.
+
+    It tries the ``offset`` of a like problem's maximum too, which carries over between units.
+    """
+    assert objective.problem is not None
+    space = objective.space.on_host
+    n, d = objective.problem.data.x.shape
+    candidates = graded_starts(space, space.centre, spacing=n ** (-1 / d))
+    if offset is not None:
+        candidates = np.vstack([space.clamp(space.centre + offset), candidates])
+    ranked, _ = screen(objective, candidates)
+    best = climb_on_host(objective, ranked[0], tolerance)
+    return best.value, best.tau - space.centre
+
+
 def maximise_posterior(
     problem: Problem, starts: int, warm: bool, progress: bool | None
 ) -> FitReport:
@@ -107,12 +125,16 @@ def maximise_posterior(
 
 
 def thorough_search(
-    objective: Objective, starts: int, warm: bool, progress: bool | None
+    objective: Objective,
+    starts: int,
+    warm: bool,
+    progress: bool | None,
+    tolerance: float | None = None,
 ) -> FitReport:
     """Set the hyperparameters of the objective's problem to the best maximum found.
 
     Their current values are one more start if ``warm``, which says that they come from a fit, and
-    otherwise as far as the user set them.
+    otherwise as far as the user set them. ``tolerance`` is that of the last climb.
     """
     began = time.perf_counter()
     problem = objective.problem
@@ -136,7 +158,8 @@ def thorough_search(
         best = Maximum(typical, value, slope=0.0, converged=True, evaluations=1)
     else:
         with progress_bar("Fitting", progress) as bar:
-            best, starts = _Stages(problem, objective, current, starts, bar.update).run(is_given)
+            stages = _Stages(problem, objective, current, starts, bar.update, tolerance)
+            best, starts = stages.run(is_given)
 
     objective.free.set(like.new_tensor(best.tau))
     return report_of(problem, best, starts, best.evaluations, began)
@@ -175,7 +198,9 @@ class _Stages:
         current: Array,
         start_count: int,
         tick: Callable[[], object],
+        tolerance: float | None,
     ) -> None:
+        self.tolerance = tolerance
         self.problem = problem
         self.start_count = start_count
         self.tick = tick
@@ -292,7 +317,7 @@ class _Stages:
             hessian = on_half.hessian * (self.full.rows / half.rows)
         elif self.has_subset:
             hessian = self._estimated_hessian(self.full, start)
-        return self._climb(self.full, start, hessian=hessian)
+        return self._climb(self.full, start, self.tolerance, hessian=hessian)
 
     def _try_more_noise(self, best: Maximum) -> Maximum:
         """A higher maximum, if all the data show noise that the subset took for fine structure."""
@@ -306,7 +331,7 @@ class _Stages:
         if not len(candidates):
             return best
         ranked, values = screen(self.full, candidates)
-        return self._climb(self.full, ranked[0]) if values[0] > best.value else best
+        return self._climb(self.full, ranked[0], self.tolerance) if values[0] > best.value else best
 
     def _polish(self, stalled: Maximum) -> Maximum:
         """A peak as narrow as a period's is steep even at its top, so its curvature must judge."""

@@ -49,11 +49,13 @@ class SolvedProblem:
         alone: Whether a solve leaves the other ranks out. They can be counted on only in a fit, and
             in the first solve of a model that they have all just made.
         fits_alone: Whether a fit leaves them out too.
+        tolerance: In the log posterior, if a fit need not find its maximum to the last digit.
         shortfall: The last fit's sign that a sparse solver has too few points, if it saw one.
     """
 
     alone = False
     fits_alone = False
+    tolerance: float | None = None
     shortfall: str | None = None
 
     def __init__(self, problem: Problem, choice: str | Solver) -> None:
@@ -88,7 +90,7 @@ class SolvedProblem:
             return report
         part = solver.subset(runs)
         objective = Objective.of(part, solver.objective())
-        report = thorough_search(objective, starts, self.is_fitted, progress)
+        report = thorough_search(objective, starts, self.is_fitted, progress, self.tolerance)
         solver.share(part)
         return report
 

@@ -93,9 +93,8 @@ class WeightedPosteriors:
     @classmethod
     def single(cls, problem: Problem, posterior: Posterior) -> "WeightedPosteriors":
         weights = problem.data.x.new_ones(1)
-        return cls(
-            lambda: [posterior], weights, problem.criterion.degrees_of_freedom, only=posterior
-        )
+        batches = [posterior].__iter__  # Unlike a lambda, this can be pickled.
+        return cls(batches, weights, problem.criterion.degrees_of_freedom, only=posterior)
 
     @classmethod
     @torch_private.untraced()

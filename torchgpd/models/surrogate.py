@@ -60,7 +60,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     too. It blends them by cross-validation, and the same folds size its error bars.
 
     Args:
-        members: Those to try, of ``"axes"``, ``"smooth"``, ``"rotated"``, ``"log"``,
+        members: Those to try, of ``"axes"``, ``"rotated"``, ``"log"``,
             ``"negative_log"``, ``"two_scales"``, ``"sparse"``, ``"local"`` and ``"network"``; None
             for all that suit the data.
         folds: Of the cross-validation.

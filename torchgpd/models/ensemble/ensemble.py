@@ -23,8 +23,8 @@ from torchgpd.models.ensemble.race import (
     race,
     stacked_moments,
 )
-from torchgpd.models.ensemble.scale_search import OUTPUT, choose_scales
-from torchgpd.models.ensemble.scales import Scales
+from torchgpd.models.ensemble.scale_search import choose_scales
+from torchgpd.models.ensemble.scales import LINEAR, OUTPUT, Scales
 from torchgpd.models.ensemble.sparse_member import SparseProcess
 from torchgpd.storage.file import prefixed, tensors_under
 
@@ -53,7 +53,7 @@ class Ensemble:
         cls,
         data: Observations,
         names: Collection[str] | None,
-        fixed_scales: Mapping[int, bool],
+        fixed_scales: Mapping[int, str],
         folds: int,
         bar: tqdm,
     ) -> "Ensemble":
@@ -64,9 +64,9 @@ class Ensemble:
         data = _without_repeats(data)
         left_out = LOG_MEMBERS if OUTPUT in fixed_scales else ()
         if names is not None and set(names) & set(LOG_MEMBERS):  # They take the logarithm.
-            fixed_scales = {OUTPUT: False, **fixed_scales}
-        scales = choose_scales(data, fixed_scales)
-        whole, noise = _with_noise(TrainingSet(scales.runs(data), _FINAL_STARTS), names)
+            fixed_scales = {OUTPUT: LINEAR, **fixed_scales}
+        scales, nu = choose_scales(data, fixed_scales)
+        whole, noise = _with_noise(TrainingSet(scales.runs(data), _FINAL_STARTS, nu=nu), names)
 
         tried = suitable(whole.data, names, left_out)
         held_out = race(whole, tried, names is not None, folds, bar)
@@ -234,13 +234,13 @@ def _with_noise(
     sparse = None
     noise = None
     if not whole.is_large and "two_scales" not in tried:
-        noise = noise_search.from_few_runs(runs)
+        noise = noise_search.from_few_runs(whole)
     elif leaves_only_noise(whole, tried):
         sparse = whole.member(SparseProcess)
         noise = noise_search.from_many_runs(runs, sparse)
     if noise is None:
         return whole, None
-    with_bars = TrainingSet(with_profile(runs, noise), whole.starts)
+    with_bars = replace(whole, data=with_profile(runs, noise))
     if sparse is not None:
         with_bars.adopt(sparse.with_error_bars(with_bars.data))
     return with_bars, noise

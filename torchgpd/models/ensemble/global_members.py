@@ -22,14 +22,14 @@ from torchgpd.models.ensemble.member import (
     stored_runs,
 )
 from torchgpd.models.ensemble.processes import (
+    DEFAULT_NU,
     State,
     fit_by_search,
     fit_by_slopes,
     fit_two_scales,
-    fitted,
     has_many_partials,
+    nu_of,
     process_on_axes,
-    smooth_process,
     two_scale_process,
 )
 from torchgpd.models.ensemble.scales import LogOutput, Scales
@@ -73,10 +73,7 @@ class GlobalProcess(Member):
             return cls(
                 fit_by_slopes(runs, axes, slopes), torch.zeros_like(runs.x[0]), _MAX_LOG_AMPLITUDE
             )
-        return cls._with_amplitude(fit_by_search(runs, axes, training.starts), training)
-
-    @classmethod
-    def _with_amplitude(cls, model: Kriging, training: TrainingSet) -> Self:
+        model = fit_by_search(runs, axes, training.starts, training.final.nu)
         if model.data.dims and len(training.final.data.x) >= _MIN_RUNS_FOR_AMPLITUDE:
             return cls(model, _amplitude_slope(model), _MAX_LOG_AMPLITUDE)
         return cls(model, torch.zeros_like(model.data.x[0]), _MAX_LOG_AMPLITUDE)
@@ -101,7 +98,8 @@ class GlobalProcess(Member):
     def conditioned(self, data: Observations, new: Observations) -> Self:
         runs = sample_of(self.model.data.extended(new), _MAX_SOLVED_OBSERVATIONS)
         state = self.model.likelihood.state_dict()
-        model = self._unfitted(runs, state, self.model.likelihood.options.as_arguments())
+        options = self.model.likelihood.options.as_arguments()
+        model = self._unfitted(runs, state, nu_of(self.model), options)
         model.solved.start_from(state)
         return replace(self, model=model)
 
@@ -121,20 +119,27 @@ class GlobalProcess(Member):
         tensors = run_tensors(data) | {"x": data.x, "growth": self.amplitude_slope}
         tensors |= prefixed("state", self.model.likelihood.state_dict())
         options = self.model.likelihood.options.as_arguments() | {"nugget": self.model.nugget}
-        return Contents({"options": options, "max_log_amplitude": self.max_log_amplitude}, tensors)
+        description = {"options": options, "max_log_amplitude": self.max_log_amplitude}
+        if nu_of(self.model) != DEFAULT_NU:
+            description["nu"] = str(nu_of(self.model))  # JSON has no infinity.
+        return Contents(description, tensors)
+
+    @property
+    def first_format(self) -> int:
+        return super().first_format if nu_of(self.model) == DEFAULT_NU else 5
 
     @classmethod
     def restore(cls, contents: Contents, data: Observations) -> Self:
         stored, tensors = contents
         state = tensors_under("state", tensors)
         runs = stored_runs(tensors["x"], tensors)
-        model = cls._unfitted(runs, state, stored["options"])
+        model = cls._unfitted(runs, state, float(stored.get("nu", DEFAULT_NU)), stored["options"])
         model.solved.start_from(state)
         return cls(model, tensors["growth"], stored["max_log_amplitude"])
 
     @staticmethod
-    def _unfitted(runs: Observations, state: State, options: dict[str, Any]) -> Kriging:
-        return process_on_axes(runs, state.get("kernel.feature_map.matrix"), **options)
+    def _unfitted(runs: Observations, state: State, nu: float, options: dict[str, Any]) -> Kriging:
+        return process_on_axes(runs, state.get("kernel.feature_map.matrix"), nu, **options)
 
 
 class TwoScaleProcess(GlobalProcess):
@@ -170,28 +175,8 @@ class TwoScaleProcess(GlobalProcess):
         return len(self.model.data) > MAX_GLOBAL_OBSERVATIONS
 
     @staticmethod
-    def _unfitted(runs: Observations, state: State, options: dict[str, Any]) -> Kriging:
+    def _unfitted(runs: Observations, state: State, nu: float, options: dict[str, Any]) -> Kriging:
         return two_scale_process(runs, **options)
-
-
-class SmoothProcess(GlobalProcess):
-    """The same with a Gaussian kernel, which follows an analytic function far more closely."""
-
-    description = "a smooth kernel, with a lengthscale for each input"
-    first_format = 5
-
-    @classmethod
-    def suits(cls, data: Observations) -> bool:
-        return not has_many_partials(data) and len(data) <= MAX_GLOBAL_OBSERVATIONS
-
-    @classmethod
-    def fit(cls, training: TrainingSet) -> Self:
-        model = fitted(smooth_process(training.subsample), training.starts)
-        return cls._with_amplitude(model, training)
-
-    @staticmethod
-    def _unfitted(runs: Observations, state: State, options: dict[str, Any]) -> Kriging:
-        return smooth_process(runs, **options)
 
 
 class RotatedProcess(GlobalProcess):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgpd.gp import Contents, Observations
 from torchgpd.gp.subsets import shuffled
+from torchgpd.models.ensemble.processes import DEFAULT_NU
 
 MAX_GLOBAL_OBSERVATIONS = 1800  # For one Gaussian process: accuracy against its cubic cost.
 _MIN_GLOBAL_RUNS = 20  # However many partials each run has.
@@ -19,7 +20,6 @@ class Member(ABC):
     """All that an ensemble knows of one kind of model."""
 
     description: ClassVar[str]  # As the summary prints it.
-    first_format: ClassVar[int] = 4  # Of the model files that can hold it.
 
     @classmethod
     def obstacle(cls, data: Observations) -> str | None:
@@ -35,6 +35,11 @@ class Member(ABC):
     @abstractmethod
     def fit(cls, training: "TrainingSet") -> Self:
         """Fitted to the set's runs. It may build on the set's other members."""
+
+    @property
+    def first_format(self) -> int:
+        """Of the model files that can hold it."""
+        return 4
 
     @property
     def is_slow(self) -> bool:
@@ -77,11 +82,13 @@ class TrainingSet:
     Attributes:
         starts: Of each search for hyperparameters.
         whole: For a fold, the set of all the runs.
+        nu: The smoothness of the final set's exact processes.
     """
 
     data: Observations
     starts: int
     whole: "TrainingSet | None" = None
+    nu: float = DEFAULT_NU
     _members: dict[type[Member], Any] = field(default_factory=dict, init=False)
 
     def member(self, kind: type[_M]) -> _M:

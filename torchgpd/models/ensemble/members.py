@@ -8,7 +8,6 @@ from torchgpd.models.ensemble.global_members import (
     LogProcess,
     NegativeLogProcess,
     RotatedProcess,
-    SmoothProcess,
     TwoScaleProcess,
 )
 from torchgpd.models.ensemble.local_members import ExpertMixture, NetworkWithExperts
@@ -18,7 +17,6 @@ from torchgpd.models.ensemble.sparse_member import SparseProcess
 # Users and model files know the members by these names.
 MEMBERS: dict[str, type[Member]] = {
     "axes": GlobalProcess,
-    "smooth": SmoothProcess,
     "rotated": RotatedProcess,
     "log": LogProcess,
     "negative_log": NegativeLogProcess,

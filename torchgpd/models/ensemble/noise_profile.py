@@ -11,7 +11,7 @@ from torchgpd.models.ensemble.expert_batch import unit_kernel
 from torchgpd.models.ensemble.processes import fitted, process_on_axes
 from torchgpd.models.kriging import Kriging
 
-_MAX_EXACT_RUNS = 400  # More are smoothed by a sparse process,
+_MAX_EXACT_RUNS = 1000  # More are smoothed by a sparse process,
 _SMOOTHER = Sparse(inducing=48, fit_rows=3000)  # which need not be fine.
 MAX_RUNS = 10_000  # A variance is known well enough from these.
 _MIN_ERROR_BARS = 4  # Fewer are too few to fit a process to, and are averaged,

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchgpd.gp import Observations, shuffled
-from torchgpd.models.ensemble.member import Member
+from torchgpd.models.ensemble.global_members import GlobalProcess
+from torchgpd.models.ensemble.member import Member, TrainingSet
 from torchgpd.models.ensemble.noise_profile import MAX_RUNS, NoiseProfile, smoothed
 from torchgpd.models.ensemble.processes import fit_by_search, has_many_partials
 from torchgpd.models.kriging import Kriging
@@ -43,18 +44,20 @@ class _Residuals(NamedTuple):
         return -(total.log() + tails).sum() / 2
 
 
-def from_few_runs(data: Observations) -> NoiseProfile | None:
+def from_few_runs(training: TrainingSet) -> NoiseProfile | None:
     """By the leave-one-out residuals of an exact process, refitted in each round."""
+    data = training.subsample
     if int(data.observed[:, 0].sum()) < _MIN_RUNS or has_many_partials(data):
         return None
-    residuals = _left_out(fit_by_search(data, None, starts=1))
+    residuals = _left_out(training.member(GlobalProcess).model)
     if residuals.of_noise.mean() < _MIN_NOISE_SHARE * residuals.errors.square().mean():
         return None
     profile = _if_it_varies(residuals)
     for _ in range(_ROUNDS if profile else 0):
         assert profile is not None
         known = replace(data, y_var=profile(data.x, 1))
-        profile = NoiseProfile.of_model(_scored(_left_out(fit_by_search(known, None, starts=1))))
+        model = fit_by_search(known, None, starts=1, nu=training.nu)
+        profile = NoiseProfile.of_model(_scored(_left_out(model)))
     return profile
 
 

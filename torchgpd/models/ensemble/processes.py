@@ -1,5 +1,6 @@
 """One Gaussian process on given axes, and the quickest sound way to its hyperparameters."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,9 @@ from torchgpd.kernels import LinearMap, MappedKernel, MaternKernel, RBFKernel, S
 from torchgpd.models.ensemble.geometry import input_scales
 from torchgpd.models.kriging import Kriging
 from torchgpd.runtime import silenced
+
+DEFAULT_NU = 2.5
+_TOLERANCE = 0.03  # In the log posterior. A closer maximum changes no prediction to the eye.
 
 # With more in a run, even the fewest runs that a search for every lengthscale needs cost too much.
 _MANY_OBSERVATIONS_PER_RUN = 32
@@ -30,19 +34,24 @@ _TWO_SCALE_TOLERANCE = 0.3  # In the log posterior. Each step is a large factori
 State = dict[str, Tensor]
 
 
-def process_on_axes(runs: Observations, axes: Tensor | None, **options: Any) -> Kriging:
-    """A model with a lengthscale along each row of ``axes``, or each input."""
+def process_on_axes(
+    runs: Observations, axes: Tensor | None, nu: float = DEFAULT_NU, **options: Any
+) -> Kriging:
+    """A Matérn process with a lengthscale along each row of ``axes``, or each input.
+
+    An infinite ``nu`` gives its limit, the Gaussian kernel.
+    """
+    d = runs.x.shape[1]
     with torch.device("cpu"):  # Whatever the default is; the model moves its kernel to the runs.
-        base = MaternKernel(nu=2.5, ard_num_dims=runs.x.shape[1])
+        base = RBFKernel(ard_num_dims=d) if math.isinf(nu) else MaternKernel(nu, ard_num_dims=d)
         kernel = base if axes is None else MappedKernel(base, LinearMap(axes))
     return Kriging(runs, None, kernel=kernel, **options)
 
 
-def smooth_process(runs: Observations, **options: Any) -> Kriging:
-    """A model with a Gaussian kernel, and a lengthscale for each input."""
-    with torch.device("cpu"):
-        kernel = RBFKernel(ard_num_dims=runs.x.shape[1])
-    return Kriging(runs, None, kernel=kernel, **options)
+def nu_of(model: Kriging) -> float:
+    """The ``nu`` that :func:`process_on_axes` was given."""
+    base = getattr(model.kernel, "base_kernel", model.kernel)
+    return math.inf if isinstance(base, RBFKernel) else getattr(base, "nu", DEFAULT_NU)
 
 
 def two_scale_process(runs: Observations, **options: Any) -> Kriging:
@@ -85,14 +94,16 @@ def has_many_partials(data: Observations) -> bool:
     return is_long and len(data.dims) == data.x.shape[1] and data.dy_var is None
 
 
-def fit_by_search(runs: Observations, axes: Tensor | None, starts: int) -> Kriging:
+def fit_by_search(
+    runs: Observations, axes: Tensor | None, starts: int, nu: float = DEFAULT_NU
+) -> Kriging:
     """With every lengthscale at the maximum of the posterior."""
-    model = process_on_axes(runs, axes)
+    model = process_on_axes(runs, axes, nu)
     observed = runs.observed[:, 1:]
     if axes is None or runs.dy_var is not None or not torch.equal(observed.any(1), observed.all(1)):
         return fitted(model, starts)
     # Whole gradients can be rotated, which is far quicker than mapping the matrix.
-    turned = fitted(process_on_axes(_turned(runs, axes), None), starts)
+    turned = fitted(process_on_axes(_turned(runs, axes), None, nu), starts)
     model.solved.start_from(_as_mapped(turned.likelihood.state_dict()))
     return model
 
@@ -151,6 +162,7 @@ def _fit_isotropic(runs: Observations, stretch: Tensor) -> Kriging:
 def fitted(model: Kriging, starts: int) -> Kriging:
     """Without warnings, and without the other ranks, which are fitting other folds."""
     model.solved.fits_alone = True
+    model.solved.tolerance = _TOLERANCE
     with silenced():
         return model.fit(starts, progress=False, check=False)
 

@@ -8,11 +8,9 @@ from torch import Tensor
 from torchgpd.data.schema import Schema
 from torchgpd.data.tables import choice
 from torchgpd.gp import Observations
-from torchgpd.models.ensemble.scale_search import OUTPUT, can_take_log
-from torchgpd.models.ensemble.scales import Scales
+from torchgpd.models.ensemble.scale_search import can_take_log
+from torchgpd.models.ensemble.scales import ASINH, LINEAR, LOG, OUTPUT, Scales
 from torchgpd.runtime import has_values
-
-_SCALES = "linear", "log"
 
 
 def _numeric_columns(schema: Schema) -> dict[str, int]:
@@ -26,12 +24,12 @@ def _numeric_columns(schema: Schema) -> dict[str, int]:
     return columns
 
 
-def fixed_scales(given: Any, schema: Schema, target: str, data: Observations) -> dict[int, bool]:
-    """For the columns of one output whose scale is not to be learnt, whether it is a logarithm."""
+def fixed_scales(given: Any, schema: Schema, target: str, data: Observations) -> dict[int, str]:
+    """The scales that are not to be learnt, by column, for one output."""
     columns = _numeric_columns(schema)
     # A date's zero is arbitrary.
     fixed = {
-        columns[name]: False
+        columns[name]: LINEAR
         for name, unit in zip(schema.inputs, schema.time_units)
         if unit and unit.startswith("datetime")
     }
@@ -46,9 +44,14 @@ def fixed_scales(given: Any, schema: Schema, target: str, data: Observations) ->
         if name not in [*columns, *schema.targets]:
             known = ", ".join(dict.fromkeys([*columns, *schema.targets]))
             raise ValueError(f"scales names {name!r}, but the columns are {known}.")
-        is_log = choice(scale, _SCALES, "scale") == "log"
+        scale = choice(scale, (LINEAR, LOG, ASINH), "scale")
+        is_log = scale == LOG
+        if scale == ASINH and name in schema.targets:
+            raise ValueError(f'{name} is an output, whose scale is "linear" or "log".')
         if name not in columns:
             continue
+        if scale == ASINH and len(data.x[:, columns[name]].unique()) < 2:
+            raise ValueError(f'{name} is the same in every run, so nothing sizes its "asinh".')
         if is_log and columns[name] not in can_take_log(data):
             need = "keep one sign" if name == target else "be positive"
             raise ValueError(f"{name} has no logarithm: it would have to {need} in every run.")
@@ -56,15 +59,14 @@ def fixed_scales(given: Any, schema: Schema, target: str, data: Observations) ->
             raise ValueError(
                 f"{name} has no logarithm at the runs that have partials but no value."
             )
-        fixed[columns[name]] = is_log
+        fixed[columns[name]] = scale
     return fixed
 
 
 def named_scales(scales: Scales, schema: Schema) -> dict[str, str]:
     """Of one output, and of the numeric inputs."""
-    is_log = {name: j in scales.log_inputs for name, j in _numeric_columns(schema).items()}
-    is_log[schema.targets[0]] = scales.output is not None
-    return {name: _SCALES[flag] for name, flag in is_log.items()}
+    columns = _numeric_columns(schema) | {schema.targets[0]: OUTPUT}
+    return {name: scales.name(column) for name, column in columns.items()}
 
 
 def outside_domain(by_output: list[Scales], schema: Schema, x: Tensor) -> str | None:

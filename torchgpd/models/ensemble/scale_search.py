@@ -1,86 +1,179 @@
-"""Which columns to take by their logarithms: those that make the runs, as given, likeliest."""
+"""Each column's scale, and the kernel's smoothness: those that make the runs, as given, likeliest.
 
+Each candidate costs one rough fit to a sample of the runs, which starts from the best one's.
+"""
+
+import math
 from collections.abc import Mapping
-from functools import cache
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
+from torch.nn.functional import pad
 
+from torchgpd.fitting import Objective, search_near
 from torchgpd.gp import Observations
 from torchgpd.models.ensemble.member import sample_of
-from torchgpd.models.ensemble.processes import fitted, process_on_axes
-from torchgpd.models.ensemble.scales import Scales
+from torchgpd.models.ensemble.processes import DEFAULT_NU, has_many_partials, process_on_axes
+from torchgpd.models.ensemble.scales import ASINH, LINEAR, LOG, OUTPUT, Scales, crowded_interval
 from torchgpd.runtime import InfeasibleError, as_arrays
 
-OUTPUT = -1  # Its place among the columns.
-
-_SEARCH_OBSERVATIONS = 300  # One fit to these takes about a tenth of a second.
+_SEARCH_OBSERVATIONS = 200  # A rough fit to these takes a few hundredths of a second.
+_MAX_PARTIALS = 15  # Of longer gradients, the steepest partials are kept.
+_TOLERANCE = 0.2  # Of each fit's log posterior: well below the evidence that is asked for.
 _MIN_RUNS = 8  # Fewer can be made likely by any curve.
+_MAX_FLIPPED = 12  # More inputs than this are tried only all together, as each costs a fit.
+
 _MIN_RATIO = 1.05  # Of the greatest entry to the least. Below it, a logarithm is all but linear.
 _MIN_LEVELS = 3  # On two, every scale is the same.
-_EVIDENCE = 1.0  # The log-likelihood that each logarithm must gain,
-_OUTPUT_EVIDENCE = 3.0  # and the output's, which changes what a prediction is.
-_MAX_FLIPPED = 12  # More inputs than this are tried only all together, as each costs a fit.
+_MIN_CROWDING = 4  # Over an even spread. Random and normal designs come to about 2.
+_ROUGH_NU = 1.5  # The least that has a gradient. Runs that come with gradients are smoother.
+
+# The log-likelihood that each choice must gain.
+_LOG_EVIDENCE = 1.5
+_DESIGN_EVIDENCE = 2.0  # Up to this much less if the logarithm evens out the runs, or more if not.
+_OUTPUT_EVIDENCE = 3.0  # Its logarithm changes what a prediction is.
+_ASINH_EVIDENCE = 4.0  # Its centre and width come from the same runs.
+_ROUGH_EVIDENCE = 1.0  # A kernel that is too rough costs little.
+_GAUSSIAN_EVIDENCE = 0.08  # For each observation, as one that is too smooth overshoots.
+
+_Change = tuple[int, str]  # A column, and a scale other than the linear one.
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    changes: frozenset[_Change] = frozenset()
+    nu: float = DEFAULT_NU
 
 
 def can_take_log(data: Observations) -> set[int]:
     """The inputs that are positive throughout, and the output if it keeps its sign."""
-    values = data.y[~data.y.isnan()]
-    columns = set((data.x > 0).all(0).nonzero()[:, 0].tolist())
-    keeps_sign = len(values) and bool((values > 0).all() | (values < 0).all())
+    x, y = as_arrays(data.x, data.y)
+    values = y[~np.isnan(y)]
+    columns = set(np.flatnonzero((x > 0).all(0)).tolist())
+    keeps_sign = len(values) and ((values > 0).all() or (values < 0).all())
     return columns | {OUTPUT} if keeps_sign else columns
 
 
-def choose_scales(data: Observations, fixed: Mapping[int, bool]) -> Scales:
-    """``fixed`` says, for some columns, whether they are logarithms."""
-    given = frozenset(column for column, is_log in fixed.items() if is_log)
-    free = frozenset(_worth_trying(data) - set(fixed))
-    sample = sample_of(data, _SEARCH_OBSERVATIONS)
-    if OUTPUT in free | given:  # Every candidate must be scored on the same observations.
+def choose_scales(data: Observations, fixed: Mapping[int, str]) -> tuple[Scales, float]:
+    """The scales, of which some are ``fixed``; and the Matérn's ν, infinite for a Gaussian."""
+    given = {column: scale for column, scale in fixed.items() if scale != LINEAR}
+    costs = {change: cost for change, cost in _worth_trying(data).items() if change[0] not in fixed}
+    sample = _sample(data)
+    if (OUTPUT, LOG) in costs or OUTPUT in given:  # All must be scored on the same observations.
         sample = sample.subset(~sample.y.isnan())
+    if len(sample.x) < _MIN_RUNS:
+        return Scales.of(data, given), DEFAULT_NU
 
-    def scales_of(logs: frozenset[int]) -> Scales:
-        return Scales.of(data, logs - {OUTPUT}, OUTPUT in logs)
-
-    if not free or len(sample.x) < _MIN_RUNS:
-        return scales_of(given)
-
-    @cache
-    def score(logs: frozenset[int]) -> float:
-        cost = _EVIDENCE * len(logs - {OUTPUT}) + _OUTPUT_EVIDENCE * (OUTPUT in logs)
-        return _log_likelihood(sample, scales_of(logs | given)) - cost
-
+    search = _Search(data, sample, given, costs)
+    logs = frozenset(change for change in costs if change[1] == LOG)
+    of_output = logs & {(OUTPUT, LOG)}
+    of_inputs = logs - of_output
     # A power law shows only when all its columns change together, so those are tried first.
-    inputs = free - {OUTPUT}
-    best = max([frozenset(), free - inputs, inputs, free], key=score)
-    flipped = sorted(inputs) if len(inputs) <= _MAX_FLIPPED else []
-    for column in [*flipped, *(free - inputs)]:
-        best = max(best, best ^ {column}, key=score)
-    return scales_of(best | given)
+    for changes in of_output, of_inputs, logs:
+        search.consider(_Candidate(changes))
+    for change in [*_if_few(of_inputs), *of_output]:
+        search.consider(_Candidate(search.best.changes ^ {change}))
+    for column, scale in _if_few(frozenset(costs) - logs):
+        if (column, LOG) not in search.best.changes:
+            search.consider(_Candidate(search.best.changes | {(column, scale)}))
+    if not has_many_partials(data):
+        search.consider(replace(search.best, nu=math.inf))
+    if not data.dims and search.best.nu == DEFAULT_NU:
+        search.consider(replace(search.best, nu=_ROUGH_NU))
+    return search.scales(search.best), search.best.nu
 
 
-def _worth_trying(data: Observations) -> set[int]:
-    possible = can_take_log(data)
-    if not possible:
-        return possible
+def _if_few(changes: frozenset[_Change]) -> list[_Change]:
+    return sorted(changes) if len(changes) <= _MAX_FLIPPED else []
+
+
+class _Search:
+    """It keeps the ``best`` candidate so far. ``costs`` has the evidence that each change needs."""
+
+    def __init__(
+        self,
+        data: Observations,
+        sample: Observations,
+        given: dict[int, str],
+        costs: dict[_Change, float],
+    ) -> None:
+        self.data = data
+        self.sample = sample
+        self.given = given
+        self.costs = costs
+        self.best = _Candidate()
+        self._seen: set[_Candidate] = set()
+        self._best_score = -math.inf
+        self._best_offset: np.ndarray | None = None
+
+    def scales(self, candidate: _Candidate) -> Scales:
+        return Scales.of(self.data, self.given | dict(candidate.changes))
+
+    def consider(self, candidate: _Candidate) -> None:
+        if candidate == self.best or candidate in self._seen:
+            return
+        if not self._seen:  # The first is scored only if it has a rival.
+            self._score(self.best)
+        self._score(candidate)
+
+    def _score(self, candidate: _Candidate) -> None:
+        """The likelihood is unrestricted, or it would depend on the user's units."""
+        self._seen.add(candidate)
+        scales = self.scales(candidate)
+        model = process_on_axes(scales.runs(self.sample), None, candidate.nu, method="ml")
+        try:
+            score, offset = search_near(
+                Objective.of(model.likelihood), self._best_offset, _TOLERANCE
+            )
+        except InfeasibleError:
+            return
+        score += scales.log_jacobian(self.sample)
+        score -= sum(self.costs[change] for change in candidate.changes)
+        if candidate.nu != DEFAULT_NU:
+            is_rough = candidate.nu < DEFAULT_NU
+            score -= _ROUGH_EVIDENCE if is_rough else _GAUSSIAN_EVIDENCE * len(self.sample)
+        if score > self._best_score:
+            self.best = candidate
+            self._best_score = score
+            self._best_offset = offset
+
+
+def _sample(data: Observations) -> Observations:
+    sample = sample_of(data, _SEARCH_OBSERVATIONS)
+    if not has_many_partials(data):
+        return sample
+    steepness = (sample.table * sample.spans)[:, 1:].square().nansum(0)
+    is_left_out = steepness.argsort(descending=True).argsort() >= _MAX_PARTIALS
+    return replace(sample, table=sample.table.masked_fill(pad(is_left_out, (1, 0)), torch.nan))
+
+
+def _worth_trying(data: Observations) -> dict[_Change, float]:
+    """The changes of scale that could matter, each with the evidence that it needs."""
     x, y = as_arrays(data.x, data.y)
-    worthwhile = set()
-    for column in possible:
-        sizes = abs(y[y == y] if column == OUTPUT else x[:, column])
-        has_levels = len(set(sizes.tolist())) >= _MIN_LEVELS
-        if has_levels and sizes.max() > _MIN_RATIO * sizes.min():
-            worthwhile.add(column)
-    # Slopes without values, such as known ones, would be lost.
-    if (data.observed[:, 1:].any(1) & ~data.observed[:, 0]).any():
-        worthwhile.discard(OUTPUT)
-    return worthwhile
+    possible = can_take_log(data)
+    costs = {}
+    has_lone_slopes = (data.observed[:, 1:].any(1) & ~data.observed[:, 0]).any()
+    if OUTPUT in possible and not has_lone_slopes and _is_wide(np.unique(abs(y[~np.isnan(y)]))):
+        costs[OUTPUT, LOG] = _OUTPUT_EVIDENCE
+    for column, entries in enumerate(x.T):
+        levels = np.unique(entries)
+        if column in possible and _is_wide(levels):
+            costs[column, LOG] = _LOG_EVIDENCE - _DESIGN_EVIDENCE * _evening_by_log(levels)
+        if len(levels) > _MIN_LEVELS and crowded_interval(levels).crowding > _MIN_CROWDING:
+            costs[column, ASINH] = _ASINH_EVIDENCE
+    return costs
 
 
-def _log_likelihood(runs: Observations, scales: Scales) -> float:
-    """Of the runs in the user's units. It is unrestricted, or it would depend on those units."""
-    try:
-        model = fitted(process_on_axes(scales.runs(runs), None, method="ml"), starts=1)
-    except InfeasibleError:
-        return -torch.inf
-    assert model.report is not None
-    log_stretches = scales.stretches(runs).abs().log().masked_fill(runs.table.isnan(), 0)
-    return model.report.log_posterior + float(log_stretches.sum())
+def _is_wide(levels: np.ndarray) -> bool:
+    return len(levels) >= _MIN_LEVELS and levels[-1] > _MIN_RATIO * levels[0]
+
+
+def _evening_by_log(levels: np.ndarray) -> float:
+    """The log odds, a level, that they were spread evenly in the logarithm; within -1 and 1/2.
+
+    People space their runs by factors when they know that factors matter.
+    """
+    logs = np.log(levels)
+    odds = np.log(np.ptp(levels) / np.ptp(logs)) - logs.mean()
+    return float(odds.clip(-1, 0.5))

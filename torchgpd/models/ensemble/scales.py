@@ -1,20 +1,49 @@
-"""The scale on which each column is modelled: as it is, or by its logarithm."""
+"""The scale on which each column is modelled: as it is, by its logarithm, or by an asinh."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchgpd.gp import Contents, Mixture, Observations
-from torchgpd.runtime import refuse, torch_private
+from torchgpd.runtime import as_array, refuse, torch_private
 
+LINEAR = "linear"
+LOG = "log"
+ASINH = "asinh"
+OUTPUT = -1  # Its place among the columns.
+
+_CROWD_SHARE = 0.25  # An asinh is near linear in the shortest interval with this share of levels,
+_MIN_CROWD_WIDTH = 1e-4  # or this share of their range, so that it does not part near-repeats.
 # An input's logarithm goes on as its tangent below this share of the least run, to stay finite.
 _FLOOR_SHARE = 0.01
-# The output's exponential goes on as its tangent this far above the greatest run, in the logarithm,
-# or an error there would explode.
-_HEADROOM = 1.0
+# The output's exponential goes on as its tangent a little above the greatest run, or an error there
+# would explode. In the logarithm, that is by this share of the runs' range, and at least by this.
+_HEADROOM_SHARE = 0.15
+_MIN_HEADROOM = 0.3
+
+
+class Crowd(NamedTuple):
+    """Where an input's levels lie closest, and how many times as close as if they were even."""
+
+    centre: float
+    half_width: float
+    crowding: float
+
+
+def crowded_interval(levels: np.ndarray) -> Crowd:
+    """Of two or more sorted, distinct numbers."""
+    gaps = max(1, int(_CROWD_SHARE * len(levels)))
+    widths = levels[gaps:] - levels[:-gaps]
+    first = widths.argmin()
+    span = levels[-1] - levels[0]
+    width = max(widths[first], _MIN_CROWD_WIDTH * span)
+    even_width = span * gaps / (len(levels) - 1)
+    return Crowd(levels[first] + widths[first] / 2, width / 2, even_width / width)
 
 
 @dataclass(frozen=True)
@@ -29,8 +58,9 @@ class LogOutput:
         values = values[~values.isnan()]
         logs = values.abs().log()
         centre = logs.mean()
-        unit, top = torch.stack([values[0].sign() * centre.exp(), logs.max() - centre]).tolist()
-        return cls(unit, top + _HEADROOM)
+        headroom = (_HEADROOM_SHARE * (logs.max() - logs.min())).clamp_min(_MIN_HEADROOM)
+        top = logs.max() - centre + headroom
+        return cls(*torch.stack([values[0].sign() * centre.exp(), top]).tolist())
 
     def exp(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The output, and its derivative in ``z``."""
@@ -51,22 +81,46 @@ class Scales:
 
     Attributes:
         floors: ``(p,)``, positive for each column that is taken by its logarithm; or None for none.
+        crowds: ``(2, p)`` centres and widths. A column whose width is positive is taken as
+            ``asinh((x - centre) / width)``, which spreads out runs that crowd. None for none.
     """
 
     floors: Tensor | None = None
     output: LogOutput | None = None
+    crowds: Tensor | None = None
 
     @classmethod
-    def of(cls, data: Observations, log_inputs: frozenset[int], log_output: bool) -> "Scales":
+    def of(cls, data: Observations, chosen: Mapping[int, str]) -> "Scales":
+        """``chosen`` has the scale of each column that is not linear."""
+        x = data.x
+        names = [chosen.get(column) for column in range(x.shape[1])]
         floors = None
-        if log_inputs:
-            is_log = data.x.new_tensor([j in log_inputs for j in range(data.x.shape[1])])
-            floors = _FLOOR_SHARE * data.x.amin(0) * is_log
-        return cls(floors, LogOutput.of(data.y) if log_output else None)
+        crowds = None
+        if LOG in names:
+            floors = _FLOOR_SHARE * x.amin(0) * x.new_tensor([name == LOG for name in names])
+        if ASINH in names:
+            pairs = [
+                crowded_interval(np.unique(entries))[:2] if name == ASINH else (0.0, 0.0)
+                for name, entries in zip(names, as_array(x).T)
+            ]
+            crowds = x.new_tensor(pairs).mT.contiguous()
+        return cls(floors, LogOutput.of(data.y) if OUTPUT in chosen else None, crowds)
 
     @property
     def is_linear(self) -> bool:
-        return self.floors is None and self.output is None
+        return not self._changes_inputs and self.output is None
+
+    @property
+    def _changes_inputs(self) -> bool:
+        return self.floors is not None or self.crowds is not None
+
+    def name(self, column: int) -> str:
+        """Of an input's scale, or the output's."""
+        if column == OUTPUT:
+            return LINEAR if self.output is None else LOG
+        if self.crowds is not None and self.crowds[1, column] > 0:
+            return ASINH
+        return LOG if column in self.log_inputs else LINEAR
 
     @cached_property
     def log_inputs(self) -> list[int]:
@@ -81,20 +135,43 @@ class Scales:
 
     def _held(self, x: Tensor) -> Tensor:
         """One over the scaled points' slopes."""
+        held = torch.ones_like(x) if self.floors is None else self._floored(x)
+        if self.crowds is None:
+            return held
+        is_asinh, widths, u = self._about_crowds(x)
+        return torch.where(is_asinh, widths * (1 + u.square()).sqrt(), held)
+
+    def _floored(self, x: Tensor) -> Tensor:
         assert self.floors is not None
         return torch.where(self._is_log, x.maximum(self.floors), 1)
 
+    def _about_crowds(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Which columns have a crowd, its width, and the offsets from it in that unit."""
+        assert self.crowds is not None
+        centres, widths = self.crowds
+        is_asinh = widths > 0
+        widths = torch.where(is_asinh, widths, 1)
+        return is_asinh, widths, (x - centres) / widths
+
     def points(self, x: Tensor) -> Tensor:
         """The scaled points."""
-        if self.floors is None:
-            return x
-        held = self._held(x)
-        return torch.where(self._is_log, held.log() + (x / held - 1), x)
+        points = x
+        if self.floors is not None:
+            floored = self._floored(x)
+            points = torch.where(self._is_log, floored.log() + (x / floored - 1), points)
+        if self.crowds is not None:
+            is_asinh, _, u = self._about_crowds(x)
+            points = torch.where(is_asinh, _asinh(u), points)
+        return points
 
-    def stretches(self, data: Observations) -> Tensor:
+    def log_jacobian(self, data: Observations) -> float:
+        """What turns a log-likelihood of the scaled runs into one of the user's."""
+        return float(self._stretches(data).abs().log().masked_fill(data.table.isnan(), 0).sum())
+
+    def _stretches(self, data: Observations) -> Tensor:
         """``(n, 1 + p)``: how far each scaled observation moves with the user's."""
         stretches = torch.ones_like(data.table)
-        if self.floors is not None:
+        if self._changes_inputs:
             stretches[:, 1:] = self._held(data.x)
         if self.output is not None:  # A slope without its value has no logarithm, and becomes NaN.
             stretches = stretches / self.output.log(data.table[:, :1])[1]
@@ -111,7 +188,7 @@ class Scales:
         """The scaled runs. Error bars are carried to first order."""
         if self.is_linear:
             return data
-        stretches = self.stretches(data)
+        stretches = self._stretches(data)
         table = data.table * stretches
         if self.output is not None:
             table[:, 0] = self.output.log(data.y)[0]
@@ -129,7 +206,7 @@ class Scales:
             partials = partials * slope if has_partials else partials
         if not has_partials or self.is_linear:
             return scaled if self.output is None else values
-        if self.floors is not None:
+        if self._changes_inputs:
             partials = partials / self._held(x)
         return torch.cat([values, partials], 1)
 
@@ -140,7 +217,7 @@ class Scales:
             squared_slope = self.output.exp(scaled_means[:, :1])[1].square()
             partials = squared_slope * (partials + scaled_means[:, 1:].square() * values)
             values = squared_slope * values
-        if self.floors is not None and partials.shape[1]:
+        if self._changes_inputs and partials.shape[1]:
             partials = partials / self._held(x).square()
         return torch.cat([values, partials], 1)
 
@@ -151,13 +228,21 @@ class Scales:
         return LogMixture(**vars(first_order), output=self.output)
 
     def contents(self) -> Contents:
-        tensors = {} if self.floors is None else {"floors": self.floors}
+        parts = {"floors": self.floors, "crowds": self.crowds}
+        tensors = {name: part for name, part in parts.items() if part is not None}
         return Contents({"log_output": self.output and vars(self.output)}, tensors)
 
     @classmethod
     def restore(cls, description: dict[str, Any], tensors: dict[str, Tensor]) -> "Scales":
         output = description.get("log_output")
-        return cls(tensors.get("floors"), output and LogOutput(**output))
+        return cls(tensors.get("floors"), output and LogOutput(**output), tensors.get("crowds"))
+
+
+def _asinh(u: Tensor) -> Tensor:
+    """Written out, as onnxruntime has none in float64. Either branch alone would cancel."""
+    is_negative = u < 0
+    logs = (torch.where(is_negative, -u, u) + (1 + u.square()).sqrt()).log()
+    return torch.where(is_negative, -logs, logs)
 
 
 @dataclass(frozen=True, kw_only=True)
