@@ -86,7 +86,7 @@ def draw(canvas: "SubFigure", model: Model, scores: Scores, sensitivity: Sensiti
         top, bottom = canvas.subfigures(2, 1, height_ratios=[4, 3], squeeze=False)[:, 0]
         left, right = top.subplots(1, 2)
         against_actual(left, [scores], target)
-        _sobol_bars(right, sensitivity, text)
+        sobol_bars(right, sensitivity, text)
 
         shown = sensitivity.ranking[:_MAX_SLICES]
         panels = bottom.subplots(1, len(shown), sharey=True, squeeze=False)[0]
@@ -101,7 +101,8 @@ def draw(canvas: "SubFigure", model: Model, scores: Scores, sensitivity: Sensiti
             panel.spines[["top", "right"]].set_visible(False)
 
 
-def _sobol_bars(panel: "Axes", sensitivity: Sensitivity, text: FigureText) -> None:
+def sobol_bars(panel: "Axes", sensitivity: Sensitivity, text: FigureText) -> list[int]:
+    """Draw a bar for each leading input, at heights 0, 1, ..., and give those inputs' places."""
     shown = sensitivity.ranking[:_MAX_BARS]
     places = np.arange(len(shown))
     panel.barh(places, sensitivity.total[shown], color=ORANGE, label="with interactions")
@@ -113,6 +114,7 @@ def _sobol_bars(panel: "Axes", sensitivity: Sensitivity, text: FigureText) -> No
     if len(shown) < len(sensitivity.total):
         title = f"The {len(shown)} of {len(sensitivity.total)} inputs that matter most"
     label(panel, title, "share of the variance", "")
+    return shown
 
 
 def _most_central(codes: Tensor) -> Tensor:

@@ -34,6 +34,13 @@ def shortened(name: str) -> str:
     return name if len(name) <= _MAX_NAME_LENGTH else f"{name[:22]}…{name[-25:]}"
 
 
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The lines of a printable table."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
 class FigureText:
     """Names as a figure can show them: with their units, in a font that has their letters.
 

@@ -82,11 +82,11 @@ def sensitivity(
     sobol = scipy.stats.sobol_indices(func=on_unit_box, n=samples, dists=uniform, rng=0)
     total = sobol.total_order[:d].clip(0, 1)
     first_order = sobol.first_order[:d].clip(0, total)
-    directions, strengths = _active_subspace(as_array(gradients.nan_to_num() * (upper - lower)))
+    directions, strengths = active_subspace(as_array(gradients.nan_to_num() * (upper - lower)))
     return Sensitivity(schema.inputs, first_order, total, directions, strengths)
 
 
-def _active_subspace(gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def active_subspace(gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The principal directions as rows, each with its largest entry positive, and their shares."""
     eigenvalues, eigenvectors = np.linalg.eigh(gradients.T @ gradients)
     strengths = eigenvalues[::-1].clip(0)

@@ -14,6 +14,7 @@ from torchgpd.analysis.check_common import run_name
 from torchgpd.analysis.check_residuals import dominant_run
 from torchgpd.analysis.check_scales import never_fitted
 from torchgpd.analysis.checks import check_after_fit, check_before_fit, check_scores
+from torchgpd.analysis.propagation import Propagation, propagate
 from torchgpd.analysis.scores import Scores, cross_validate
 from torchgpd.data.dataset import Dataset
 from torchgpd.data.schema import Schema
@@ -329,6 +330,10 @@ class Kriging:
         runs = Dataset.from_arrays(X, y, dy, y_var, dy_var, schema=self.schema, like=self.data.x)
         data = self.data.extended(Observations.of(runs, None))
         return self._with_same_fit(data, self.solved.choice)
+
+    def propagate(self, inputs: Any, *, seed: int = 0) -> Propagation:
+        """The output's distribution, given a SciPy distribution or a number for each input."""
+        return propagate(self, inputs, seed=seed)
 
     def _with_same_fit(self, data: Observations, solver: str | Solver) -> "Kriging":
         """A model of other data, with these hyperparameters."""

@@ -18,6 +18,7 @@ from torchgpd.analysis import Scores, Sensitivity, overview
 from torchgpd.analysis.check_common import precise_only
 from torchgpd.analysis.check_gradients import suspect_gradients
 from torchgpd.analysis.checks import no_better_than_the_mean
+from torchgpd.analysis.propagation import Propagation, propagate
 from torchgpd.analysis.sensitivity import sensitivity
 from torchgpd.data.conversion import as_matrix, is_frame
 from torchgpd.data.dataset import Dataset
@@ -381,6 +382,11 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
             count = _SOBOL_PREDICTIONS_IF_SLOW if ensemble.is_slow else _SOBOL_PREDICTIONS
             self._sensitivities[target] = sensitivity(self, count, mean=self.predict)
         return self._sensitivities[target]
+
+    def propagate(self, inputs: Any, *, seed: int = 0) -> Propagation:
+        """One output's distribution, given a SciPy distribution or a number for each input."""
+        with progress_default(self.progress):
+            return propagate(self, inputs, seed=seed)
 
     def summary(self) -> str:
         """For each output: how good the model is, what matters, and what was chosen."""
