@@ -3,7 +3,7 @@
 from torchgpd.analysis.check_scales import FarPoints, far_outside
 from torchgpd.analysis.estimate import Estimate
 from torchgpd.analysis.plots import fit_figure
-from torchgpd.analysis.propagation import Propagation
+from torchgpd.analysis.propagation import Propagation, propagate
 from torchgpd.analysis.scores import Scores
 from torchgpd.analysis.sensitivity import Sensitivity
 from torchgpd.analysis.uncertain_sensitivity import UncertainSensitivity
@@ -17,4 +17,5 @@ __all__ = [
     "UncertainSensitivity",
     "far_outside",
     "fit_figure",
+    "propagate",
 ]

@@ -11,7 +11,7 @@ from torchgpd.runtime import as_array
 
 _FALSE_ALARMS = 1e-3  # For an input whose runs were drawn from the very same distribution.
 _MIN_SHARE = 0.01  # Less than this outside the runs is the tail that any normal has.
-_MAX_MARGIN = 0.5  # In ranges of the runs. Farther out is far, however few they are.
+_MAX_MARGIN = 1.0  # In ranges of the runs. Farther out is far, however few they are.
 _ROUNDING = 1e-6  # Relative; the runs may have been kept in float32.
 _GAP_POINTS = 512  # Enough for a share to within a few percent.
 _GAP_SPACINGS = 2  # A point is in a gap if its nearest run is this many spacings away,
@@ -57,7 +57,7 @@ def _outside(name: str, runs: np.ndarray, values: np.ndarray, is_log: bool) -> s
     is_log_design = _is_spread_by_logarithm(runs)
     # The share outside n random draws has a beta distribution, whatever they were drawn from.
     by_chance = scipy.stats.beta.isf(_FALSE_ALARMS, 2, max(len(runs) - 1, 1))
-    near = _share_beyond(runs, values, min(1 / n, _MAX_MARGIN), is_log or is_log_design)
+    near = _share_beyond(runs, values, 1 / n, is_log or is_log_design)
     widest_gap = math.expm1(-math.log(_FALSE_ALARMS) / n)
     far = _share_beyond(runs, values, min(widest_gap, _MAX_MARGIN), is_log_design)
     if near <= max(by_chance, _MIN_SHARE) and far <= _MIN_SHARE:

@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -59,11 +60,15 @@ class Propagation:
     def __init__(
         self, function: CodedFunction, inputs: InputDistribution, sample: OutputSample, seed: int
     ) -> None:
-        self._function = function
-        self._inputs = inputs
+        self._schema = function.schema
         self._sample = sample
-        self._seed = seed
-        self._sensitivity: UncertainSensitivity | None = None
+        rng = np.random.default_rng([seed, 1])  # Apart from the sample's stream.
+        self._indices: UncertainSensitivity | Callable[[], UncertainSensitivity]
+        self._indices = partial(uncertain_sensitivity, function, inputs, rng)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.sensitivity()  # After this it needs neither the model nor the distributions.
+        return vars(self)
 
     @cached_property
     def mean(self) -> Estimate:
@@ -100,11 +105,10 @@ class Propagation:
 
     def sensitivity(self) -> UncertainSensitivity:
         """Sobol indices under these distributions. The first call computes them."""
-        if self._sensitivity is None:
-            rng = np.random.default_rng([self._seed, 1])  # Apart from the first sample's stream.
+        if callable(self._indices):
             with progress_default(False):
-                self._sensitivity = uncertain_sensitivity(self._function, self._inputs, rng)
-        return self._sensitivity
+                self._indices = self._indices()
+        return self._indices
 
     def plot(
         self,
@@ -122,8 +126,7 @@ class Propagation:
         limits = [limit for limit in _limits(above, below) if math.isfinite(limit)]
         if canvas is None:
             canvas = Figure(propagation_plot.INCHES, layout="constrained")
-        schema = self._function.schema
-        propagation_plot.draw(canvas, schema, self._sample, self.sensitivity(), limits)
+        propagation_plot.draw(canvas, self._schema, self._sample, self.sensitivity(), limits)
         return canvas
 
     def __repr__(self) -> str:
@@ -134,9 +137,8 @@ class Propagation:
 
     def report(self, statistics: dict[str, Estimate]) -> str:
         """A table of these statistics, by their names. ``print`` shows one of the usual few."""
-        schema = self._function.schema
-        (target,) = schema.targets
-        unit = schema.units.get(target)
+        (target,) = self._schema.targets
+        unit = self._schema.units.get(target)
         rows = [[f"{target} [{unit}]" if unit else target, "Estimate", "95% interval"]]
         for name, estimate in statistics.items():
             interval = " to ".join(map(estimate.formatted, estimate.interval()))

@@ -13,10 +13,11 @@ from torchgpd.analysis.output_sample import DRAWS
 from torchgpd.analysis.plots import aligned
 from torchgpd.analysis.sensitivity import Sensitivity, active_subspace
 
-_PREDICTIONS = 2**16  # The indices' precision against their cost.
-_REPLICATES = 16  # Independent designs, whose spread gives the sampling error.
-_MIN_ROWS_LOG2 = 7  # Of each, however many inputs there are.
-_DRAWN_ROWS = 256  # Of the first, at which the function is drawn.
+_PREDICTIONS = 2**17  # The indices' precision against their cost.
+_REPLICATES = 8  # Independent designs, whose spread gives the sampling error.
+_MIN_ROWS_LOG2 = 8  # Of each, however many inputs there are.
+_DRAWN_ROWS = 256  # Of the first, at which the function is drawn;
+_MANY_INPUTS = 6  # with more inputs than this, half as many.
 _JOINT_POINTS = 1280  # In one joint draw, whose cost goes as its cube.
 
 
@@ -24,7 +25,7 @@ _JOINT_POINTS = 1280  # In one joint draw, whose cost goes as its cube.
 class UncertainSensitivity(Sensitivity):
     """A :class:`Sensitivity` under the distributions of a :class:`Propagation`.
 
-    Its ``directions`` are in inputs scaled by their standard deviations. A fixed input has no share.
+    Its ``directions`` are in inputs scaled by their standard deviations.
 
     Attributes:
         first_order_estimates, total_estimates: Each input's indices as an :class:`Estimate`.
@@ -99,7 +100,8 @@ def _estimated(
     pooled = _indices(values.reshape(len(values), 1, -1))
     ranks = shuffled_ranks(DRAWS, rng)
     sampling = np.apply_along_axis(replicate_errors, -1, _indices(values), ranks)
-    changes = _changes(function, design[:, 0, :_DRAWN_ROWS], values[:, 0, :_DRAWN_ROWS], rng)
+    rows = _DRAWN_ROWS if len(pooled[0]) <= _MANY_INPUTS else _DRAWN_ROWS // 2
+    changes = _changes(function, design[:, 0, :rows], values[:, 0, :rows], rng)
     return pooled[..., 0], pooled + changes + sampling
 
 
@@ -116,8 +118,18 @@ def _changes(
         pages = [0, 1, *range(start, min(start + inputs_at_once, len(design)))]
         plain = values[pages][:, None]
         errors = function.errors(design[pages], DRAWS, rng).swapaxes(0, 1)
-        changes.append(_indices(plain + errors) - _indices(plain))
+        moved = _indices(plain + errors) - _indices(plain)
+        # A model that has overlooked an input puts its errors down to the others, and is sure that
+        # this one is idle. So the errors' share of the variance may belong to any input, or not.
+        misplaced = _share_of_errors(plain, errors) * rng.uniform(-1, 1, moved.shape)
+        changes.append(moved + misplaced)
     return np.concatenate(changes, 1)
+
+
+def _share_of_errors(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """``(draws,)``, of the variance, from ``(pages, draws, n)`` errors."""
+    of_errors = errors.var((0, 2))
+    return of_errors / (values.var() + of_errors + np.finfo(float).tiny)
 
 
 def _indices(values: np.ndarray) -> np.ndarray:
