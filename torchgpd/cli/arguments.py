@@ -59,6 +59,27 @@ def parser(auto: bool = False) -> argparse.ArgumentParser:
     add("--noise", action="store_true", help="include the noise of a new measurement")
     add("--no-gradient", action="store_true", help="predict values alone")
 
+    propagate = commands.add_parser(
+        "propagate",
+        help="find the outputs' distributions, given those of the inputs",
+        description="Give each output's mean, spread, quantiles, probability of passing a limit "
+        "and Sobol indices, each with its uncertainty. The inputs are independent.",
+        allow_abbrev=False,
+    )
+    add = propagate.add_argument
+    add("model", help="the directory that fit wrote, or a model file")
+    entries = (
+        'for each input, a SciPy distribution or a value: "mach=norm(0.5,0.02)" alpha=2; for a '
+        "category, flap=up or flap=up:0.7,down:0.3. As in SciPy, uniform takes a start and a width"
+    )
+    add("--input", "--inputs", **_LIST, required=True, metavar="NAME=ENTRY", help=entries)
+    add("--target", **_LIST, metavar="COLUMN", help="the outputs; default: all")
+    limit: dict[str, Any] = {"action": "append", "metavar": "[OUTPUT=]LIMIT"}
+    add("--above", **limit, help="give the probability of a greater value")
+    add("--below", **limit, help="of a lesser one; with --above, of one between the two")
+    add("--quantiles", **_LIST, type=float, metavar="P", help="default: 0.05 0.5 0.95")
+    add("--out", default="runs/propagation", metavar="DIR", help="default: runs/propagation")
+
     suggest = commands.add_parser(
         "suggest",
         help="propose the next runs, as CSV on standard output",
@@ -87,10 +108,14 @@ def parser(auto: bool = False) -> argparse.ArgumentParser:
     for command in (fit, predict):
         add = command.add_argument
         add("--draws", type=int, metavar="N", help="average over N draws of the hyperparameters")
+    for command in (fit, predict, propagate):
+        add = command.add_argument
         add("--device", help="cpu (default), or any PyTorch device, such as cuda or cuda:1")
-    for command in (fit, predict, suggest):
+    for command in (fit, predict, propagate, suggest):
         add = command.add_argument
         add("--seed", type=int, help="for all that is drawn at random (default: 0)")
+    for command in (fit, predict, suggest):
+        add = command.add_argument
         codes = "codes of failed runs, such as -999 or failed"
         add("--missing", **_LIST, metavar="CODE", help=codes)
         add("--sheet", help="of a workbook; default: the first with a table")

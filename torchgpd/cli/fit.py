@@ -1,13 +1,12 @@
 """``torchgpd fit``: all that can be read and checked before ``training`` loads PyTorch."""
 
 import math
-import os
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torchgpd.cli.config import Settings, fit_settings
-from torchgpd.cli.output import FILE_NAMES, say
+from torchgpd.cli.output import FILE_NAMES, check_folder, say
 from torchgpd.tables import Roles, Runs, Table, find_roles, read_table, shared_roles
 
 _SLOW_OBSERVATIONS = 4000  # Above this, the estimate below comes to about a minute or more.
@@ -20,7 +19,7 @@ _MATRICES_HELD = 3  # Of N² doubles each.
 def run(flags: dict[str, Any]) -> None:
     source = flags.pop("source")
     settings = fit_settings(Path(source), flags)
-    _check_folder(Path(settings.out), sources=[source, settings.data, settings.test])
+    check_folder(Path(settings.out), FILE_NAMES, sources=[source, settings.data, settings.test])
 
     read = partial(
         read_table,
@@ -41,25 +40,6 @@ def run(flags: dict[str, Any]) -> None:
     from torchgpd.cli import training
 
     training.fit_and_report(settings, table, roles, test)
-
-
-def _check_folder(folder: Path, sources: list[str | None]) -> None:
-    """Raise unless the files can be written, and would replace none of the ``sources``."""
-    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    if not existing.is_dir():
-        raise ValueError(f"{existing} is a file; the output needs a directory.")
-    if not os.access(existing, os.W_OK | os.X_OK):
-        raise ValueError(f"Cannot write to {existing}; choose another folder with --out.")
-    for name in FILE_NAMES:
-        path = folder / name
-        if path.is_dir():
-            raise ValueError(f"Cannot write {path}: it is a directory.")
-        for source in filter(None, sources):
-            if path.exists() and Path(source).exists() and path.samefile(source):
-                raise ValueError(
-                    f"The output {path} would replace the input {source}; choose another folder "
-                    "with --out."
-                )
 
 
 def _roles(table: Table, settings: Settings) -> list[Roles]:

@@ -1,8 +1,9 @@
-"""What the commands print, and their columns of predictions. It needs no PyTorch."""
+"""What the commands print, where they write, and their columns of predictions. No PyTorch."""
 
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchgpd.tables import csv_text, partial_name, printable
@@ -30,6 +31,25 @@ def say(message: str) -> None:
 def is_first_rank() -> bool:
     """Under ``torchrun``, it reports for all."""
     return int(os.environ.get("RANK", 0)) == 0
+
+
+def check_folder(folder: Path, names: Sequence[str], sources: Sequence[str | Path | None]) -> None:
+    """Raise unless the files can be written, and would replace none of the ``sources``."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not existing.is_dir():
+        raise ValueError(f"{existing} is a file; the output needs a directory.")
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise ValueError(f"Cannot write to {existing}; choose another folder with --out.")
+    for name in names:
+        path = folder / name
+        if path.is_dir():
+            raise ValueError(f"Cannot write {path}: it is a directory.")
+        for source in filter(None, sources):
+            if path.exists() and Path(source).exists() and path.samefile(source):
+                raise ValueError(
+                    f"The output {path} would replace the input {source}; choose another folder "
+                    "with --out."
+                )
 
 
 def not_used(passed_over: list[str]) -> str:
