@@ -10,6 +10,7 @@ except ImportError as error:
 
 from torchgpd.bo.knowledge_gradient import qDerivativeKnowledgeGradient
 from torchgpd.bo.model import KrigingModel
+from torchgpd.bo.surrogate_model import SurrogateModel
 from torchgpd.optimize import History, Optimizer, Result, minimize
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "KrigingModel",
     "Optimizer",
     "Result",
+    "SurrogateModel",
     "minimize",
     "qDerivativeKnowledgeGradient",
 ]

@@ -8,8 +8,12 @@ from botorch.acquisition.max_value_entropy_search import MaxValueBase
 from botorch.generation.sampling import MaxPosteriorSampling
 from botorch.models import ModelList
 from botorch.posteriors import GPyTorchPosterior
-from gpytorch.distributions import MultivariateNormal
-from linear_operator.operators import DenseLinearOperator, TriangularLinearOperator
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import (
+    BlockDiagLinearOperator,
+    DenseLinearOperator,
+    TriangularLinearOperator,
+)
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
@@ -32,6 +36,18 @@ def normal(mean: Tensor, covariance: Tensor) -> MultivariateNormal:
     """A normal without GPyTorch's absolute floors, which assume standardised outputs."""
     mean = torch.broadcast_tensors(mean, covariance[..., 0])[0]
     return _Normal(mean, _Covariance(covariance.expand(*mean.shape, -1)))
+
+
+class _MultitaskNormal(MultitaskMultivariateNormal, _Normal):
+    """Its first base lays out the variances that its second gives."""
+
+
+def independent_normals(mean: Tensor, covariance: Tensor) -> MultivariateNormal:
+    """A :func:`normal` of each output, from ``(..., outputs, q)`` means and their covariances."""
+    if mean.shape[-2] == 1:
+        return normal(mean.squeeze(-2), covariance.squeeze(-3))
+    blocks = BlockDiagLinearOperator(_Covariance(covariance))
+    return _MultitaskNormal(mean.mT, blocks, interleaved=False)
 
 
 def pooled_moments(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
