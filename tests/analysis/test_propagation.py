@@ -4,6 +4,7 @@ import functools
 import io
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -89,6 +90,7 @@ def test_a_surrogate_that_overlooks_an_input_is_not_sure_that_it_is_idle():
 
 @pytest.mark.slow
 def test_a_poor_surrogate_says_how_poor():
+    warnings.filterwarnings("ignore", "The model predicts no better")
     found = [ishigami(30, seed)[1] for seed in range(10)]
     for estimates, value in zip(zip(*found), exact_ishigami()[0]):
         assert sum(holds(estimate, value) for estimate in estimates) >= 8

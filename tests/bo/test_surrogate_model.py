@@ -163,6 +163,13 @@ def test_float32_and_repeated_points(kind):
     assert torch.autograd.grad(samples.sum(), x)[0].isfinite().all()
 
 
+def test_a_nearly_exact_model_has_no_negative_variance_between_close_points():
+    model = SurrogateModel(Surrogate(members=["smooth"]).fit(X, X.square().sum(1), 2 * X))
+    covariance = model.posterior(0.5 + 1e-6 * torch.rand(20, 4, 2)).distribution.covariance_matrix
+    eigenvalues = torch.linalg.eigvalsh(covariance)
+    assert (eigenvalues[:, 0] > -1e-12 * eigenvalues[:, -1]).all()
+
+
 def test_outputs_can_be_chosen_weighted_and_given_noise():
     model = SurrogateModel(fitted("two"))
     x = points(4, 3)

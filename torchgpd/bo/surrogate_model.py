@@ -18,6 +18,7 @@ from torchgpd.runtime import as_tensor, full_precision, progress_default, refuse
 if TYPE_CHECKING:
     from torchgpd.models import Surrogate
 
+_ROUNDING_MARGIN = 2  # Leaves the least eigenvalue as far above zero as it was below.
 _NO_BATCHES = (
     "A SurrogateModel cannot be a batch of models, so it has no fantasies. Use a KrigingModel for "
     "look-ahead acquisitions such as the knowledge gradient; for pending points, pass X_pending to "
@@ -111,7 +112,7 @@ class SurrogateModel(Model):
             mean, slope = function.output(function.means(flat).reshape(X.shape[:-1]))
             means.append(mean)
             stretches = slope.unsqueeze(-1) * slope.unsqueeze(-2)
-            covariances.append(stretches * function.covariance(points, points))
+            covariances.append(stretches * _semidefinite(function.covariance(points, points)))
         return torch.stack(means, -2), torch.stack(covariances, -3)
 
     def condition_on_observations(  # type: ignore[override]
@@ -143,6 +144,15 @@ class SurrogateModel(Model):
             raise ValueError("Choose the outputs before the model is given an input_transform.")
         each = [SurrogateModel(self.surrogate[place]) for place in places]
         return each[0] if len(each) == 1 else ModelList(*each)
+
+
+def _semidefinite(covariance: Tensor) -> Tensor:
+    """With the rounding made up for, which in a nearly exact model exceeds any relative jitter."""
+    if not torch.linalg.cholesky_ex(covariance.detach()).info.any():
+        return covariance
+    least = torch.linalg.eigvalsh(covariance.detach())[..., :1]
+    shortfall = _ROUNDING_MARGIN * (-least).clamp_min(0)
+    return covariance + shortfall.expand(covariance.shape[:-1]).diag_embed()
 
 
 def _own_noise(X: Tensor, outputs: list["Surrogate"], covariance: Tensor) -> Tensor:
