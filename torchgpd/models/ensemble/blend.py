@@ -14,7 +14,7 @@ from torchgpd.runtime import as_arrays, torch_private
 
 # Errors have heavy tails. With 4, the 95% interval is still the mean ± 1.96 standard deviations.
 _DEGREES_OF_FREEDOM = 4.0
-_LOSS_POWER = 1.5  # A loss is a squared error, so a weight goes as the error's inverse cube.
+_LOSS_POWER = 2  # A loss is a squared error, so a weight goes as the error to the power -4.
 _MIN_WEIGHT = 0.05  # A member with less is dropped, which spares fitting and asking it.
 # Relative errors start to count when the values span the first, and count in full from the second.
 _FEW_DECADES = 1.0
@@ -24,8 +24,9 @@ _MIN_RUNS_TO_STACK = 100  # With fewer, least squares would fit the weights to c
 _CLEAR_SIGMAS = 2.0  # The standard errors by which those weights must win,
 _LIKELY_SIGMAS = 1.0  # and by which they must beat their leading member, or it stands alone.
 _DISAGREEMENT_FACTOR = 3.0  # How far the members' spread about the blend widens the error bars.
-_RUNS_FOR_A_QUANTILE = 20  # From this many, a 95% quantile is trusted as much as the likelihood.
-_EM_STEPS = 100  # A fixed number, so that the loop never waits for the device.
+_RUNS_FOR_A_QUANTILE = 100  # From this many, a 95% quantile is trusted as much as the likelihood.
+_RUNS_SPENT = 4  # The weights and factors are fitted to the same runs, and flatter about this many.
+_EM_STEPS = 30  # A fixed number, so that the loop never waits for the device.
 
 
 @dataclass(frozen=True)
@@ -232,4 +233,4 @@ def _covering_factor(squares: Tensor, likeliest: Tensor) -> Tensor:
     if covering == 0:
         return likeliest
     trust = runs / (runs + _RUNS_FOR_A_QUANTILE)
-    return covering**trust * likeliest ** (1 - trust)
+    return covering**trust * likeliest ** (1 - trust) * (1 + _RUNS_SPENT / runs)

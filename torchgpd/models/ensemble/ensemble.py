@@ -75,6 +75,10 @@ class Ensemble:
         favourite = held_out.names.index(SPARSE) if is_favoured else None
         error_bars = None if whole.data.y_var is None else whole.data.y_var[held_out.rows, 0]
         blend = Blend.fit(held_out.means, held_out.variances, table, favourite, error_bars)
+        if scales.output is not None:
+            errors = blend.weights @ held_out.means[..., 0] - table[:, 0]
+            error = float(errors.square().mean().sqrt())
+            scales = replace(scales, output=scales.output.trusted(error))
 
         chosen = [name for name, weight in zip(held_out.names, blend.weights) if weight]
         bar.total += len(chosen)

@@ -32,7 +32,8 @@ _ROUGH_NU = 1.5  # The least that has a gradient. Runs that come with gradients 
 # The log-likelihood that each choice must gain.
 _LOG_EVIDENCE = 1.5
 _DESIGN_EVIDENCE = 2.0  # Up to this much less if the logarithm evens out the runs, or more if not.
-_OUTPUT_EVIDENCE = 3.0  # Its logarithm changes what a prediction is.
+_OUTPUT_EVIDENCE = 3.0  # Its logarithm changes what a prediction is,
+_OUTPUT_EVIDENCE_EACH = 0.1  # and if it gains less an observation, a blend of both scales is better.
 _ASINH_EVIDENCE = 4.0  # Its centre and width come from the same runs.
 _ROUGH_EVIDENCE = 1.0  # A kernel that is too rough costs little.
 _GAUSSIAN_EVIDENCE = 0.08  # For each observation, as one that is too smooth overshoots.
@@ -58,8 +59,9 @@ def can_take_log(data: Observations) -> set[int]:
 def choose_scales(data: Observations, fixed: Mapping[int, str]) -> tuple[Scales, float]:
     """The scales, of which some are ``fixed``; and the Matérn's ν, infinite for a Gaussian."""
     given = {column: scale for column, scale in fixed.items() if scale != LINEAR}
-    costs = {change: cost for change, cost in _worth_trying(data).items() if change[0] not in fixed}
     sample = _sample(data)
+    possible = _worth_trying(data, len(sample))
+    costs = {change: cost for change, cost in possible.items() if change[0] not in fixed}
     if (OUTPUT, LOG) in costs or OUTPUT in given:  # All must be scored on the same observations.
         sample = sample.subset(~sample.y.isnan())
     if len(sample.x) < _MIN_RUNS:
@@ -148,14 +150,14 @@ def _sample(data: Observations) -> Observations:
     return replace(sample, table=sample.table.masked_fill(pad(is_left_out, (1, 0)), torch.nan))
 
 
-def _worth_trying(data: Observations) -> dict[_Change, float]:
+def _worth_trying(data: Observations, sample_size: int) -> dict[_Change, float]:
     """The changes of scale that could matter, each with the evidence that it needs."""
     x, y = as_arrays(data.x, data.y)
     possible = can_take_log(data)
     costs = {}
     has_lone_slopes = (data.observed[:, 1:].any(1) & ~data.observed[:, 0]).any()
     if OUTPUT in possible and not has_lone_slopes and _is_wide(np.unique(abs(y[~np.isnan(y)]))):
-        costs[OUTPUT, LOG] = _OUTPUT_EVIDENCE
+        costs[OUTPUT, LOG] = max(_OUTPUT_EVIDENCE, _OUTPUT_EVIDENCE_EACH * sample_size)
     for column, entries in enumerate(x.T):
         levels = np.unique(entries)
         if column in possible and _is_wide(levels):

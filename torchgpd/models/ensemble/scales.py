@@ -25,6 +25,9 @@ _FLOOR_SHARE = 0.01
 # would explode. In the logarithm, that is by this share of the runs' range, and at least by this.
 _HEADROOM_SHARE = 0.15
 _MIN_HEADROOM = 0.3
+# A model whose held-out logarithms err by less than this earns more, in proportion, up to a limit.
+_TRUSTED_ERROR = 0.03
+_MAX_EARNED_HEADROOM = 5.0
 
 
 class Crowd(NamedTuple):
@@ -61,6 +64,11 @@ class LogOutput:
         headroom = (_HEADROOM_SHARE * (logs.max() - logs.min())).clamp_min(_MIN_HEADROOM)
         top = logs.max() - centre + headroom
         return cls(*torch.stack([values[0].sign() * centre.exp(), top]).tolist())
+
+    def trusted(self, error: float) -> "LogOutput":
+        """With the headroom that a model earns by this root mean square error in ``z``."""
+        earned = _MIN_HEADROOM * (_TRUSTED_ERROR / max(error, 1e-300) - 1)
+        return replace(self, top=self.top + min(max(earned, 0), _MAX_EARNED_HEADROOM))
 
     def exp(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The output, and its derivative in ``z``."""
