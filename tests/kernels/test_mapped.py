@@ -219,3 +219,31 @@ def test_maps_and_ties_in_a_config():
     assert linear.feature_map.matrix.shape == (2, 3)
     assert amplitude.feature_map.growth.shape == (1,)
     assert periodic.classes == (0, 0, 1)
+
+
+def small_network(width=3):
+    return nn.Sequential(nn.Linear(2, 4), nn.Tanh(), nn.Linear(4, width))
+
+
+def test_a_float32_network_is_taken_whatever_the_default_dtype():
+    kernel = K.MappedKernel(K.RBFKernel(), small_network())
+    x = torch.rand(5, 2)
+    expected = joint(kernel, x).float()
+    single = K.MappedKernel(K.RBFKernel(), kernel.feature_map).float()
+    assert_close(joint(single, x.float()), expected)
+
+
+@pytest.mark.parametrize("made_inside", [False, True])
+@pytest.mark.parametrize(
+    "make", [small_network, lambda: small_network(1), lambda: K.LinearMap([[1.0, 2.0]], learn=True)]
+)
+def test_the_first_use_may_be_under_inference_mode(make, made_inside):
+    x = torch.rand(5, 2)
+    torch.manual_seed(0)
+    expected = joint(K.MappedKernel(K.RBFKernel(), make()), x).detach()
+    torch.manual_seed(0)
+    with torch.inference_mode(made_inside):
+        kernel = K.MappedKernel(K.RBFKernel(), make())
+    with torch.inference_mode():
+        assert_close(joint(kernel, x.clone()), expected)
+        assert_close(joint(kernel.eval(), x.clone()), expected)

@@ -125,10 +125,13 @@ def count_features(feature_map: Map, x: Tensor) -> int:
     return together.shape[-1]
 
 
+@torch.inference_mode(False)  # The checks need autograd, which cannot save inference tensors.
 @torch.no_grad()
 def choose_method(feature_map: Map, x: Tensor, count: int) -> Method:
     """The cheapest method that works on this map, once its Jacobian is seen to be right."""
     points = _probes(x)
+    if _has_inference_weights(feature_map):
+        feature_map = copy.deepcopy(feature_map)
     methods: list[Method]
     if callable(getattr(feature_map, "jacobian", None)):
         methods = [closed_form]
@@ -162,6 +165,13 @@ def choose_method(feature_map: Map, x: Tensor, count: int) -> Method:
     return method
 
 
+def _has_inference_weights(feature_map: Map) -> bool:
+    """Whether it is a module that was made under inference mode. A copy made outside is not."""
+    if not isinstance(feature_map, nn.Module):
+        return False
+    return any(map(torch.is_inference, [*feature_map.parameters(), *feature_map.buffers()]))
+
+
 def _check_differentiable(feature_map: Any, points: Tensor, mixture: Tensor) -> None:
     """A stated Jacobian is differentiated in turn, in the points and in the map's weights."""
     weights = feature_map.parameters() if isinstance(feature_map, nn.Module) else ()
@@ -189,7 +199,7 @@ def _check_differentiable(feature_map: Any, points: Tensor, mixture: Tensor) -> 
 
 def _check_against_differences(feature_map: Map, points: Tensor, jacobians: Tensor) -> None:
     """A detached step gives a Jacobian that is wrong without any error."""
-    inputs = torch.arange(points.shape[1], device=points.device)
+    inputs = torch.arange(points.shape[1], dtype=points.dtype, device=points.device)
     direction = input_ranges(points) * (1.5 + inputs.sin())  # Irregular, and never near 0.
     wrong_by_step = []
     for step in _FLOAT64_STEPS if points.dtype == torch.float64 else _FLOAT32_STEPS:
