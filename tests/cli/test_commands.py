@@ -145,6 +145,8 @@ def test_an_error_is_one_line_and_leaves_earlier_output(run, content, flags, mes
     [
         ("nosie = 'none'", "Unknown key 'nosie' in run.toml. Did you mean 'noise'?"),
         ("draws = 'many'", "draws in run.toml must be a whole number"),
+        ("draws = 10\nsolver = 'sparse'", "draws needs the exact solver"),
+        ("draws = 10\nsolver = 'iterative'\nholdout = 0.2", "draws needs the exact solver"),
         ("draws = ", "not valid TOML"),
         ("kernel = 'matren'", "Did you mean 'matern'?"),
         ("[kernel]\nlenghtscale = 1", "Did you mean 'lengthscale'?"),
@@ -160,6 +162,10 @@ def test_an_error_is_one_line_and_leaves_earlier_output(run, content, flags, mes
 def test_a_faulty_config_is_explained(run, text, message):
     Path("run.toml").write_text(f"data = 'runs.csv'\ntarget = 'f'\n{text}", encoding="utf-16")
     assert message in run("fit", "run.toml", status=1)
+
+
+def test_the_iterative_solver_takes_draws_that_nothing_uses(run):
+    run("fit", "runs.csv", "--target", "f", "--solver", "iterative", "--draws", 10)
 
 
 @pytest.mark.parametrize("name", KERNELS)

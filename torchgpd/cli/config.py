@@ -97,6 +97,7 @@ def fit_settings(source: Path, flags: dict[str, Any]) -> Settings:
     settings.solver = choice(settings.solver, ("exact", "iterative", "sparse"), "solver")
     if settings.auto:
         _check_for_auto(settings)
+    _check_draws_suit_solver(settings)
     return settings
 
 
@@ -126,6 +127,18 @@ def _check_for_auto(settings: Settings) -> None:
         raise ValueError(
             "--auto weighs its members by cross-validation, so it needs 2 folds or more."
         )
+
+
+def _check_draws_suit_solver(settings: Settings) -> None:
+    if not settings.draws or settings.solver == "exact":
+        return
+    is_scored = bool(settings.test or settings.holdout)
+    if settings.solver == "iterative" and not is_scored:  # Released commands may leave them unused.
+        return
+    raise ValueError(
+        f"Averaging over draws needs the exact solver, not the {settings.solver} one. "
+        "Use --draws 0, or --solver exact."
+    )
 
 
 def check_draws(draws: int) -> None:
