@@ -7,6 +7,7 @@ import pickle
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
@@ -242,6 +243,17 @@ def test_a_column_that_only_new_runs_observe_gets_its_noise(unseen, y_var):
     newer = model.condition(x[300:], y[300:], dy[300:], y_var=y_var)
     expected = [0 if y_var else 0.3, 1.0, 8.0]
     assert newer.noise_variance.sqrt().tolist() == approx(expected, rel=0.25)
+
+
+def test_a_frame_of_given_points_is_matched_by_name():
+    x, y, _ = noisy(20)
+    frame = pd.DataFrame(x.numpy(), columns=["a", "b"])
+    model = Kriging(frame, y, solver=Sparse(frame[["b", "a"]][:5]))
+    assert torch.equal(model.inducing_points, x[:5])
+    assert torch.equal(model.condition(x + 1, y).inducing_points, x[:5])
+    assert torch.equal(model.refitted(model.data, starts=0).inducing_points, x[:5])
+    with pytest.raises(ValueError, match="inducing has no column a"):
+        Kriging(frame, y, solver=Sparse(frame[["b"]]))
 
 
 def test_given_points_are_copied():

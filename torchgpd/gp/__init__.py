@@ -7,6 +7,7 @@ from torchgpd.gp.functionals import Functional, Partials, SecondPartials, Values
 from torchgpd.gp.iterative import Iterative
 from torchgpd.gp.local import InputPartials, local_posterior
 from torchgpd.gp.model import Contents, Model
+from torchgpd.gp.noise import estimate_new_noise
 from torchgpd.gp.observations import Block, ContradictionError, Observations
 from torchgpd.gp.posterior import Ability, Posterior, Projection, Solver, SolveReport
 from torchgpd.gp.prediction import Mixture, Prediction, check_level

@@ -62,7 +62,7 @@ class Request:
         shape = -1, x.shape[0], rows.width
         mean, variance = (part.reshape(shape) for part in self._marginals(posterior, rows))
         if self.estimated_noise:
-            noise = posterior.process.noise[..., : rows.width] * posterior.sigma2.unsqueeze(-1)
+            noise = posterior.noise[..., : rows.width] * posterior.sigma2.unsqueeze(-1)
             variance = variance + noise.reshape(-1, 1, rows.width)
         moments = torch.stack([mean, variance])
         if not self.hessian:

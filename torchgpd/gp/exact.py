@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgpd.gp.factor import Factor
 from torchgpd.gp.functionals import Axes, Functional, covariance_with, with_values
+from torchgpd.gp.noise import noise_in_residuals, nugget_hides_noise
 from torchgpd.gp.observations import Observations
 from torchgpd.gp.posterior import Ability, Posterior, Projection, Solver
 from torchgpd.gp.prediction import Mixture
@@ -66,6 +67,7 @@ class ExactPosterior(Posterior):
     """The posterior from the ``factor`` of the covariance of the ``groups``.
 
     ``offset`` holds trend coefficients that were taken out of the targets before it was factorised.
+    With the ``data`` that the groups lay out, ``noise`` includes what the nugget hides.
     """
 
     def __init__(
@@ -75,7 +77,9 @@ class ExactPosterior(Posterior):
         trend: Trend,
         factor: Factor,
         offset: Tensor | float = 0.0,
+        data: Observations | None = None,
     ) -> None:
+        self._data = data
         self.process = process
         self.groups = groups
         self.trend = trend
@@ -91,7 +95,9 @@ class ExactPosterior(Posterior):
     def of(cls, problem: Problem, process: Process) -> "ExactPosterior":
         """Given the problem's data, at the hyperparameters of one of its snapshots."""
         factor = problem.factorise(process)
-        return cls(process, problem.data.groups, problem.trend, factor, problem.offset)
+        return cls(
+            process, problem.data.groups, problem.trend, factor, problem.offset, problem.data
+        )
 
     @property
     def weights(self) -> Sequence[Tensor]:
@@ -102,6 +108,21 @@ class ExactPosterior(Posterior):
     @torch.inference_mode(False)
     def _weights(self) -> Sequence[Tensor]:
         return self.factor.solved()[0].split([group.size for group in self.groups], -2)
+
+    @property
+    def noise(self) -> Tensor:
+        return self._noise
+
+    @cached_property
+    @torch_private.for_keeping()
+    def _noise(self) -> Tensor:
+        data = self._data
+        if data is None or not nugget_hides_noise(data):
+            return self.process.noise
+        added = self.process.noise_on(data) + self.criterion.nugget * self.factor.diagonal
+        residuals = added * self.factor.solved()[0].squeeze(-1)
+        errors = residuals.square() / self.factor.sigma2.unsqueeze(-1)
+        return noise_in_residuals(self.process.noise, data, added, errors)
 
     def means(self, rows: Functional) -> Tensor:
         if self.updates:  # The weights are those of the first data alone.

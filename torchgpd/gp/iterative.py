@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgpd.gp.functionals import Functional, ValuesAndPartials
 from torchgpd.gp.neighbours import Neighbourhoods
+from torchgpd.gp.noise import noise_in_residuals, nugget_hides_noise
 from torchgpd.gp.posterior import Posterior, Projection, Solver, SolveReport
 from torchgpd.gp.problem import Problem
 from torchgpd.gp.process import Process
@@ -95,6 +96,17 @@ class IterativePosterior(Posterior):
         squares = (system.right_sides[:, -1] @ self._weights).squeeze(-1)
         self.sigma2 = problem.criterion.variance(squares, problem.criterion.count)
 
+        self._noise = self.process.noise
+        if nugget_hides_noise(problem.data):
+            places = problem.data.places_in_sites
+            added = system.added[places]
+            errors = (added * self._weights[places, 0]).square() / self.sigma2
+            self._noise = noise_in_residuals(self._noise, problem.data, added, errors)
+
+    @property
+    def noise(self) -> Tensor:
+        return self._noise
+
     @property
     def weights(self) -> Sequence[Tensor]:
         return [self._weights]
@@ -138,10 +150,10 @@ class _MatrixFreeSystem:
         self.right_sides = on_all_rows(torch.cat(basis_and_targets, -1))
         noise = on_all_rows(process.noise_on(data))
         diagonal = self._rows.variances(kernel) + noise
-        self._added = noise + problem.criterion.nugget * diagonal
+        self.added = noise + problem.criterion.nugget * diagonal
         self._scale = torch.where(self._observed, diagonal.unsqueeze(-1).rsqrt(), 0)
         self._operator = kernel.operator(data.x, data.x, data.dims)
-        added_by_run = self._added.view_as(observed)
+        added_by_run = self.added.view_as(observed)
         self.neighbourhoods = Neighbourhoods(kernel, self._rows, observed, added_by_run)
 
         parts = (data.x, self.right_sides, diagonal, kernel.theta)
@@ -153,7 +165,7 @@ class _MatrixFreeSystem:
         along_inputs = self._rows.combine(vectors, transposed=True)
         product = self.ranks.matmul(self._operator, along_inputs, self._rows.width)
         product = self._rows.combine(product)
-        return product.addcmul_(self._added.unsqueeze(-1), vectors).mul_(self._observed)
+        return product.addcmul_(self.added.unsqueeze(-1), vectors).mul_(self._observed)
 
     def _norms(self, vectors: Tensor) -> Tensor:
         """Of each column, with the matrix scaled to a unit diagonal."""

@@ -88,6 +88,11 @@ class Posterior(ABC):
         """The rows' means, and the factors of their covariance."""
 
     @property
+    def noise(self) -> Tensor:
+        """Each column's estimated noise variance over σ², with any that the nugget hides."""
+        return self.process.noise
+
+    @property
     def cost(self) -> int:
         """About how many numbers it takes to predict one row. It sizes the chunks of points."""
         return self.sigma2.numel() * sum(group.size for group in self.groups)

@@ -1,5 +1,6 @@
 """The hyperparameters that a model has beside its kernel's, and the process that they all give."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,7 +15,8 @@ from torchgpd.kernels.bound import BoundKernel
 from torchgpd.kernels.parameters import Natural, natural
 
 # Until a fit finds the noise, a model all but interpolates.
-_FIRST_NOISE_RATIO = 1e-6
+FIRST_NOISE_RATIO = 1e-6
+_LOG_ROUNDING = 1e-5  # Of its logarithm, in float32.
 
 
 class Variances(gpytorch.Module):
@@ -38,7 +40,7 @@ class Variances(gpytorch.Module):
         for block, observed in zip(data.blocks, data.observed_by_block):
             needs_a_level = estimate and block.known_noise is None and observed.any()
             if needs_a_level and not self.has(block.noise_group):
-                self.add(block.noise_group, _FIRST_NOISE_RATIO)
+                self.add(block.noise_group, FIRST_NOISE_RATIO)
 
     def add(self, name: str, value: Tensor | float, free: bool = True) -> None:
         with torch.device("cpu"):
@@ -49,6 +51,13 @@ class Variances(gpytorch.Module):
 
     def has(self, name: str) -> bool:
         return hasattr(self, f"raw_{name}")
+
+    def is_at_first_value(self, group: str) -> bool:
+        """Whether the group has a noise level that nothing has set."""
+        if not self.has(group):
+            return False
+        distance = self.get_parameter(f"raw_{group}") - math.log(FIRST_NOISE_RATIO)
+        return bool(distance.abs().max() < _LOG_ROUNDING)
 
     def split_by_column(self) -> None:
         """Give each column of a group a level of its own."""

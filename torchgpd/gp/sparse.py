@@ -4,7 +4,7 @@ import copy
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -43,8 +43,8 @@ class Sparse(Solver):
     """The sparse solver's settings; ``solver="sparse"`` takes these defaults.
 
     Args:
-        inducing: The number of inducing points, or the ``(m, d)`` points themselves, with the
-            inputs in their order. By default a fit takes 128, 256 or 512, as the data need.
+        inducing: The number of inducing points, or the ``(m, d)`` points themselves; a frame's
+            columns are matched by name. By default a fit takes 128, 256 or 512, as the data need.
         fit_rows: The hyperparameters are fitted on a random subset of this many observations.
             Predictions use all of them.
 
@@ -222,7 +222,7 @@ def _regression(sums: Sums, count: int, criterion: Criterion) -> Regression:
     )
 
 
-def _with_nugget_as_noise(process: Process, problem: Problem) -> Process:
+def _noise_with_nugget(process: Process, problem: Problem) -> Tensor:
     """The nugget takes the place of some estimated noise, and in float32 perhaps of most."""
     dims = problem.data.dims
     rows = ValuesAndPartials(problem.inducing_points, dims)
@@ -230,7 +230,7 @@ def _with_nugget_as_noise(process: Process, problem: Problem) -> Process:
     prior = torch.zeros_like(process.noise)
     prior[columns] = rows.variances(process.kernel).view(-1, rows.width).mean(0)
     noise = process.noise + problem.criterion.nugget * (prior + process.noise)
-    return replace(process, noise=torch.where(process.noise > 0, noise, 0))
+    return torch.where(process.noise > 0, noise, 0)
 
 
 @torch.no_grad()
@@ -254,7 +254,8 @@ class SparsePosterior(Posterior):
         self, problem: Problem, start: Tensor | None, progress: bool | None, ranks: Ranks
     ) -> None:
         process = problem.snapshot()
-        self.process = _with_nugget_as_noise(process, problem)
+        self.process = process
+        self._noise = _noise_with_nugget(process, problem)
         self.trend = problem.trend
         points = problem.inducing_points.clone()
         self.groups = [Values(points)]
@@ -281,6 +282,10 @@ class SparsePosterior(Posterior):
     @property
     def weights(self) -> Sequence[Tensor]:
         return [self._weights]
+
+    @property
+    def noise(self) -> Tensor:
+        return self._noise
 
     def log_likelihood(self) -> Tensor:
         return self._regression.bound

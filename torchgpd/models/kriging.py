@@ -42,6 +42,7 @@ from torchgpd.gp import (
     SolveReport,
     Sparse,
     check_kernel,
+    estimate_new_noise,
 )
 from torchgpd.gp.observations import refuse_arrays_beside
 from torchgpd.kernels import MaternKernel
@@ -127,6 +128,8 @@ class Kriging:
             variance=None if variance is None else float(variance),
             prior=prior,
         )
+        if isinstance(runs, Dataset):
+            solver = _with_points_read(solver, runs)
         self.solved = SolvedProblem(self.likelihood, solver)
         self.report: FitReport | None = None
         self._column_metadata = metadata_of(runs.schema) if isinstance(runs, Dataset) else {}
@@ -247,7 +250,7 @@ class Kriging:
     def noise_variance(self) -> Tensor:
         """The estimated noise variance of a value, and of each partial, as ``(1 + d,)``."""
         posterior = self.solved.posterior()
-        return posterior.process.noise * posterior.sigma2
+        return posterior.noise * posterior.sigma2
 
     @property
     def nugget(self) -> float:
@@ -324,12 +327,19 @@ class Kriging:
     def condition(
         self, X: Any, y: Any, dy: Any = None, y_var: Any = None, dy_var: Any = None
     ) -> "Kriging":
-        """A new model on the old and the new runs, with the same hyperparameters."""
+        """A new model on the old and the new runs, with the same hyperparameters.
+
+        If the fit saw no gradients, or no values, and these are clearly noisy, they get a level.
+        """
         if isinstance(X, Dataset):
             raise TypeError("condition takes the new runs as arrays or frames, not as a Dataset.")
         runs = Dataset.from_arrays(X, y, dy, y_var, dy_var, schema=self.schema, like=self.data.x)
         data = self.data.extended(Observations.of(runs, None))
-        return self._with_same_fit(data, self.solved.choice)
+        new = self._with_same_fit(data, self.solved.choice)
+        has_own_estimate = isinstance(self.solved.solver, Sparse)
+        if self.solved.is_fitted and not has_own_estimate:
+            estimate_new_noise(new.likelihood)
+        return new
 
     def propagate(self, inputs: Any, *, seed: int = 0) -> Propagation:
         """The output's distribution, given a SciPy distribution or a number for each input."""
@@ -449,6 +459,15 @@ def _as_runs(
     if isinstance(X, Observations):
         return converted
     return replace(X, x=converted.x, outputs=dict.fromkeys(X.outputs, converted.only_output))
+
+
+def _with_points_read(solver: str | Solver, runs: Dataset) -> str | Solver:
+    """A table of inducing points is read as any points are: by name, and in the runs' units."""
+    if not isinstance(solver, Sparse) or not solver.has_given_points:
+        return solver
+    if isinstance(solver.inducing, Tensor | list | tuple):  # They have no names.
+        return solver
+    return replace(solver, inducing=runs.schema.points("inducing", solver.inducing, runs.x))
 
 
 def _own_kernel(kernel: Kernel | None, x: Tensor) -> Kernel:
