@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchgpd.gp import Contents, GaussianFunction, Observations
+from torchgpd.gp import Contents, GaussianFunction, Observations, estimate_new_noise
 from torchgpd.gp.averaging import Request, WeightedPosteriors
 from torchgpd.models.ensemble.geometry import gradient_axes, input_scales
 from torchgpd.models.ensemble.member import (
@@ -101,6 +101,7 @@ class GlobalProcess(Member):
         options = self.model.likelihood.options.as_arguments()
         model = self._unfitted(runs, state, nu_of(self.model), options)
         model.solved.start_from(state)
+        estimate_new_noise(model.likelihood)
         return replace(self, model=model)
 
     def means(self, x: Tensor, gradient: bool) -> Tensor:

@@ -6,11 +6,12 @@ from torchgpd.gp import Observations
 from torchgpd.runtime import safe_nugget
 
 # One expert.
-_OBSERVATIONS_PER_EXPERT = 510  # Accuracy against the cubic cost of solving it.
-_MIN_NEIGHBOURS = 20  # Although each run has many partials,
-_MAX_OBSERVATIONS = 1020  # unless that makes more observations than this;
-_FEWEST_NEIGHBOURS = 5  # and this many in any case.
-_MAX_NEIGHBOURS = 200  # However few partials each run has.
+_NEIGHBOURS = 50  # The nearest runs screen off the rest: in 3 to 16 inputs, errors level off here.
+_MIN_OBSERVATIONS = 200  # So that values alone can average their noise out.
+_QUICK_OBSERVATIONS = 512  # A point asks several experts, and each of these takes milliseconds.
+_MIN_NEIGHBOURS = 20  # Fewer cannot show a metric. They may have more observations,
+_MAX_OBSERVATIONS = 1024  # up to eight times that cost;
+_FEWEST_NEIGHBOURS = 5  # and there are this many in any case.
 _MIN_NUGGET = 1e-9  # A lengthscale far beyond the neighbourhood leaves the matrix nearly singular.
 _METRIC_FLOOR = 0.1  # A few neighbours say little about which directions matter.
 
@@ -47,8 +48,8 @@ class ExpertLayout:
         runs = len(data.x)
         per_run = max(1.0, len(data) / runs)
         least = min(_MIN_NEIGHBOURS, max(_FEWEST_NEIGHBOURS, int(_MAX_OBSERVATIONS / per_run)))
-        neighbours = max(least, round(_OBSERVATIONS_PER_EXPERT / per_run))
-        neighbours = min(neighbours, _MAX_NEIGHBOURS, runs)
+        observations = min(max(_NEIGHBOURS * per_run, _MIN_OBSERVATIONS), _QUICK_OBSERVATIONS)
+        neighbours = min(max(least, round(observations / per_run)), runs)
         return cls(
             neighbours=neighbours,
             nugget=max(safe_nugget(round(neighbours * per_run), data.x.dtype), _MIN_NUGGET),

@@ -12,7 +12,9 @@ from torchgpd.gp import Contents, Observations
 from torchgpd.gp.subsets import shuffled
 from torchgpd.models.ensemble.processes import DEFAULT_NU
 
-MAX_GLOBAL_OBSERVATIONS = 1800  # For one Gaussian process: accuracy against its cubic cost.
+# A search takes about a hundred steps of N³ operations over all the folds. At this N that is 20 s
+# on one core, which is what a member may cost.
+MAX_GLOBAL_OBSERVATIONS = 2000
 _MIN_GLOBAL_RUNS = 20  # However many partials each run has.
 
 

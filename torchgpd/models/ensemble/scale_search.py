@@ -6,6 +6,7 @@ Each candidate costs one rough fit to a sample of the runs, which starts from th
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -32,8 +33,13 @@ _ROUGH_NU = 1.5  # The least that has a gradient. Runs that come with gradients 
 # The log-likelihood that each choice must gain.
 _LOG_EVIDENCE = 1.5
 _DESIGN_EVIDENCE = 2.0  # Up to this much less if the logarithm evens out the runs, or more if not.
+# And this much less once the output's has won. Physical laws are near ridges in their logarithms,
+# which the turned members exploit, but this search on the inputs' own axes cannot see.
+_POWER_LAW_CREDIT = 4.0
 _OUTPUT_EVIDENCE = 3.0  # Its logarithm changes what a prediction is,
-_OUTPUT_EVIDENCE_EACH = 0.1  # and if it gains less an observation, a blend of both scales is better.
+_OUTPUT_EVIDENCE_EACH = (
+    0.1  # and if it gains less an observation, a blend of both scales is better.
+)
 _ASINH_EVIDENCE = 4.0  # Its centre and width come from the same runs.
 _ROUGH_EVIDENCE = 1.0  # A kernel that is too rough costs little.
 _GAUSSIAN_EVIDENCE = 0.08  # For each observation, as one that is too smooth overshoots.
@@ -45,6 +51,13 @@ _Change = tuple[int, str]  # A column, and a scale other than the linear one.
 class _Candidate:
     changes: frozenset[_Change] = frozenset()
     nu: float = DEFAULT_NU
+
+
+class _Fit(NamedTuple):
+    """Of the runs in the user's units; and where its hyperparameters lie from the typical ones."""
+
+    log_likelihood: float
+    offset: np.ndarray | None
 
 
 def can_take_log(data: Observations) -> set[int]:
@@ -74,7 +87,9 @@ def choose_scales(data: Observations, fixed: Mapping[int, str]) -> tuple[Scales,
     # A power law shows only when all its columns change together, so those are tried first.
     for changes in of_output, of_inputs, logs:
         search.consider(_Candidate(changes))
-    for change in [*_if_few(of_inputs), *of_output]:
+    if search.scales(search.best).output is not None:
+        search.favour_power_laws()
+    for change in [*_if_few(of_inputs), *(of_output - search.best.changes)]:
         search.consider(_Candidate(search.best.changes ^ {change}))
     for column, scale in _if_few(frozenset(costs) - logs):
         if (column, LOG) not in search.best.changes:
@@ -105,40 +120,45 @@ class _Search:
         self.given = given
         self.costs = costs
         self.best = _Candidate()
-        self._seen: set[_Candidate] = set()
-        self._best_score = -math.inf
-        self._best_offset: np.ndarray | None = None
+        self._power_law_credit = 0.0
+        self._fits: dict[_Candidate, _Fit] = {}
 
     def scales(self, candidate: _Candidate) -> Scales:
         return Scales.of(self.data, self.given | dict(candidate.changes))
 
     def consider(self, candidate: _Candidate) -> None:
-        if candidate == self.best or candidate in self._seen:
-            return
-        if not self._seen:  # The first is scored only if it has a rival.
-            self._score(self.best)
-        self._score(candidate)
+        if candidate != self.best:  # So the first is fitted only if it has a rival.
+            self.best = max(self.best, candidate, key=self._score)
 
-    def _score(self, candidate: _Candidate) -> None:
+    def favour_power_laws(self) -> None:
+        """From now on, among those that take the output's logarithm as the best does."""
+        self._power_law_credit = _POWER_LAW_CREDIT
+        of_output = self.best.changes & {(OUTPUT, LOG)}
+        for candidate in list(self._fits):
+            if of_output <= candidate.changes:
+                self.consider(candidate)
+
+    def _score(self, candidate: _Candidate) -> float:
+        if candidate not in self._fits:
+            self._fits[candidate] = self._fitted(candidate)
+        score = self._fits[candidate].log_likelihood
+        for change in candidate.changes:
+            score += self._power_law_credit * (change[1] == LOG) - self.costs[change]
+        if candidate.nu == DEFAULT_NU:
+            return score
+        is_rough = candidate.nu < DEFAULT_NU
+        return score - (_ROUGH_EVIDENCE if is_rough else _GAUSSIAN_EVIDENCE * len(self.sample))
+
+    def _fitted(self, candidate: _Candidate) -> _Fit:
         """The likelihood is unrestricted, or it would depend on the user's units."""
-        self._seen.add(candidate)
         scales = self.scales(candidate)
         model = process_on_axes(scales.runs(self.sample), None, candidate.nu, method="ml")
+        start = self._fits[self.best].offset if self._fits else None
         try:
-            score, offset = search_near(
-                Objective.of(model.likelihood), self._best_offset, _TOLERANCE
-            )
+            value, offset = search_near(Objective.of(model.likelihood), start, _TOLERANCE)
         except InfeasibleError:
-            return
-        score += scales.log_jacobian(self.sample)
-        score -= sum(self.costs[change] for change in candidate.changes)
-        if candidate.nu != DEFAULT_NU:
-            is_rough = candidate.nu < DEFAULT_NU
-            score -= _ROUGH_EVIDENCE if is_rough else _GAUSSIAN_EVIDENCE * len(self.sample)
-        if score > self._best_score:
-            self.best = candidate
-            self._best_score = score
-            self._best_offset = offset
+            return _Fit(-math.inf, None)
+        return _Fit(value + scales.log_jacobian(self.sample), offset)
 
 
 def _sample(data: Observations) -> Observations:
