@@ -46,18 +46,13 @@ from torchgpd.gp import (
 )
 from torchgpd.gp.observations import refuse_arrays_beside
 from torchgpd.kernels import MaternKernel
-from torchgpd.runtime import (
-    deep_copy,
-    differentiating,
-    full_precision,
-    silenced,
-    warn,
-)
+from torchgpd.models.exporting import Exportable, exportable
+from torchgpd.runtime import deep_copy, differentiating, full_precision, silenced, warn
 from torchgpd.storage.file import PathLike, encode_model, save_model
 from torchgpd.storage.process_file import ProcessFile, metadata_of, process_contents, schema_of
 
 
-class Kriging:
+class Kriging(Exportable):
     """A Gaussian process on values ``y`` and, if given, gradients ``dy``. NaN is "not observed".
 
     Args:
@@ -268,6 +263,7 @@ class Kriging:
         points = getattr(self.likelihood, "inducing_points", None)
         return None if points is None else points.clone()
 
+    @exportable
     def predict(
         self,
         Xs: Any,

@@ -32,9 +32,11 @@ from torchgpd.gp.prediction import DeferredPrediction
 from torchgpd.models.ensemble.blend import relative_share
 from torchgpd.models.ensemble.blended_function import BlendedFunction
 from torchgpd.models.ensemble.ensemble import SCALES_FORMAT, Ensemble
+from torchgpd.models.ensemble.frozen_members import frozen_mean
 from torchgpd.models.ensemble.members import MEMBERS, NoMemberError
 from torchgpd.models.ensemble.migration import from_format_3
 from torchgpd.models.ensemble.scale_names import fixed_scales, named_scales, outside_domain
+from torchgpd.models.exporting import Exportable, FrozenMean, exportable, refuse_export
 from torchgpd.runtime import as_array, full_precision, progress_bar, progress_default, warn
 from torchgpd.storage.file import (
     PathLike,
@@ -54,7 +56,7 @@ _GOOD_LOG_ERROR = 0.5  # Over the logarithms' spread: three quarters of their va
 _INCHES_FOR_AN_OUTPUT = (10.5, 7.5)  # The width and height of its panels in a plot.
 
 
-class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A scikit-learn regressor on values and gradients, which needs no settings.
 
     It fits a few Gaussian processes, each with its own geometry, and on large data a neural network
@@ -258,12 +260,14 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
     # Predicting.
 
     def _points(self, X: Any) -> Tensor:
+        refuse_export()
         self._require_fitted()
         X = _as_scikit_learn_expects(X, self._schema)
         x = self._schema.points("X", X, self.outputs_[0].data.x)
         warn(outside_domain([each.scales for each in self.outputs_], self._schema, x))
         return x
 
+    @exportable
     @full_precision
     def posterior(
         self, X: Any, gradient: bool = False, noise: bool = True, *, draws: int = 0, seed: int = 0
@@ -337,6 +341,9 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator):
         ]
         new = copy.copy(self)
         return Surrogate._set_fitted(new, schema, ensembles, self.is_vector_, self.passed_over_)
+
+    def _frozen_means(self) -> list[FrozenMean]:
+        return [frozen_mean(ensemble) for ensemble in self.outputs_]
 
     def _shaped_as_y(self, columns: list[Tensor]) -> np.ndarray:
         return as_array(columns[0])[:, 0] if self.is_vector_ else as_array(torch.cat(columns, 1))

@@ -22,6 +22,7 @@ from torchgpd.runtime import (
 )
 
 Neighbourhood = tuple[int, ...]  # An expert's runs, in order.
+SolvedBatches = Iterator[tuple[tuple[Neighbourhood, ...], ExpertBatch]]
 
 # The entries of a batch's covariances: on a CPU, within its cache; elsewhere, 128 MB.
 _CPU_BATCH_ENTRIES = 2**18
@@ -133,6 +134,15 @@ class ExpertPool:
                 bar.update(len(experts))
         self._means = found if len(kept) + len(unsolved) > _KEPT_MEANS else kept | found
         return found
+
+    def solve(self, keys: list[Neighbourhood]) -> SolvedBatches:
+        """Each distinct one of these experts, a batch at a time."""
+        unsolved = dict.fromkeys(keys, 0)
+        with progress_bar("Solving", None, total=len(unsolved)) as bar:
+            for batch in self._batches(unsolved):
+                runs = torch.tensor(batch.neighbourhoods, device=self.slopes.device)
+                yield batch.neighbourhoods, self._solved(batch, runs)
+                bar.update(len(runs))
 
     def _batches(self, rows_asked: dict[Neighbourhood, int]) -> Iterator[_Batch]:
         """Of experts that are alike, and are asked about as much, since all get padded to one."""

@@ -13,7 +13,7 @@ from torchgpd.fitting import quick_search
 from torchgpd.gp import Observations, suits_arrays
 from torchgpd.gp.subsets import shuffled
 from torchgpd.models.ensemble.expert_batch import ExpertSettings, unit_kernel
-from torchgpd.models.ensemble.expert_pool import ExpertPool, Neighbourhood
+from torchgpd.models.ensemble.expert_pool import ExpertPool, Neighbourhood, SolvedBatches
 from torchgpd.models.ensemble.layout import ExpertLayout
 from torchgpd.runtime import row_tiles
 
@@ -136,6 +136,11 @@ class LocalExperts:
         if not suits_arrays(x):
             return self.moments(x, gradient)[0]
         return self._mixed(x, partial(self._pool(self.settings).means, gradient=gradient))[0]
+
+    def solve_all(self) -> tuple[list[Neighbourhood], SolvedBatches]:
+        """Each run's neighbourhood, and the experts on those."""
+        neighbourhoods = self._neighbourhoods(list(range(len(self.points))))
+        return neighbourhoods, self._pool(self.settings).solve(neighbourhoods)
 
     def correlation(self, x1: Tensor, x2: Tensor) -> Tensor:
         """Of the errors at two batches of points.

@@ -65,8 +65,11 @@ class Network:
 
     def __call__(self, x: Tensor, gradient: bool) -> Tensor:
         """``(m, 1)`` values, or ``(m, 1 + d)`` with their partials."""
-        blocks = ((x - self.centre) / self.scales).split(_ROWS_AT_ONCE)
-        table = torch.cat([_forward(self.layers, block, gradient) for block in blocks])
+        return torch.cat([self.untiled(block, gradient) for block in x.split(_ROWS_AT_ONCE)])
+
+    def untiled(self, x: Tensor, gradient: bool) -> Tensor:
+        """The same in one step, which a trace needs."""
+        table = _forward(self.layers, (x - self.centre) / self.scales, gradient)
         return table / pad(self.scales, (1, 0), value=1.0) if gradient else table
 
 

@@ -1,0 +1,82 @@
+"""A kernel without tiles or back ends, whose choice would tie a trace to its number of points."""
+
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+
+from torch import Tensor
+
+from torchgpd.kernels.bound import BoundKernel
+from torchgpd.kernels.formulas import Columns, Formula, Inputs, Layout, Mapped, Orders, Sum
+from torchgpd.kernels.formulas.formula import Combination
+from torchgpd.kernels.formulas.jet import Jet
+from torchgpd.kernels.tree import Foreign
+
+
+class UntiledKernel(BoundKernel):
+    """The same covariances, from the formula's jets at all pairs of points at once."""
+
+    @classmethod
+    def of(cls, kernel: BoundKernel) -> "UntiledKernel":
+        for leaf in _leaves(kernel.formula):
+            if isinstance(leaf, Foreign):
+                kind = type(leaf.kernel)
+                raise TypeError(
+                    f"{kind.__module__}.{kind.__name__} cannot be exported, as it states no "
+                    "formula. Use the kernels of torchgpd.kernels."
+                )
+        return cls(_Untiled(kernel.formula), kernel.theta, kernel.features)
+
+    def matrix(self, x1: Tensor, x2: Tensor, rows: Columns = (), columns: Columns = ()) -> Tensor:
+        layout = Layout.of(rows, columns)
+        blocks = self.formula.blocks(self._inputs(x1, x2, layout.dims), layout)
+        return blocks.flatten(-2).flatten(-3, -2)
+
+    def times(
+        self, x1: Tensor, x2: Tensor, rows: Columns, columns: Columns, vector: Tensor
+    ) -> Tensor:
+        """Any batch is left to broadcasting, so its size may be unknown to a trace."""
+        layout = Layout.of(rows, columns)
+        inputs = self._inputs(x1, x2, layout.dims)
+        by_point = vector.unflatten(-2, (-1, layout.width))
+        return self.formula.matmul(inputs, layout, by_point).flatten(-3, -2)
+
+
+@dataclass(frozen=True)
+class _Untiled(Formula):
+    """``formula``, with a product that takes every row in one step."""
+
+    formula: Formula
+
+    def values(self, inputs: Inputs) -> Tensor:
+        return self.formula.values(inputs)
+
+    def jet(self, inputs: Inputs, layout: Layout) -> Jet:
+        return self.formula.jet(inputs, layout)
+
+    def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
+        return self.formula.derivative(inputs, a, b)
+
+    def check_orders(self, orders: Orders) -> None:
+        self.formula.check_orders(orders)
+
+    def matmul(self, inputs: Inputs, layout: Layout, vectors: Tensor) -> Tensor:
+        formula = self.formula
+        if isinstance(formula, Sum):
+            terms = (_Untiled(part).matmul(inputs, layout, vectors) for part in formula.parts)
+            return reduce(operator.add, terms)
+        if isinstance(formula, Mapped) and not set(formula.columns).isdisjoint(layout.dims):
+            # Its own product meets the Jacobians at each point, where its jet would at each pair.
+            return replace(formula, base=_Untiled(formula.base)).matmul(inputs, layout, vectors)
+        return self._jet(inputs, layout).matmul(vectors, layout)
+
+
+def _leaves(formula: Formula) -> Iterator[Formula]:
+    if isinstance(formula, Combination):
+        for part in formula.parts:
+            yield from _leaves(part)
+    elif isinstance(formula, Mapped):
+        yield from _leaves(formula.base)
+    else:
+        yield formula
