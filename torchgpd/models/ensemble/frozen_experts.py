@@ -1,6 +1,7 @@
 """The local experts' mean, frozen for export: every distinct expert is solved, and stored."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -71,7 +72,7 @@ class ExpertsMean:
         return max(len(self.expert_of), _USUAL_EXPERTS_ASKED * max(runs, d) * d)
 
     def __call__(self, x: Tensor) -> Tensor:
-        weights, pullback = torch.func.vjp(self.experts.weights, x)[:2]
+        weights, pullback = _weights_and_pullback(self.experts, x)
         points, runs = weights.detach().nonzero().unbind(1)
         places = points * weights.shape[1] + runs
         means = self._means(x[points], self.expert_of[runs])
@@ -82,8 +83,7 @@ class ExpertsMean:
         # The weights' own slopes are part of the mean's.
         deviations = means[:, 0] - mean[:, 0][points]
         by_run = torch.zeros_like(weights).flatten().scatter_add(0, places, deviations)
-        (slopes,) = pullback(by_run.view_as(weights))
-        return mean + pad(slopes, (1, 0))
+        return mean + pad(pullback(by_run.view_as(weights)), (1, 0))
 
     def _means(self, x: Tensor, asked: Tensor) -> Tensor:
         """``(pairs, 1 + d)``: each expert that is asked, at its own row of ``x``."""
@@ -95,3 +95,35 @@ class ExpertsMean:
         residual = self.kernel.times(offsets @ metric.mT, points, dims, columns, vector).mT
         values = residual[..., :1] + offsets @ plane[..., 1:].mT
         return (plane + torch.cat([values, residual[..., 1:] @ metric], -1))[:, 0]
+
+
+def _weights_and_pullback(
+    experts: LocalExperts, x: Tensor
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """``LocalExperts.weights``, with a backward pass by hand: ``torch.export`` cannot record one.
+
+    That takes ``(m, n)`` deviations, whose weighted sums are zero, to ``(m, d)`` slopes.
+    """
+    layout = experts.layout
+    to_spacings = experts.metric / experts.spacing
+    z = (x - experts.origin) @ to_spacings.mT
+    runs = experts.points / experts.spacing
+    squares = z.square().sum(1, keepdim=True) - 2 * z @ runs.mT + runs.square().sum(1)
+    softened = squares + layout.softening
+    decay = 1 / (2 * layout.decay_length**2)
+    shares = torch.softmax(-experts.dimension * softened.log() - decay * squares, 1)
+    ratios = shares / shares.square().sum(1, keepdim=True)
+    margins = (ratios - layout.cutoff).relu()
+    lower_power = margins ** (layout.sharpness - 1)
+    excess = lower_power * margins
+    total = excess.sum(1, keepdim=True)
+
+    def pullback(deviations: Tensor) -> Tensor:
+        in_log_ratios = deviations * lower_power * ratios * (layout.sharpness / total)
+        # Each logit also moves every ratio, through the softmax's sum and the mean share.
+        coupling = shares * (1 - 2 * ratios)
+        in_logits = in_log_ratios + coupling * in_log_ratios.sum(1, keepdim=True)
+        in_squares = in_logits * (-experts.dimension / softened - decay)
+        return 2 * (z * in_squares.sum(1, keepdim=True) - in_squares @ runs) @ to_spacings
+
+    return excess / total, pullback

@@ -72,9 +72,6 @@ class Exportable:
 
     def _traced_prediction(self, x: Any, options: dict[str, Any]) -> Prediction:
         """From the arguments of ``predict`` or ``posterior``. A variance is recorded if read."""
-        for name in "draws", "hessian":
-            if options.get(name):
-                raise NotImplementedError(f"torch.export cannot record a prediction with {name}.")
         gradient = bool(options["gradient"])
         module = self._checked_module()[0]
         x = module.checked(x)
@@ -101,6 +98,9 @@ def exportable(method: Method) -> Method:
         bound.apply_defaults()
         _, (_, x), *rest = bound.arguments.items()
         options = dict(rest)
+        for name in "draws", "hessian":
+            if options.get(name):
+                raise NotImplementedError(f"torch.export cannot record a prediction with {name}.")
         with outside_export(), torch.no_grad():  # The method itself refuses what is never allowed.
             method(self, _first_run(self), **_without_tensors(options))
         return self._traced_prediction(x, options)

@@ -1,7 +1,7 @@
 """Means that are ready to trace: solved already, and with no branch on the points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -54,8 +54,9 @@ class ProcessMean:
         kernel = UntiledKernel.of(posterior.process.kernel)
         d = posterior.groups[0].x.shape[-1]
         dims = tuple(dim for dim in range(d) if _has_partial(kernel, dim, d))
-        weights = [part.detach() for part in posterior.weights]
-        return cls(kernel, posterior.groups, weights, trend, posterior.beta.detach(), dims)
+        groups = [replace(group, x=_own(group.x)) for group in posterior.groups]
+        weights = [_own(part) for part in posterior.weights]
+        return cls(kernel, groups, weights, trend, _own(posterior.beta), dims)
 
     @property
     def cost(self) -> int:
@@ -83,6 +84,11 @@ def with_gaps(table: Tensor, places: Sequence[int], width: int) -> Tensor:
     gap = torch.full_like(table[:, :1], torch.nan)
     columns = dict(zip(places, table.split(1, 1)))
     return torch.cat([columns.get(place, gap) for place in range(width)], 1)
+
+
+def _own(tensor: Tensor) -> Tensor:
+    """A saved program would hold all that a view looks into."""
+    return tensor.detach().clone(memory_format=torch.contiguous_format)
 
 
 def _has_partial(kernel: BoundKernel, dim: int, d: int) -> bool:

@@ -1,6 +1,7 @@
 """From a module's trace to ONNX nodes. What does not depend on the points is worked out now."""
 
 import operator
+import warnings
 from typing import Any
 
 import torch
@@ -13,7 +14,8 @@ from torchgpd.models.exporting.onnx_operators import RULES
 
 def translate(module: nn.Module, example: Tensor, graph: Graph, points: str) -> list[str]:
     """Add the module's work on any number of ``points`` to the graph, and name its results."""
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*LeafSpec", FutureWarning)  # PyTorch's, to itself.
         shapes = ({0: Dim("m")},)
         program = torch.export.export(module, (example,), dynamic_shapes=shapes, strict=False)
         program = program.run_decompositions()
