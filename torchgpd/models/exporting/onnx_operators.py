@@ -77,6 +77,12 @@ def _log1p(graph: Graph, out: Any, x: Any) -> str:
     return graph.add("Sub", graph.add("Log", total), graph.add("Div", rounding, total))
 
 
+def _expm1(graph: Graph, out: Any, x: Any) -> str:
+    """ONNX has none. ``tanh(x / 2) (exp(x) + 1)`` is the same, and cancels nowhere."""
+    tanh = graph.add("Tanh", graph.add("Mul", graph.real(x), graph.real(0.5)))
+    return graph.add("Mul", tanh, graph.add("Add", graph.add("Exp", graph.real(x)), graph.real(1)))
+
+
 def _same(graph: Graph, out: Any, x: Any, *_: Any, **__: Any) -> str:
     return graph.read(x, kind_of(out))
 
@@ -250,6 +256,7 @@ RULES: dict[Any, Callable[..., Any]] = {
     "clone": _same,
     "constant_pad_nd": _pad,
     "expand": _expand,
+    "expm1": _expm1,
     "full": _full,
     "full_like": _full_like,
     "gather": _gather,

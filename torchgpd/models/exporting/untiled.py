@@ -4,13 +4,16 @@ import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any, cast
 
 from torch import Tensor
 
-from torchgpd.kernels.bound import BoundKernel
+from torchgpd.kernels import jacobians
+from torchgpd.kernels.bound import BoundKernel, Feature
 from torchgpd.kernels.formulas import Columns, Formula, Inputs, Layout, Mapped, Orders, Sum
 from torchgpd.kernels.formulas.formula import Combination
 from torchgpd.kernels.formulas.jet import Jet
+from torchgpd.kernels.gibbs import Warping
 from torchgpd.kernels.tree import Foreign
 
 
@@ -26,6 +29,8 @@ class UntiledKernel(BoundKernel):
                     f"{kind.__module__}.{kind.__name__} cannot be exported, as it states no "
                     "formula. Use the kernels of torchgpd.kernels."
                 )
+        for feature in kernel.features:
+            _require_closed_form(feature)
         return cls(_Untiled(kernel.formula), kernel.theta, kernel.features)
 
     def matrix(self, x1: Tensor, x2: Tensor, rows: Columns = (), columns: Columns = ()) -> Tensor:
@@ -70,6 +75,25 @@ class _Untiled(Formula):
             # Its own product meets the Jacobians at each point, where its jet would at each pair.
             return replace(formula, base=_Untiled(formula.base)).matmul(inputs, layout, vectors)
         return self._jet(inputs, layout).matmul(vectors, layout)
+
+
+def _require_closed_form(feature: Feature) -> None:
+    """A trace of autograd fails, and leaves PyTorch unusable in that process."""
+    if getattr(feature, "method", None) not in (None, jacobians.closed_form):
+        feature_map = cast(Any, feature).feature_map
+        name = getattr(feature_map, "__name__", type(feature_map).__name__)
+        raise TypeError(
+            f"The feature map {name} cannot be exported, unless it states its derivatives in a "
+            "method jacobian(x)."
+        )
+    warping = getattr(getattr(feature, "__self__", None), "warping", None)
+    if warping is not None and not isinstance(warping, Warping):
+        raise TypeError(
+            f"The warping {type(warping).__name__} cannot be exported, unless it is a Warping, "
+            "which states its derivatives."
+        )
+    for inner in getattr(feature, "base_features", ()):
+        _require_closed_form(inner)
 
 
 def _leaves(formula: Formula) -> Iterator[Formula]:
