@@ -143,13 +143,20 @@ def test_every_member_in_onnx(name, tmp_path):
     assert_exports(with_member(name), tmp_path)
 
 
+# Their experts are so nearly singular that the two routes of posterior() differ about as much.
+LOOSER = {
+    "surrogate_local": 1e-7,
+    "surrogate_local_missing_partials": 2e-7,
+    "surrogate_local_many_runs": 1e-5,
+}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(STORED.rglob("*.safetensors")), ids=lambda path: path.stem)
 def test_every_stored_model(path, tmp_path):
     if path.stem == "state_dicts":
         pytest.skip("not a model")
-    # The experts on many runs are so nearly singular that posterior() itself rounds more.
-    assert_exports(load_model(path), tmp_path, 1e-5 if "many_runs" in path.stem else TOLERANCE)
+    assert_exports(load_model(path), tmp_path, LOOSER.get(path.stem, TOLERANCE))
 
 
 @pytest.mark.parametrize("gaps", ["some", "all", "most runs"])
@@ -390,7 +397,9 @@ def test_the_module_passes_torch_export(name):
     assert_same(program(x[:1]), expected(model, x[:1]))
 
 
-@pytest.mark.parametrize("name", ["0.2.0/surrogate_local", slow("0.2.0/surrogate_every_member")])
+@pytest.mark.parametrize(
+    "name", ["0.2.0/surrogate_local_noisy", slow("0.2.0/surrogate_every_member")]
+)
 def test_a_users_module_on_a_surrogate_that_was_just_loaded(name):
     model, untouched = (load_model(STORED / f"{name}.safetensors") for _ in range(2))
     x = points_for(model, 40)
@@ -404,9 +413,16 @@ def test_a_users_module_on_a_surrogate_that_was_just_loaded(name):
     pickle.dumps(model)
 
 
-@pytest.mark.parametrize("solver", ["exact", slow(Sparse(inducing=5))])
-def test_a_users_module_on_kriging_with_variances(solver):
-    model = kriging(solver=solver)
+@pytest.mark.parametrize(
+    ("solver", "kernel"),
+    [
+        ("exact", "rbf"),
+        slow(Sparse(inducing=5), "rq"),
+        *(slow("exact", name) for name in ("nested", "gibbs_dip", "mapped_amplitude")),
+    ],
+)
+def test_a_users_module_on_kriging_with_variances(solver, kernel):
+    model = kriging(zoo.CASES[kernel].make(), solver=solver)
     layer = nn.Linear(2, 2)
 
     def read(x):
@@ -417,6 +433,16 @@ def test_a_users_module_on_kriging_with_variances(solver):
     module.layer = layer
     x = torch.rand(40, 2)
     assert_same(recorded(module, x).module()(x), module(x))
+
+
+def test_a_kernel_that_is_also_a_submodule_is_refused():
+    model = kriging()
+    x = points_for(model)
+    module = Reader(lambda x: model.predict(x).mean)
+    module.kernel = model.kernel
+    with pytest.raises(ValueError, match="also a submodule"):
+        recorded(module, x)
+    assert model.predict(x).variance.isfinite().all()
 
 
 @pytest.mark.parametrize(

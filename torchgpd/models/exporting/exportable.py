@@ -17,7 +17,7 @@ from torchgpd.models.exporting.frozen import FrozenMean, ProcessMean
 from torchgpd.models.exporting.module import MeanModule
 from torchgpd.models.exporting.torch_private import is_exporting, outside_export
 from torchgpd.models.exporting.variances import refuse_variances, traced_mixture
-from torchgpd.runtime import full_precision, write_atomically
+from torchgpd.runtime import full_precision, has_values, write_atomically
 from torchgpd.storage.file import PathLike
 
 Method = TypeVar("Method", bound=Callable[..., Prediction])
@@ -101,6 +101,7 @@ def exportable(method: Method) -> Method:
         for name in "draws", "hessian":
             if options.get(name):
                 raise NotImplementedError(f"torch.export cannot record a prediction with {name}.")
+        _require_real_hyperparameters(self)
         with outside_export(), torch.no_grad():  # The method itself refuses what is never allowed.
             method(self, _first_run(self), **_without_tensors(options))
         return self._traced_prediction(x, options)
@@ -114,6 +115,19 @@ def refuse_export() -> None:
         raise NotImplementedError(
             "torch.export cannot record this call. Use posterior(x).mean, or as_module()."
         )
+
+
+def _require_real_hyperparameters(model: Any) -> None:
+    """``torch.export`` swaps the tensors of a module's children for ones without values."""
+    if hasattr(model, "solved") and not all(map(has_values, _tensors(model.solved.problem))):
+        raise ValueError(
+            "torch.export cannot record a model whose kernel or likelihood is also a submodule of "
+            "yours. Keep the model alone as an attribute, or use as_module()."
+        )
+
+
+def _tensors(module: nn.Module) -> list[Tensor]:
+    return [*module.parameters(), *module.buffers()]
 
 
 def _first_run(model: Model) -> Tensor:

@@ -1,11 +1,9 @@
 """A kernel without tiles or back ends, whose choice would tie a trace to its number of points."""
 
-import operator
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any, cast
 
+import torch
 from torch import Tensor
 
 from torchgpd.kernels import jacobians
@@ -22,16 +20,9 @@ class UntiledKernel(BoundKernel):
 
     @classmethod
     def of(cls, kernel: BoundKernel) -> "UntiledKernel":
-        for leaf in _leaves(kernel.formula):
-            if isinstance(leaf, Foreign):
-                kind = type(leaf.kernel)
-                raise TypeError(
-                    f"{kind.__module__}.{kind.__name__} cannot be exported, as it states no "
-                    "formula. Use the kernels of torchgpd.kernels."
-                )
         for feature in kernel.features:
             _require_closed_form(feature)
-        return cls(_Untiled(kernel.formula), kernel.theta, kernel.features)
+        return cls(_untiled(kernel.formula), kernel.theta, kernel.features)
 
     def matrix(self, x1: Tensor, x2: Tensor, rows: Columns = (), columns: Columns = ()) -> Tensor:
         layout = Layout.of(rows, columns)
@@ -48,6 +39,28 @@ class UntiledKernel(BoundKernel):
         return self.formula.matmul(inputs, layout, by_point).flatten(-3, -2)
 
 
+def _untiled(formula: Formula) -> Formula:
+    """With each node of its tree wrapped."""
+    if isinstance(formula, Foreign):
+        kind = type(formula.kernel)
+        raise TypeError(
+            f"{kind.__module__}.{kind.__name__} cannot be exported, as it states no formula. Use "
+            "the kernels of torchgpd.kernels."
+        )
+    if isinstance(formula, Combination):
+        formula = replace(formula, parts=tuple(map(_untiled, formula.parts)))
+    elif isinstance(formula, Mapped):
+        formula = replace(formula, base=_untiled(formula.base))
+    return _Untiled(formula)
+
+
+class _BroadcastInputs(Inputs):
+    """Their batch may have a size that a trace does not know."""
+
+    def zeros(self) -> Tensor:
+        return torch.zeros_like(self.z1[..., :1] + self.z2[..., :1].mT)
+
+
 @dataclass(frozen=True)
 class _Untiled(Formula):
     """``formula``, with a product that takes every row in one step."""
@@ -55,25 +68,27 @@ class _Untiled(Formula):
     formula: Formula
 
     def values(self, inputs: Inputs) -> Tensor:
-        return self.formula.values(inputs)
+        return self.formula.values(_BroadcastInputs(*inputs))
 
     def jet(self, inputs: Inputs, layout: Layout) -> Jet:
-        return self.formula.jet(inputs, layout)
+        return self.formula.jet(_BroadcastInputs(*inputs), layout)
 
     def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
-        return self.formula.derivative(inputs, a, b)
+        return self.formula.derivative(_BroadcastInputs(*inputs), a, b)
+
+    @property
+    def smoothness(self) -> float:
+        return self.formula.smoothness
 
     def check_orders(self, orders: Orders) -> None:
         self.formula.check_orders(orders)
 
     def matmul(self, inputs: Inputs, layout: Layout, vectors: Tensor) -> Tensor:
         formula = self.formula
-        if isinstance(formula, Sum):
-            terms = (_Untiled(part).matmul(inputs, layout, vectors) for part in formula.parts)
-            return reduce(operator.add, terms)
-        if isinstance(formula, Mapped) and not set(formula.columns).isdisjoint(layout.dims):
-            # Its own product meets the Jacobians at each point, where its jet would at each pair.
-            return replace(formula, base=_Untiled(formula.base)).matmul(inputs, layout, vectors)
+        # A map's own product meets the Jacobians at each point, where its jet would at each pair.
+        is_mapped = isinstance(formula, Mapped) and not set(formula.columns).isdisjoint(layout.dims)
+        if is_mapped or isinstance(formula, Sum):
+            return formula.matmul(inputs, layout, vectors)
         return self._jet(inputs, layout).matmul(vectors, layout)
 
 
@@ -94,13 +109,3 @@ def _require_closed_form(feature: Feature) -> None:
         )
     for inner in getattr(feature, "base_features", ()):
         _require_closed_form(inner)
-
-
-def _leaves(formula: Formula) -> Iterator[Formula]:
-    if isinstance(formula, Combination):
-        for part in formula.parts:
-            yield from _leaves(part)
-    elif isinstance(formula, Mapped):
-        yield from _leaves(formula.base)
-    else:
-        yield formula
