@@ -127,7 +127,7 @@ def with_member(name):
 
 
 # Each of these is frozen by the same code as a member that runs by default.
-RELATIVES = "axes", "rotated", "log", "local"
+RELATIVES = "axes", "rotated", "log", "two_scales", "local"
 
 
 @pytest.mark.parametrize("name", MEMBERS)
@@ -159,7 +159,7 @@ def test_every_stored_model(path, tmp_path):
     assert_exports(load_model(path), tmp_path, LOOSER.get(path.stem, TOLERANCE))
 
 
-@pytest.mark.parametrize("gaps", ["some", "all", "most runs"])
+@pytest.mark.parametrize("gaps", ["some", slow("all"), slow("most runs")])
 def test_many_experts_with_missing_partials_and_more_runs(gaps):
     x, y, dy = runs(45)
     missing = {"some": torch.rand(45, 2) < 0.3, "all": x >= 0, "most runs": x[:, :1] > 0.1}
