@@ -67,7 +67,7 @@ def exact_ishigami():
     return [3.5, variance, above], np.array([of_a, of_b, 0, of_a + of_ac, of_b, of_ac]) / variance
 
 
-@pytest.mark.parametrize("members", [["smooth"], slow(None)])
+@pytest.mark.parametrize("members", [["axes"], slow(None)])
 def test_ishigami_from_120_runs(members):
     out, estimates = ishigami(120, 0, members=members)
     exact, shares = exact_ishigami()

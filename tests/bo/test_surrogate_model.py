@@ -117,7 +117,7 @@ def test_the_hypervolumes_gradient_matches_finite_differences():
 
 
 def check_gradients(cases):
-    step = 1e-5
+    step = 3e-6
     for q, acquisition in cases:
         x = points(3, q).requires_grad_()
         direction = torch.randn_like(x)
@@ -136,7 +136,7 @@ def test_the_covariances_gradient_matches_finite_differences(kind):
     def covariance(x):
         return model.posterior(x).distribution.covariance_matrix / scale
 
-    assert torch.autograd.gradcheck(covariance, x, eps=1e-4, atol=0.02, rtol=0.01)
+    assert torch.autograd.gradcheck(covariance, x, eps=1e-3, atol=0.02, rtol=0.01)
 
 
 @pytest.mark.parametrize("kind", ["blend", "local"])
@@ -164,7 +164,7 @@ def test_float32_and_repeated_points(kind):
 
 
 def test_a_nearly_exact_model_has_no_negative_variance_between_close_points():
-    model = SurrogateModel(Surrogate(members=["smooth"]).fit(X, X.square().sum(1), 2 * X))
+    model = SurrogateModel(Surrogate(members=["axes"]).fit(X, X.square().sum(1), 2 * X))
     covariance = model.posterior(0.5 + 1e-6 * torch.rand(20, 4, 2)).distribution.covariance_matrix
     eigenvalues = torch.linalg.eigvalsh(covariance)
     assert (eigenvalues[:, 0] > -1e-12 * eigenvalues[:, -1]).all()

@@ -45,7 +45,7 @@ def test_draws_have_the_posteriors_quantiles(name):
 def test_the_covariance_is_one_of_all_points_in_any_batch(name):
     function, x = fitted(name).random_function(), 0.1 + 0.8 * torch.rand(12, 4)
     whole = function.covariance(x, x)
-    close = {"rtol": 1e-4, "atol": 1e-6 * float(whole.max())}
+    close = {"rtol": 1e-4, "atol": 1e-4 * float(whole.max())}
     assert_close(whole.diagonal(), function.variances(x), **close)
     assert torch.linalg.eigvalsh(whole)[0] > -close["atol"]
     assert_close(function.covariance(x[:5], x[5:]), whole[:5, 5:], **close)

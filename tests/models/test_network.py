@@ -60,7 +60,7 @@ def test_it_takes_any_units_and_gaps_and_leaves_the_random_state_alone(missing):
     assert error(network((new + 50) * units, gradient=False)[:, 0], 1e9 + 1e-2 * truth) < 0.05
 
 
-@pytest.mark.parametrize(("n", "d", "tried"), [(199, 20, False), (200, 8, False), (200, 9, True)])
+@pytest.mark.parametrize(("n", "d", "tried"), [(199, 20, False), (200, 9, False), (200, 10, True)])
 def test_it_is_tried_on_large_data_alone(n, d, tried):
     data = Observations.of(*runs(torch.sum, n, d))
     assert ("network" in suitable(data, None)) == tried
@@ -68,7 +68,7 @@ def test_it_is_tried_on_large_data_alone(n, d, tried):
 
 
 def test_members_that_would_see_little_of_the_data_are_tried_only_on_request():
-    data = Observations.of(*runs(torch.sum, 4000, 9))
+    data = Observations.of(*runs(torch.sum, 4001, 9))
     assert suitable(data, None) == ["sparse", "local", "network"]
     assert suitable(data, ["rotated"]) == ["rotated"]
 

@@ -90,6 +90,14 @@ def test_two_scales_find_an_effect_of_each_level():
     assert (model.predict(x[2500:]) - clean[2500:]).std() < 0.07
 
 
+def test_the_slope_in_a_constant_input_is_kept():
+    x = torch.column_stack([torch.rand(800), torch.full((800,), 0.05)])
+    slopes = torch.column_stack([4 * (4 * x[:, 0]).cos(), torch.full((800,), 2.0)])
+    noisy = (4 * x[:, 0]).sin() + torch.randn(800), slopes + torch.randn(800, 2)
+    found = Surrogate().fit(x, *noisy).posterior(x[:5], gradient=True).gradient
+    assert (found[:, 1] - 2).abs().max() < 0.3
+
+
 def test_bermudan_prices_from_1024_paths(data_path):
     data = np.load(data_path("bermudan.npz"))
     model = Surrogate().fit(data["x"][:1024], data["y"][:1024].ravel(), data["dy"][:1024])

@@ -68,7 +68,7 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
             for all that suit the data.
         folds: Of the cross-validation.
         progress: Forces the bar on or off.
-        scales: ``"log"`` or ``"linear"``, by the name of an input or an output. It learns the rest.
+        scales: ``"linear"``, ``"log"`` or ``"asinh"``, by a column's name. It learns the rest.
 
     Attributes:
         outputs_: The engine behind each output. It may change.
@@ -378,7 +378,7 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     @property
     def scales_(self) -> dict[str, str]:
-        """For one output, ``"log"`` or ``"linear"`` by the name of it and of each numeric input."""
+        """For one output, the scale of it and of each numeric input, by name."""
         return named_scales(self._single_output().scales, self._schema)
 
     def sensitivity(self) -> Sensitivity:
@@ -405,6 +405,8 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
             lines = overview.in_words(one, one.validation_, one.sensitivity(), is_noise)
             if logs := [name for name, scale in one.scales_.items() if scale == "log"]:
                 lines.append(f"Modelled by their logarithms: {', '.join(logs)}.")
+            if crowded := [name for name, scale in one.scales_.items() if scale == "asinh"]:
+                lines.append(f"Spread out where the runs crowd, by an asinh: {', '.join(crowded)}.")
             if one.outputs_[0].has_learnt_noise:
                 lines.append("The noise varies over the inputs, and the error bars follow it.")
             lines.append("The model is made of:")

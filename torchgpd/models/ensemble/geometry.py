@@ -36,7 +36,8 @@ def leading_axes(x: Tensor, slopes: Tensor, negligible: Tensor) -> tuple[Tensor,
     scales = input_scales(x)
     standard = (x - x.mean(0)) / scales
     variances, axes = torch.linalg.eigh(standard.mT @ standard / len(x))
-    spreads = variances.clamp_min(_MIN_WHITENED_VARIANCE).sqrt()
+    # Where the runs do not spread, the slopes still say how the output changes.
+    spreads = torch.where(variances > _MIN_WHITENED_VARIANCE, variances, 1).sqrt()
     colouring = scales[:, None] * axes * spreads
     whitened = slopes @ colouring
     squares, directions = torch.linalg.eigh(whitened.mT @ whitened / len(slopes))

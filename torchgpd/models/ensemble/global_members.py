@@ -121,7 +121,7 @@ class GlobalProcess(Member):
         tensors |= prefixed("state", self.model.likelihood.state_dict())
         options = self.model.likelihood.options.as_arguments() | {"nugget": self.model.nugget}
         description = {"options": options, "max_log_amplitude": self.max_log_amplitude}
-        if nu_of(self.model) != DEFAULT_NU:
+        if nu_of(self.model) != DEFAULT_NU:  # Format 4 has no other.
             description["nu"] = str(nu_of(self.model))  # JSON has no infinity.
         return Contents(description, tensors)
 
@@ -134,7 +134,7 @@ class GlobalProcess(Member):
         stored, tensors = contents
         state = tensors_under("state", tensors)
         runs = stored_runs(tensors["x"], tensors)
-        model = cls._unfitted(runs, state, float(stored.get("nu", DEFAULT_NU)), stored["options"])
+        model = cls._unfitted(runs, state, float(stored.get("nu", "2.5")), stored["options"])
         model.solved.start_from(state)
         return cls(model, tensors["growth"], stored["max_log_amplitude"])
 

@@ -32,7 +32,8 @@ _ROUGH_NU = 1.5  # The least that has a gradient. Runs that come with gradients 
 
 # The log-likelihood that each choice must gain.
 _LOG_EVIDENCE = 1.5
-_DESIGN_EVIDENCE = 2.0  # Up to this much less if the logarithm evens out the runs, or more if not.
+_DESIGN_WEIGHT = 8.0  # It is less by this times the log odds that the logarithm evens out the runs,
+_MAX_DESIGN_CREDIT = 1.0  # by up to this; and more if the logarithm would bunch them.
 # And this much less once the output's has won. Physical laws are near ridges in their logarithms,
 # which the turned members exploit, but this search on the inputs' own axes cannot see.
 _POWER_LAW_CREDIT = 4.0
@@ -43,6 +44,7 @@ _OUTPUT_EVIDENCE_EACH = (
 _ASINH_EVIDENCE = 4.0  # Its centre and width come from the same runs.
 _ROUGH_EVIDENCE = 1.0  # A kernel that is too rough costs little.
 _GAUSSIAN_EVIDENCE = 0.08  # For each observation, as one that is too smooth overshoots.
+_GAUSSIAN_EVIDENCE_IN_PART = 0.2  # In its place if the sample may lack the roughest runs.
 
 _Change = tuple[int, str]  # A column, and a scale other than the linear one.
 
@@ -97,7 +99,9 @@ def choose_scales(data: Observations, fixed: Mapping[int, str]) -> tuple[Scales,
     if not has_many_partials(data):
         search.consider(replace(search.best, nu=math.inf))
     if not data.dims and search.best.nu == DEFAULT_NU:
-        search.consider(replace(search.best, nu=_ROUGH_NU))
+        # A kink that an input's scale has eased may be better met by the kernel.
+        for changes in search.best.changes, search.best.changes & of_output:
+            search.consider(_Candidate(changes, _ROUGH_NU))
     return search.scales(search.best), search.best.nu
 
 
@@ -144,10 +148,13 @@ class _Search:
         score = self._fits[candidate].log_likelihood
         for change in candidate.changes:
             score += self._power_law_credit * (change[1] == LOG) - self.costs[change]
-        if candidate.nu == DEFAULT_NU:
-            return score
-        is_rough = candidate.nu < DEFAULT_NU
-        return score - (_ROUGH_EVIDENCE if is_rough else _GAUSSIAN_EVIDENCE * len(self.sample))
+        return score - self._cost_of(candidate.nu)
+
+    def _cost_of(self, nu: float) -> float:
+        if not math.isinf(nu):
+            return 0 if nu == DEFAULT_NU else _ROUGH_EVIDENCE
+        is_part = 2 * len(self.sample) < len(self.data)
+        return len(self.sample) * (_GAUSSIAN_EVIDENCE_IN_PART if is_part else _GAUSSIAN_EVIDENCE)
 
     def _fitted(self, candidate: _Candidate) -> _Fit:
         """The likelihood is unrestricted, or it would depend on the user's units."""
@@ -181,7 +188,8 @@ def _worth_trying(data: Observations, sample_size: int) -> dict[_Change, float]:
     for column, entries in enumerate(x.T):
         levels = np.unique(entries)
         if column in possible and _is_wide(levels):
-            costs[column, LOG] = _LOG_EVIDENCE - _DESIGN_EVIDENCE * _evening_by_log(levels)
+            credit = min(_DESIGN_WEIGHT * _evening_by_log(levels), _MAX_DESIGN_CREDIT)
+            costs[column, LOG] = _LOG_EVIDENCE - credit
         if len(levels) > _MIN_LEVELS and crowded_interval(levels).crowding > _MIN_CROWDING:
             costs[column, ASINH] = _ASINH_EVIDENCE
     return costs
@@ -192,10 +200,9 @@ def _is_wide(levels: np.ndarray) -> bool:
 
 
 def _evening_by_log(levels: np.ndarray) -> float:
-    """The log odds, a level, that they were spread evenly in the logarithm; within -1 and 1/2.
+    """The log odds, a level, that they were spread evenly in the logarithm.
 
     People space their runs by factors when they know that factors matter.
     """
     logs = np.log(levels)
-    odds = np.log(np.ptp(levels) / np.ptp(logs)) - logs.mean()
-    return float(odds.clip(-1, 0.5))
+    return float(np.log(np.ptp(levels) / np.ptp(logs)) - logs.mean())
