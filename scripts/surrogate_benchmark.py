@@ -9,6 +9,7 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -17,6 +18,7 @@ from support.problems import Runs
 
 from torchgpd import Surrogate
 
+MORE_SPLITS = 3  # One fit's coverage is uncertain by about 0.04, so it takes many to measure.
 ON_VALUES = {
     "scikit-learn": regressors.scikit_learn,
     "SMT": regressors.smt_kriging,
@@ -26,9 +28,9 @@ WITH_GRADIENTS = ON_VALUES | {"SMT": regressors.gekpls}
 
 
 def ours(case: suite.Case, gradients: bool, seed: int) -> tuple[float, float, float]:
-    """The median error, the pooled coverage, and the median seconds of a fit."""
+    """The median error on the peers' splits; the pooled coverage and a fit's seconds, on more."""
     errors, covered, seconds = [], [], []
-    for train, test in case.splits(gradients, seed):
+    for train, test in replace(case, repeats=MORE_SPLITS * case.repeats).splits(gradients, seed):
         began = time.process_time()
         model = Surrogate().fit(train.x, train.y, train.dy if gradients else None)
         seconds.append(time.process_time() - began)
@@ -37,7 +39,7 @@ def ours(case: suite.Case, gradients: bool, seed: int) -> tuple[float, float, fl
         errors.append(problems.normalised_rmse(found.mean, test.y))
         covered.append((lower <= test.y) & (test.y <= upper))
     coverage = float(torch.cat(covered).double().mean())
-    return statistics.median(errors), coverage, statistics.median(seconds)
+    return statistics.median(errors[: case.repeats]), coverage, statistics.median(seconds)
 
 
 def peer_error(

@@ -106,7 +106,8 @@ def acquisitions(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_gradients_match_finite_differences(kind):
-    check_gradients(acquisitions(kind))
+    # The experts' acquisitions bend sharply, and the others' variances carry more rounding.
+    check_gradients(acquisitions(kind), step=3e-6 if kind == "local" else 1e-4)
 
 
 @pytest.mark.slow  # BoTorch compiles an extension for it.
@@ -116,8 +117,7 @@ def test_the_hypervolumes_gradient_matches_finite_differences():
     check_gradients([(2, gain)])
 
 
-def check_gradients(cases):
-    step = 3e-6
+def check_gradients(cases, step=1e-5):
     for q, acquisition in cases:
         x = points(3, q).requires_grad_()
         direction = torch.randn_like(x)

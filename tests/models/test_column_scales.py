@@ -114,9 +114,11 @@ def test_a_scale_that_cannot_be_is_refused(scales, cause):
         Surrogate(scales=scales).fit(*drag_runs(9, 0))
 
 
-@pytest.mark.parametrize(
-    "function, nu", [(torch.sin, math.inf), (lambda x: (3 * x).sin().abs(), 1.5)]
-)
+def weierstrass(x):
+    return sum((2**k * x + k).sin() / 2**k for k in range(8))
+
+
+@pytest.mark.parametrize("function, nu", [(torch.sin, math.inf), (weierstrass, 1.5)])
 def test_the_smoothness_follows_the_function(function, nu):
     x = 4 * runs(torch.sum, 60, 1)[0] - 2
     assert choose_scales(Observations.of(x, function(x).sum(1) - 2), {})[1] == nu

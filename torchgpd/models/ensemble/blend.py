@@ -14,7 +14,7 @@ from torchgpd.runtime import as_arrays, torch_private
 
 # Errors have heavy tails. With 4, the 95% interval is still the mean ± 1.96 standard deviations.
 _DEGREES_OF_FREEDOM = 4.0
-_LOSS_POWER = 2  # A loss is a squared error, so a weight goes as the error to the power -4.
+_LOSS_POWER = 3  # A loss is a squared error, so a weight goes as the error to the power -6.
 _MIN_WEIGHT = 0.05  # A member with less is dropped, which spares fitting and asking it.
 # Relative errors start to count when the values span the first, and count in full from the second.
 _FEW_DECADES = 1.0

@@ -22,11 +22,10 @@ _MIN_CROWD_WIDTH = 1e-4  # or this share of their range, so that it does not par
 # An input's logarithm goes on as its tangent below this share of the least run, to stay finite.
 _FLOOR_SHARE = 0.01
 # The output's exponential goes on as its tangent a little above the greatest run, or an error there
-# would explode. In the logarithm, that is by this share of the runs' range, and at least by this.
-_HEADROOM_SHARE = 0.15
-_MIN_HEADROOM = 0.3
-# A model whose held-out logarithms err by less than this earns more, in proportion, up to a limit.
-_TRUSTED_ERROR = 0.03
+# would explode. In the logarithm, that is by this share of the runs' range.
+_HEADROOM_SHARE = 0.03
+# An accurate model earns more: this over the error of its held-out logarithms, up to a limit.
+_TRUSTED_ERROR = 0.005
 _MAX_EARNED_HEADROOM = 5.0
 
 
@@ -61,14 +60,14 @@ class LogOutput:
         values = values[~values.isnan()]
         logs = values.abs().log()
         centre = logs.mean()
-        headroom = (_HEADROOM_SHARE * (logs.max() - logs.min())).clamp_min(_MIN_HEADROOM)
+        headroom = _HEADROOM_SHARE * (logs.max() - logs.min())
         top = logs.max() - centre + headroom
         return cls(*torch.stack([values[0].sign() * centre.exp(), top]).tolist())
 
     def trusted(self, error: float) -> "LogOutput":
         """With the headroom that a model earns by this root mean square error in ``z``."""
-        earned = _MIN_HEADROOM * (_TRUSTED_ERROR / max(error, 1e-300) - 1)
-        return replace(self, top=self.top + min(max(earned, 0), _MAX_EARNED_HEADROOM))
+        least_error = _TRUSTED_ERROR / _MAX_EARNED_HEADROOM
+        return replace(self, top=self.top + _TRUSTED_ERROR / max(error, least_error))
 
     def exp(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The output, and its derivative in ``z``."""
