@@ -31,20 +31,17 @@ from torchgpd.gp.compiled_mean import is_few
 from torchgpd.gp.prediction import DeferredPrediction
 from torchgpd.models.ensemble.blend import relative_share
 from torchgpd.models.ensemble.blended_function import BlendedFunction
-from torchgpd.models.ensemble.ensemble import SCALES_FORMAT, Ensemble
+from torchgpd.models.ensemble.ensemble import Ensemble
 from torchgpd.models.ensemble.frozen_members import frozen_mean
 from torchgpd.models.ensemble.members import MEMBERS, NoMemberError
-from torchgpd.models.ensemble.migration import from_format_3
 from torchgpd.models.ensemble.scale_names import fixed_scales, named_scales, outside_domain
 from torchgpd.models.exporting import Exportable, FrozenMean, exportable, refuse_export
+from torchgpd.models.surrogate_file import StoredFit, read_surrogate, surrogate_contents
 from torchgpd.runtime import as_array, full_precision, progress_bar, progress_default, warn
 from torchgpd.storage.file import (
     PathLike,
     encode_model,
-    prefixed,
-    read_file,
     save_model,
-    tensors_under,
 )
 
 if TYPE_CHECKING:
@@ -434,35 +431,8 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def contents(self) -> Contents:
         """What its file holds."""
-        schema = self.schema
-        x = self.outputs_[0].data.x
-        tensors = {"X": x}
-        outputs = {}
-        for place, (target, ensemble) in enumerate(zip(schema.targets, self.outputs_)):
-            contents = ensemble.contents()
-            outputs[target] = contents.description
-            tensors |= prefixed(str(place), contents.tensors)
-            if not torch.equal(ensemble.data.x, x):  # Repeated runs are dropped for each output.
-                tensors[f"{place}.x"] = ensemble.data.x
-        encoding = {"names": schema.names, "levels": schema.levels, "units": schema.time_units}
-        options = self.get_params()
-        formats = [ensemble.first_format for ensemble in self.outputs_]
-        if self.scales:
-            options["scales"] = dict(self.scales)
-            formats.append(SCALES_FORMAT)
-        else:
-            del options["scales"]
-        description = {
-            "format": max(formats),
-            "model": "Surrogate",
-            "encoding": encoding,
-            "units": schema.units,
-            "outputs": outputs,
-            "options": options,
-            "is_vector": self.is_vector_,
-            "passed_over": self.passed_over_,
-        }
-        return Contents(description, tensors)
+        fit = StoredFit(self.schema, self.outputs_, self.is_vector_, self.passed_over_)
+        return surrogate_contents(self.get_params(), fit)
 
     def save(self, path: PathLike) -> None:
         """Write one file, which holds the runs but no code."""
@@ -475,24 +445,8 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
     @classmethod
     def load(cls, path: PathLike, device: torch.device | str = "cpu") -> "Surrogate":
         """Open a saved surrogate."""
-        description, tensors = read_file(path, model="Surrogate")
-        encoding = description["encoding"]
-        targets = list(description["outputs"])
-        units = description.get("units", {})
-        schema = Schema(encoding["names"], encoding["levels"], encoding["units"], targets, units)
-        ensembles = []
-        with torch.inference_mode(False):  # Predictions may need autograd.
-            tensors = {name: tensor.to(device, copy=True) for name, tensor in tensors.items()}
-            for place, stored in enumerate(description["outputs"].values()):
-                own = tensors_under(str(place), tensors)
-                x = own.get("x", tensors["X"])
-                contents = Contents(stored, own)
-                if description["format"] == 3:
-                    contents = from_format_3(contents)
-                ensembles.append(Ensemble.restore(contents, x))
-        model = cls(**description["options"])
-        passed_over = description.get("passed_over", [])
-        return cls._set_fitted(model, schema, ensembles, description["is_vector"], passed_over)
+        options, fit = read_surrogate(path, device)
+        return cls._set_fitted(cls(**options), *fit)
 
 
 def _by_input(schema: Schema, table: Tensor) -> Tensor:

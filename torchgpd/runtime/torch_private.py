@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch._subclasses.fake_tensor import FakeTensor
 from torch.autograd import forward_ad
+from torch.utils._python_dispatch import _disable_current_modes
 
 is_transformed = torch._C._functorch.is_functorch_wrapped_tensor
 autocast_enabled = torch._C._is_any_autocast_enabled
@@ -86,3 +87,17 @@ def shallow_copy(module: nn.Module) -> Any:
     new = copy.copy(module)
     new._modules = module._modules.copy()
     return new
+
+
+def is_exporting() -> bool:
+    """Whether ``torch.export``, in its non-strict mode, is recording this thread."""
+    if not torch.compiler.is_compiling() or torch.compiler.is_dynamo_compiling():
+        return False
+    return is_recording()
+
+
+@contextmanager
+def outside_export() -> Iterator[None]:
+    """Inside, tensors are real and nothing is recorded, so results may go into a model's caches."""
+    with _disable_current_modes(), torch._C.DisableTorchFunction(), for_keeping():
+        yield

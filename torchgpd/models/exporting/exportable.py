@@ -15,9 +15,9 @@ from torchgpd.gp.prediction import DeferredPrediction
 from torchgpd.models.exporting.check import Reference
 from torchgpd.models.exporting.frozen import FrozenMean, ProcessMean
 from torchgpd.models.exporting.module import MeanModule
-from torchgpd.models.exporting.torch_private import is_exporting, outside_export
 from torchgpd.models.exporting.variances import refuse_variances, traced_mixture
 from torchgpd.runtime import full_precision, has_values, write_atomically
+from torchgpd.runtime.torch_private import is_exporting, outside_export
 from torchgpd.storage.file import PathLike
 
 Method = TypeVar("Method", bound=Callable[..., Prediction])

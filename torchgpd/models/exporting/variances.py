@@ -13,8 +13,8 @@ from torchgpd.gp import Mixture
 from torchgpd.gp.averaging import Request
 from torchgpd.gp.exact import ExactPosterior
 from torchgpd.gp.sparse import SparsePosterior
-from torchgpd.models.exporting.torch_private import outside_export
 from torchgpd.models.exporting.untiled import UntiledKernel
+from torchgpd.runtime.torch_private import outside_export
 
 
 def traced_mixture(solved: SolvedProblem, x: Tensor, gradient: bool, noise: Any) -> Mixture:
