@@ -9,7 +9,7 @@ from torch import Tensor
 from torchgpd.analysis.plots import BLUE, GREY, ORANGE, FigureText, against_actual, label, shortened
 from torchgpd.analysis.scores import Scores
 from torchgpd.analysis.sensitivity import Sensitivity
-from torchgpd.gp import Model
+from torchgpd.gp import Model, Observations
 from torchgpd.runtime import as_array
 
 if TYPE_CHECKING:
@@ -27,13 +27,18 @@ _SLICE_POINTS = 120  # Enough for a smooth curve in a small panel.
 
 
 def in_words(
-    model: Model, scores: Scores, sensitivity: Sensitivity, is_noise: bool = False
+    model: Model,
+    scores: Scores,
+    sensitivity: Sensitivity,
+    is_noise: bool = False,
+    runs: Observations | None = None,
 ) -> list[str]:
     """For one output: what the model was given, how good it is, and what matters.
 
-    ``is_noise`` says that the held-out errors are mostly the runs' own noise.
+    ``is_noise`` says that the held-out errors are mostly the runs' own noise. ``runs`` are those
+    to count, if not all the model's.
     """
-    data = model.data
+    data = model.data if runs is None else runs
     d = len(model.schema.inputs)
     given = f"{model.schema.targets[0]}, from {len(data.x)} runs in {d} "
     given += "inputs" if d > 1 else "input"

@@ -33,6 +33,8 @@ def parser(auto: bool = False) -> argparse.ArgumentParser:
     add("--target", nargs="+" if auto else None, metavar="COLUMN", help=targets)
     add("--auto", action="store_true", default=None, help="let a Surrogate choose the model")
     add("--errors", metavar="COLUMN", help="the target's error bars, as standard deviations")
+    add("--fidelity", metavar="COLUMN", help="each run's level; it predicts the highest")
+    add("--fidelity-order", nargs="+", metavar="LEVEL", help="the levels, cheapest first")
     add("--test", metavar="FILE", help="a table of held-out runs")
     add("--holdout", type=float, metavar="SHARE", help="hold out this share of the runs at random")
     add("--folds", type=int, metavar="K", help="cross-validate; default: 5 if quick; 0 for none")

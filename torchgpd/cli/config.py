@@ -21,7 +21,6 @@ MAX_DRAWS = 100_000  # Each draw costs a Cholesky factor.
 _STRINGS_AND_COMMENTS = re.compile(r"\"[^\"\n]*\"|'[^'\n]*'|#.*")
 _PATH_KEYS = ("data", "test", "out")
 _KRIGING_KEYS = (
-    "errors",
     "kernel",
     "slopes",
     "trend",
@@ -56,6 +55,8 @@ class Settings:
     missing: list = field(default_factory=list)
     sheet: str | None = None
     errors: str | None = None
+    fidelity: str | None = None
+    fidelity_order: list | None = None
     test: str | None = None
     holdout: float = 0.0
     folds: int | None = None
@@ -89,6 +90,7 @@ def fit_settings(source: Path, flags: dict[str, Any]) -> Settings:
         given["data"] = str(source)
     given |= {name: value for name, value in flags.items() if value is not None}
     settings = Settings(**given)
+    settings.auto = settings.auto or settings.fidelity is not None  # Only a Surrogate has them.
     _check(settings)
     settings.trend = choice(settings.trend, ("zero", "constant", "linear", "quadratic"), "trend")
     settings.method = choice(settings.method, ("reml", "ml"), "method")
@@ -115,6 +117,10 @@ def _check(settings: Settings) -> None:
         raise ValueError("holdout must be a share from 0 to below 1, and cannot go with test.")
     if settings.folds is not None and (settings.folds < 0 or settings.folds == 1):
         raise ValueError(f"folds must be 0, for none, or at least 2, but is {settings.folds}.")
+    if settings.fidelity_order is not None and settings.fidelity is None:
+        raise ValueError("--fidelity-order needs the column, in --fidelity.")
+    if settings.errors and len(settings.targets) > 1:
+        raise ValueError("--errors serves one target. For several, name the columns as cd_err.")
     check_draws(settings.draws)
 
 

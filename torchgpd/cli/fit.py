@@ -47,7 +47,10 @@ def _roles(table: Table, settings: Settings) -> list[Roles]:
     targets = settings.targets
     inputs = settings.inputs
     if settings.auto:
-        return shared_roles(table, targets, inputs, settings.ignore, settings.gradients)
+        ignore = [*settings.ignore, *filter(None, [settings.fidelity])]
+        return shared_roles(
+            table, targets, inputs, ignore, settings.gradients, errors=settings.errors
+        )
     (target,) = targets
     return [find_roles(table, target, inputs, settings.ignore, settings.errors, settings.gradients)]
 

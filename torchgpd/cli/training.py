@@ -1,6 +1,7 @@
 """``torchgpd fit``, once the tables are read: fit, score the held-out runs, write and report."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from torchgpd.analysis import Scores
 from torchgpd.cli import output
 from torchgpd.cli.config import Settings, usable_device
 from torchgpd.cli.recipes import KrigingRecipe, Recipe, SurrogateRecipe
-from torchgpd.models import Dataset, Model, Observations
+from torchgpd.models import Dataset, Fidelity, Model, Observations
 from torchgpd.storage import encode_model, model_targets, write_atomically
 from torchgpd.tables import Roles, Table, printable
 
@@ -21,9 +22,15 @@ def fit_and_report(
     recipe: Recipe = SurrogateRecipe(settings) if settings.auto else KrigingRecipe(settings)
     device = usable_device(settings.device)
     train = Dataset.from_table(table, roles, device=device)
+    if settings.fidelity:
+        levels = Fidelity.of_table(table, roles, settings.fidelity, settings.fidelity_order)
+        train = replace(train, fidelity=levels)
     test = None
     if test_table:
         test = Dataset.from_table(test_table, roles, schema=train.schema, device=device)
+        if settings.fidelity and test_table.find(settings.fidelity) is not None:
+            own = Fidelity.of_table(test_table, roles, settings.fidelity, levels.levels)
+            test = _highest(test, own)
     elif settings.holdout:
         train, test = _split(train, settings.holdout, settings.seed)
 
@@ -42,10 +49,22 @@ def fit_and_report(
         output.show("".join(f"{printable(line)}\n" for line in lines))
 
 
+def _highest(runs: Dataset, fidelity: Fidelity) -> Dataset:
+    if not fidelity.is_highest.any():
+        raise ValueError(f"No test run has the highest fidelity, {fidelity.levels[-1]}.")
+    return runs.subset(fidelity.is_highest)
+
+
 def _split(runs: Dataset, share: float, seed: int) -> tuple[Dataset, Dataset]:
-    """The runs to train on, and a random ``share`` to hold out. Each level keeps a run."""
+    """The runs to train on, and a random ``share`` of the highest fidelity's runs to hold out.
+
+    Each level of a category keeps a run.
+    """
     order = torch.randperm(len(runs), generator=torch.Generator().manual_seed(seed)).tolist()
-    count = max(1, round(share * len(runs)))
+    if runs.fidelity is not None:
+        is_highest = runs.fidelity.is_highest
+        order = [row for row in order if is_highest[row]]
+    count = max(1, round(share * len(order)))
     needed = _last_of_each_level(runs, order)
     held_out = [row for row in order if row not in needed][:count]
     if not held_out:
@@ -56,7 +75,7 @@ def _split(runs: Dataset, share: float, seed: int) -> tuple[Dataset, Dataset]:
             "a run to train on.",
             stacklevel=1,
         )
-    train = runs.subset(sorted(set(order) - set(held_out)))
+    train = runs.subset(sorted(set(range(len(runs))) - set(held_out)))
     train.check_can_be_fitted()
     return train, runs.subset(sorted(held_out))
 

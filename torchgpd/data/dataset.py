@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgpd.data import frames
 from torchgpd.data.conversion import as_numbers, is_frame
+from torchgpd.data.fidelity import Fidelity
 from torchgpd.data.repeats import without_rounding
 from torchgpd.data.schema import Schema
 from torchgpd.data.tables import MAX_LEVELS, Roles, Runs, Table
@@ -53,6 +54,7 @@ class Dataset:
         outputs: The values, partials and known noise of each output, by its name.
         run_names: What warnings call each run; None for its row number.
         passed_over: The columns of a table that were not used, and why.
+        fidelity: Each run's, if the runs come from several solvers. Only a ``Surrogate`` takes it.
 
     >>> runs = Dataset.from_arrays([[0.0], [0.5], [1.0]], [1.0, 2.0, 4.0])
     >>> runs.schema.inputs, Kriging(runs, None).data.y.tolist()
@@ -64,6 +66,7 @@ class Dataset:
     outputs: dict[str, Output]
     run_names: list[str] | None = None
     passed_over: list[str] = field(default_factory=list)
+    fidelity: Fidelity | None = None
 
     @classmethod
     @torch.inference_mode(False)  # A fit needs autograd, whatever its caller does.
@@ -170,6 +173,8 @@ class Dataset:
     @property
     def only_output(self) -> Output:
         """For a model of one output."""
+        if self.fidelity is not None:
+            raise ValueError("The runs have fidelities, which only a Surrogate takes.")
         if len(self.outputs) > 1:
             wrong = _wrong_shape("y", (len(self),), (len(self), len(self.outputs)))
             raise ValueError(f"{wrong} A Surrogate takes several outputs.")
@@ -181,7 +186,14 @@ class Dataset:
         index = torch.tensor(rows, dtype=torch.long, device=self.x.device)
         outputs = {target: output.subset(index) for target, output in self.outputs.items()}
         run_names = self.run_names and [self.run_names[row] for row in rows]
-        return replace(self, x=self.x[index], outputs=outputs, run_names=run_names)
+        fidelity = self.fidelity and self.fidelity.subset(rows)
+        return replace(
+            self, x=self.x[index], outputs=outputs, run_names=run_names, fidelity=fidelity
+        )
+
+    def with_fidelity(self, given: Any) -> "Dataset":
+        """With a number for each run, which rises with its cost; or as it is, for None."""
+        return self if given is None else replace(self, fidelity=Fidelity.of(given, len(self)))
 
     def check_can_be_fitted(self) -> None:
         """Raise if a :meth:`subset` has lost all of an output's observations, or a level."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from torchgpd.data.dataset import Dataset
+from torchgpd.data.fidelity import Fidelity
 from torchgpd.data.schema import Schema
 from torchgpd.fitting import FitReport
 from torchgpd.gp import (
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ContradictionError",
     "Dataset",
+    "Fidelity",
     "FitReport",
     "Iterative",
     "Kriging",

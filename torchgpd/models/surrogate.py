@@ -15,13 +15,11 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted
 from torch import Tensor
 
 from torchgpd.analysis import Scores, Sensitivity, overview
-from torchgpd.analysis.check_common import precise_only
-from torchgpd.analysis.check_gradients import suspect_gradients
-from torchgpd.analysis.checks import no_better_than_the_mean
 from torchgpd.analysis.propagation import Propagation, propagate
 from torchgpd.analysis.sensitivity import sensitivity
 from torchgpd.data.conversion import as_matrix, is_frame
 from torchgpd.data.dataset import Dataset
+from torchgpd.data.fidelity import Fidelity
 from torchgpd.data.frames import column_names
 from torchgpd.data.schema import Schema
 from torchgpd.data.sources import table_and_roles
@@ -29,12 +27,13 @@ from torchgpd.data.tables import choice, printable
 from torchgpd.gp import Contents, Mixture, Model, Observations, Prediction, RandomFunction
 from torchgpd.gp.compiled_mean import is_few
 from torchgpd.gp.prediction import DeferredPrediction
-from torchgpd.models.ensemble.blend import relative_share
+from torchgpd.models.ensemble import fidelities
 from torchgpd.models.ensemble.blended_function import BlendedFunction
 from torchgpd.models.ensemble.ensemble import Ensemble
 from torchgpd.models.ensemble.frozen_members import frozen_mean
-from torchgpd.models.ensemble.members import MEMBERS, NoMemberError
-from torchgpd.models.ensemble.scale_names import fixed_scales, named_scales, outside_domain
+from torchgpd.models.ensemble.members import MEMBERS, kind_of
+from torchgpd.models.ensemble.output_fit import FitSettings, fit_output
+from torchgpd.models.ensemble.scale_names import named_scales, outside_domain
 from torchgpd.models.exporting import Exportable, FrozenMean, exportable, refuse_export
 from torchgpd.models.surrogate_file import StoredFit, read_surrogate, surrogate_contents
 from torchgpd.runtime import as_array, full_precision, progress_bar, progress_default, warn
@@ -49,7 +48,6 @@ if TYPE_CHECKING:
 
 _SOBOL_PREDICTIONS = 2**16  # The Sobol indices' precision against their cost.
 _SOBOL_PREDICTIONS_IF_SLOW = 2**13  # The same, where a member is slow to predict.
-_GOOD_LOG_ERROR = 0.5  # Over the logarithms' spread: three quarters of their variance is explained.
 _INCHES_FOR_AN_OUTPUT = (10.5, 7.5)  # The width and height of its panels in a plot.
 
 
@@ -98,16 +96,23 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
     # Fitting.
 
     def fit(
-        self, X: Any, y: Any, dy: Any = None, y_var: Any = None, dy_var: Any = None
+        self,
+        X: Any,
+        y: Any,
+        dy: Any = None,
+        y_var: Any = None,
+        dy_var: Any = None,
+        fidelity: Any = None,
     ) -> "Surrogate":
         """Fit to ``(n, d)`` inputs, which may be text, booleans or categories in a frame.
 
         ``y`` is ``(n,)`` or ``(n, k)``, and ``dy`` is ``(n, d)`` or ``(n, k, d)``, or a frame with
         columns such as ``dcd_dmach``. NaN in either is "not observed". ``y_var`` and ``dy_var``
         are known noise variances, for one output. Or ``X`` is a ``Dataset``, and ``y`` is None.
+        ``fidelity`` has a number for each run; it predicts the highest, with the help of the rest.
         """
         if isinstance(X, Dataset) and all(part is None for part in (y, dy, y_var, dy_var)):
-            return self._fit(X, is_vector=len(X.outputs) == 1)
+            return self._fit(X.with_fidelity(fidelity), is_vector=len(X.outputs) == 1)
         if y is None:
             raise ValueError("A fit requires y to be passed, but the target y is None.")
         X = _as_scikit_learn_expects(X)
@@ -115,7 +120,7 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
             y = np.asarray(y)
         schema = Schema.infer(X, categories=True)
         dataset = Dataset.from_arrays(X, y, dy, y_var, dy_var, schema=schema, dtype=torch.float64)
-        return self._fit(dataset, is_vector=len(y.shape) == 1)
+        return self._fit(dataset.with_fidelity(fidelity), is_vector=len(y.shape) == 1)
 
     @classmethod
     def from_table(
@@ -131,6 +136,8 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
         encoding: str | None = None,
         decimal: str | None = None,
         device: torch.device | str = "cpu",
+        fidelity: str | None = None,
+        fidelity_order: Sequence[Any] | None = None,
         **options: Any,
     ) -> "Surrogate":
         """A surrogate fitted to a text file, a workbook, a frame or a ``Table``.
@@ -139,11 +146,18 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
         to the constructor.
         """
         targets, inputs, ignore, gradients = map(_listed, (target, inputs, ignore, gradients))
+        if fidelity is not None:
+            ignore = [*ignore, fidelity]
+        elif fidelity_order is not None:
+            raise ValueError("fidelity_order needs the name of a column in fidelity.")
         reading = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
         table, roles = table_and_roles(
             table, targets, inputs, ignore, gradients, missing, **reading
         )
         dataset = Dataset.from_table(table, roles, device=device)
+        if fidelity is not None:
+            levels = Fidelity.of_table(table, roles, fidelity, fidelity_order)
+            dataset = replace(dataset, fidelity=levels)
         return cls._fit(cls(**options), dataset, is_vector=isinstance(target, str))
 
     @full_precision
@@ -153,21 +167,9 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
         if not isinstance(self.folds, numbers.Integral) or self.folds < 2:
             raise ValueError(f"folds must be a whole number from 2 up, not {self.folds!r}.")
 
-        ensembles = []
         with progress_default(self.progress), progress_bar("Fitting", self.progress, 0) as bar:
-            for target, output in dataset.outputs.items():
-                data = Observations(dataset.x, *output)
-                fixed = fixed_scales(self.scales, dataset.schema, target, data)
-                about = f"{target}: " if len(dataset.outputs) > 1 else ""
-                if doubt := suspect_gradients(precise_only(data), dataset.schema.columns):
-                    warn(about + doubt)
-                try:
-                    ensemble = Ensemble.fit(data, members or None, fixed, self.folds, bar)
-                except NoMemberError as error:
-                    raise ValueError(f"{about}{error}") from None
-                if doubt := _no_better_than_the_mean(ensemble.validation()):
-                    warn(about + doubt)
-                ensembles.append(ensemble)
+            settings = FitSettings(members or None, self.scales, self.folds, bar)
+            ensembles = [fit_output(dataset, each, settings) for each in dataset.outputs]
         return self._set_fitted(dataset.schema, ensembles, is_vector, dataset.passed_over)
 
     def _set_fitted(
@@ -217,8 +219,11 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     @property
     def data(self) -> Observations:
-        """One output's runs, with a column of zeros and ones for each level of a category."""
-        return self._single_output().data
+        """One output's runs, with a column of zeros and ones for each level of a category.
+
+        Those of a lower fidelity come last, as points without results.
+        """
+        return self._single_output().with_cheaper_points
 
     data_ = data
 
@@ -320,11 +325,18 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
     @full_precision
     @torch.inference_mode(False)
     def condition(
-        self, X: Any, y: Any, dy: Any = None, y_var: Any = None, dy_var: Any = None
+        self,
+        X: Any,
+        y: Any,
+        dy: Any = None,
+        y_var: Any = None,
+        dy_var: Any = None,
+        fidelity: Any = None,
     ) -> "Surrogate":
         """A new surrogate on the old and the new runs, which come as in :meth:`fit`.
 
-        It keeps the scales, the hyperparameters, the weights and ``validation_``.
+        It keeps the scales, the hyperparameters, the weights and ``validation_``. Without a
+        ``fidelity``, the runs are of the highest.
         """
         schema = self.schema
         X = _as_scikit_learn_expects(X, schema)
@@ -333,7 +345,7 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
         runs = Dataset.from_arrays(X, y, dy, y_var, dy_var, schema=schema, like=like)
         warn(outside_domain([each.scales for each in self.outputs_], schema, runs.x))
         ensembles = [
-            ensemble.conditioned(Observations(runs.x, *output))
+            fidelities.conditioned(ensemble, Observations(runs.x, *output), fidelity)
             for ensemble, output in zip(self.outputs_, runs.outputs.values())
         ]
         new = copy.copy(self)
@@ -399,7 +411,9 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
             one = self[target]
             ranked = sorted(one.weights_.items(), key=lambda item: -item[1])
             is_noise = one.outputs_[0].leaves_only_noise
-            lines = overview.in_words(one, one.validation_, one.sensitivity(), is_noise)
+            runs = one.outputs_[0].data
+            lines = overview.in_words(one, one.validation_, one.sensitivity(), is_noise, runs)
+            lines[1:1] = fidelities.in_words(one.outputs_[0])
             if logs := [name for name, scale in one.scales_.items() if scale == "log"]:
                 lines.append(f"Modelled by their logarithms: {', '.join(logs)}.")
             if crowded := [name for name, scale in one.scales_.items() if scale == "asinh"]:
@@ -409,7 +423,7 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
             lines.append("The model is made of:")
             for name, weight in ranked:
                 if weight:
-                    lines.append(f"  {weight:4.0%}  {MEMBERS[name].description}")
+                    lines.append(f"  {weight:4.0%}  {kind_of(name).description}")
             parts.append("\n".join(map(printable, lines)))
         if self.passed_over_:
             parts.append(printable(f"Not used: {', '.join(self.passed_over_)}."))
@@ -454,16 +468,6 @@ def _by_input(schema: Schema, table: Tensor) -> Tensor:
     if table.shape[1] == 1 or not any(schema.levels):
         return table
     return torch.cat([table[:, :1], schema.partials_by_input(table[:, 1:])], 1)
-
-
-def _no_better_than_the_mean(scores: Scores) -> str | None:
-    """Over decades the greatest run makes all the error, so good logarithms clear a model."""
-    values = scores.data.y
-    if relative_share(values):
-        log_error = (scores.prediction.mean / values).log().square().mean().sqrt()
-        if log_error < _GOOD_LOG_ERROR * values.abs().log().std():
-            return None
-    return no_better_than_the_mean(scores)
 
 
 def _in_order(y: Any, targets: list[str]) -> Any:

@@ -15,7 +15,7 @@ from torchgpd import __version__
 from torchgpd.gp import Model
 from torchgpd.runtime import write_atomically
 
-FORMAT = 5  # The newest.
+FORMAT = 6  # The newest.
 FILE_NAME = "model.safetensors"
 PathLike = str | os.PathLike[str]
 

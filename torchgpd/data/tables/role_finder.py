@@ -48,18 +48,19 @@ def shared_roles(
     ignore: Sequence[str] = (),
     gradients: Sequence[str] | None = None,
     categories: bool = True,
+    errors: str | None = None,
 ) -> list[Roles]:
     """The roles for each of several targets, which share their inputs.
 
     With ``categories``, text that takes a few values is an input too. ``gradients`` lists one
     target's partials after another's, or names them as ``"target/input=column"``. A vector stands
-    for all its entries.
+    for all its entries. ``errors`` names the error bars of a single target.
 
     >>> _ = Path("runs.csv").write_text("mach,cd,cl\\n0.3,0.01,0.4\\n0.5,0.04,0.6")
     >>> [roles.inputs for roles in shared_roles(read_table(Path("runs.csv")), ["cd", "cl"])]
     [['mach'], ['mach']]
     """
-    return _RoleFinder(table, targets, inputs, ignore, None, gradients, categories).roles()
+    return _RoleFinder(table, targets, inputs, ignore, errors, gradients, categories).roles()
 
 
 class _RoleFinder:

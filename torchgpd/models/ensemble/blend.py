@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.optimize import nnls
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgpd.gp import Contents, Mixture
 from torchgpd.runtime import as_arrays, torch_private
@@ -26,6 +27,7 @@ _LIKELY_SIGMAS = 1.0  # and by which they must beat their leading member, or it 
 _DISAGREEMENT_FACTOR = 3.0  # How far the members' spread about the blend widens the error bars.
 _RUNS_FOR_A_QUANTILE = 100  # From this many, a 95% quantile is trusted as much as the likelihood.
 _RUNS_SPENT = 4  # The weights and factors are fitted to the same runs, and flatter about this many.
+_LUCKY_RUNS = 8  # From this many, small errors count as much as a process's own variances.
 _EM_STEPS = 30  # A fixed number, so that the loop never waits for the device.
 
 
@@ -82,6 +84,16 @@ class Blend:
         for_values = _covering_factor(squares[:, :1], likeliest[0])
         for_partials = _covering_factor(squares[:, 1:], likeliest[1])
         return replace(blend, overall=torch.stack([for_values, for_partials]))
+
+    def cautious(self, runs: int) -> "Blend":
+        """For a blend of so few ``runs`` that all may have been predicted well by luck.
+
+        The values' variances lean up to the leading member's own, or to its partials' factor.
+        """
+        of_values, of_partials = self.overall * self.factors[self.weights.argmax()]
+        doubted = of_partials.clamp_min(1 + _RUNS_SPENT / runs)
+        widening = (doubted / of_values).clamp_min(1) ** (_LUCKY_RUNS / (runs + _LUCKY_RUNS))
+        return replace(self, overall=self.overall * pad(widening[None], (0, 1), value=1.0))
 
     @cached_property
     @torch_private.for_keeping()

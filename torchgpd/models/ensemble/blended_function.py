@@ -1,6 +1,5 @@
 """An ensemble's errors at different points, as one random function."""
 
-import torch
 from torch import Tensor
 
 from torchgpd.gp import RandomFunction
@@ -27,15 +26,7 @@ class BlendedFunction(RandomFunction):
 
     @full_precision
     def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
-        ensemble = self.ensemble
-        members = ensemble.members.values()
-        points = at_both(ensemble.scales.points, x1, x2)
-
-        def by_member(x: Tensor) -> Tensor:
-            return torch.cat([member.means(x, gradient=False) for member in members], 1)
-
-        covariances = torch.stack([member.covariance(*points) for member in members], -1)
-        return ensemble.blend.covariance(covariances, *at_both(by_member, *points))
+        return self.ensemble.scaled_covariance(*at_both(self.ensemble.scales.points, x1, x2))
 
     def output(self, z: Tensor) -> tuple[Tensor, Tensor]:
         scale = self.ensemble.scales.output

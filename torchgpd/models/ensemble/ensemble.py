@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -12,9 +13,11 @@ from torchgpd.data.repeats import first_copies
 from torchgpd.gp import Contents, Mixture, Observations, Prediction
 from torchgpd.models.ensemble import noise_search
 from torchgpd.models.ensemble.blend import Blend
-from torchgpd.models.ensemble.member import Member, TrainingSet, run_tensors, stored_runs
-from torchgpd.models.ensemble.members import LOG_MEMBERS, MEMBERS, suitable
+from torchgpd.models.ensemble.corrected_member import FIDELITY_FORMAT, CorrectedModel
+from torchgpd.models.ensemble.member import Member, TrainingSet, at_both, run_tensors, stored_runs
+from torchgpd.models.ensemble.members import CORRECTED, LOG_MEMBERS, MEMBERS, suitable
 from torchgpd.models.ensemble.noise_profile import NoiseProfile
+from torchgpd.models.ensemble.processes import DEFAULT_NU
 from torchgpd.models.ensemble.race import (
     SPARSE,
     HeldOutPredictions,
@@ -24,7 +27,7 @@ from torchgpd.models.ensemble.race import (
     stacked_moments,
 )
 from torchgpd.models.ensemble.scale_search import choose_scales
-from torchgpd.models.ensemble.scales import LINEAR, OUTPUT, Scales
+from torchgpd.models.ensemble.scales import LINEAR, OUTPUT, LogOutput, Scales
 from torchgpd.models.ensemble.sparse_member import SparseProcess
 from torchgpd.storage.file import prefixed, tensors_under
 
@@ -39,6 +42,9 @@ class Ensemble:
     Attributes:
         members: Those that were tried and have any weight.
         noise: What the members leave out of a new run's variances, if anything.
+        nu: The smoothness that the fit chose, which a costlier level starts from.
+        level: The fidelity of its runs, if they have one.
+        levels: For the highest, all that were given, from the cheapest up.
     """
 
     data: Observations
@@ -47,6 +53,9 @@ class Ensemble:
     members: dict[str, Member]
     scales: Scales
     noise: NoiseProfile | None
+    nu: float = DEFAULT_NU
+    level: str = ""
+    levels: tuple[str, ...] = ()
 
     @classmethod
     def fit(
@@ -56,17 +65,23 @@ class Ensemble:
         fixed_scales: Mapping[int, str],
         folds: int,
         bar: tqdm,
+        cheaper: "Ensemble | None" = None,
     ) -> "Ensemble":
         """Of the named members, or with None of those that suit the runs.
 
-        ``bar`` counts the members that are fitted; its total grows as they become known.
+        ``bar`` counts the members that are fitted; its total grows as they become known. The
+        model of ``cheaper`` runs lends its scales, and one more member.
         """
         data = _without_repeats(data)
         left_out = LOG_MEMBERS if OUTPUT in fixed_scales else ()
         if names is not None and set(names) & set(LOG_MEMBERS):  # They take the logarithm.
             fixed_scales = {OUTPUT: LINEAR, **fixed_scales}
-        scales, nu = choose_scales(data, fixed_scales)
-        whole, noise = _with_noise(TrainingSet(scales.runs(data), _FINAL_STARTS, nu=nu), names)
+        if cheaper is None:
+            scales, nu = choose_scales(data, fixed_scales)
+        else:
+            scales, nu = _lent_scales(cheaper, data), cheaper.nu
+        whole = TrainingSet(scales.runs(data), _FINAL_STARTS, nu=nu, cheaper=cheaper)
+        whole, noise = _with_noise(whole, names)
 
         tried = suitable(whole.data, names, left_out)
         held_out = race(whole, tried, names is not None, folds, bar)
@@ -75,6 +90,8 @@ class Ensemble:
         favourite = held_out.names.index(SPARSE) if is_favoured else None
         error_bars = None if whole.data.y_var is None else whole.data.y_var[held_out.rows, 0]
         blend = Blend.fit(held_out.means, held_out.variances, table, favourite, error_bars)
+        if cheaper is not None:  # Costly runs are few.
+            blend = blend.cautious(len(held_out.rows))
         if scales.output is not None:
             errors = blend.weights @ held_out.means[..., 0] - table[:, 0]
             error = float(errors.square().mean().sqrt())
@@ -82,7 +99,31 @@ class Ensemble:
 
         chosen = [name for name, weight in zip(held_out.names, blend.weights) if weight]
         bar.total += len(chosen)
-        return cls(data, held_out, blend, fit_members(whole, chosen, bar), scales, noise)
+        return cls(data, held_out, blend, fit_members(whole, chosen, bar), scales, noise, nu)
+
+    @property
+    def corrected(self) -> CorrectedModel:
+        """The member that builds on ``cheaper``."""
+        return cast(CorrectedModel, self.members[CORRECTED])
+
+    @property
+    def cheaper(self) -> "Ensemble | None":
+        """The model of a lower fidelity that it builds on, if any."""
+        return cast(Ensemble, self.corrected.cheaper) if CORRECTED in self.members else None
+
+    @property
+    def chain(self) -> list["Ensemble"]:
+        """Itself, and each model below it."""
+        return [self] if self.cheaper is None else [self, *self.cheaper.chain]
+
+    @property
+    def with_cheaper_points(self) -> Observations:
+        """Its runs, and then the cheaper ones as points at which nothing was observed."""
+        data = self.data
+        for each in self.chain[1:]:
+            blank = torch.full_like(each.data.table, torch.nan)
+            data = data.extended(Observations(each.data.x, blank))
+        return data
 
     @property
     def weights(self) -> dict[str, float]:
@@ -92,9 +133,10 @@ class Ensemble:
     @property
     def first_format(self) -> int:
         """Of the model files that can hold it."""
+        formats = [member.first_format for member in self.members.values()]
         if self.noise is not None or not self.scales.is_linear:
-            return max(SCALES_FORMAT, *(member.first_format for member in self.members.values()))
-        return max(member.first_format for member in self.members.values())
+            formats.append(SCALES_FORMAT)
+        return max(*formats, FIDELITY_FORMAT if self.level else 0)
 
     @property
     def leaves_only_noise(self) -> bool:
@@ -140,6 +182,16 @@ class Ensemble:
         each = [member.means(points, gradient) for member in self.members.values()]
         return self.blend.means(each)
 
+    def scaled_covariance(self, first: Tensor, second: Tensor) -> Tensor:
+        """Of the scaled values without noise, between two batches of scaled points."""
+        members = self.members.values()
+
+        def by_member(points: Tensor) -> Tensor:
+            return torch.cat([member.means(points, gradient=False) for member in members], 1)
+
+        covariances = torch.stack([member.covariance(first, second) for member in members], -1)
+        return self.blend.covariance(covariances, *at_both(by_member, first, second))
+
     def mixture(self, mean: Tensor, variance: Tensor) -> Mixture:
         """The predictive distributions, from :meth:`moments`."""
         return self.scales.mixture(self.blend.mixture(mean, variance))
@@ -157,6 +209,11 @@ class Ensemble:
             for name, member in self.members.items()
         }
         return replace(self, data=data, members=members)
+
+    def on(self, cheaper: "Ensemble") -> "Ensemble":
+        """With another model of the cheaper runs, on the same scales."""
+        runs = with_profile(self.scales.runs(self.data), self.noise)
+        return replace(self, members=self.members | {CORRECTED: self.corrected.on(cheaper, runs)})
 
     def validation(self) -> Scores:
         """The blend's scores on the held-out runs. Its weights were taken from them."""
@@ -187,13 +244,19 @@ class Ensemble:
             tensors |= prefixed("scales", scales.tensors)
         if self.noise is not None:
             tensors |= prefixed("noise", self.noise.tensors)
+        if self.level:
+            description |= {"level": self.level, "levels": self.levels}
+        if self.cheaper is not None:
+            description["cheaper"], below = self.cheaper.contents()
+            tensors |= prefixed("cheaper", below | {"x": self.cheaper.data.x})
         return Contents(description, tensors)
 
     @classmethod
     def restore(cls, contents: Contents, x: Tensor) -> "Ensemble":
         """The reverse of :meth:`contents`, given the points."""
         description, tensors = contents
-        if unknown := [name for name in description["members"] if name not in MEMBERS]:
+        known = [*MEMBERS, CORRECTED]
+        if unknown := [name for name in description["members"] if name not in known]:
             raise ValueError(f"The file holds the member {unknown[0]!r}, which this release lacks.")
         data = stored_runs(x, tensors)
         scales = Scales.restore(description.get("scales", {}), tensors_under("scales", tensors))
@@ -201,12 +264,31 @@ class Ensemble:
         noise = NoiseProfile(**profile) if profile else None
         runs = with_profile(scales.runs(data), noise)
         held_out = HeldOutPredictions(description["tried"], **tensors_under("trial", tensors))
-        members = {
-            name: MEMBERS[name].restore(Contents(stored, tensors_under(name, tensors)), runs)
-            for name, stored in description["members"].items()
-        }
+        members: dict[str, Member] = {}
+        for name, stored in description["members"].items():
+            own = Contents(stored, tensors_under(name, tensors))
+            if name == CORRECTED:
+                below = tensors_under("cheaper", tensors)
+                cheaper = cls.restore(Contents(description["cheaper"], below), below["x"])
+                members[name] = CorrectedModel.restore(own, runs, cheaper)
+            else:
+                members[name] = MEMBERS[name].restore(own, runs)
         blend = Blend(**(description["blend"] | tensors_under("blend", tensors)))
-        return cls(data, held_out, blend, members, scales, noise)
+        level = description.get("level", "")
+        levels = tuple(description.get("levels", ()))
+        return cls(data, held_out, blend, members, scales, noise, level=level, levels=levels)
+
+
+@torch.no_grad()
+def _lent_scales(cheaper: Ensemble, data: Observations) -> Scales:
+    """The cheaper model's. Few costly runs do not show how high the output goes, but it does."""
+    scales = cheaper.scales
+    if scales.output is None:
+        return scales
+    output = LogOutput.of(data.y)
+    cheap = cheaper.scaled_means(scales.points(data.x), gradient=False)[:, 0]
+    shift = float((output.log(data.y)[0] - cheap).nanmean())
+    return replace(scales, output=replace(output, top=max(output.top, scales.output.top + shift)))
 
 
 def _without_repeats(data: Observations, kept: int = 0) -> Observations:

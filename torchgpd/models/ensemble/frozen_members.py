@@ -3,12 +3,13 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchgpd.models.ensemble.blend import Blend
+from torchgpd.models.ensemble.corrected_member import CorrectedModel
 from torchgpd.models.ensemble.ensemble import Ensemble
 from torchgpd.models.ensemble.frozen_experts import ExpertsMean
 from torchgpd.models.ensemble.global_members import GlobalProcess, LogProcess
@@ -22,8 +23,12 @@ from torchgpd.models.exporting import FrozenMean, ProcessMean
 
 def frozen_mean(ensemble: Ensemble) -> FrozenMean:
     """What ``ensemble.means`` gives."""
+    return _Scaled(_on_its_scales(ensemble), ensemble.scales)
+
+
+def _on_its_scales(ensemble: Ensemble) -> FrozenMean:
     members = [_frozen_member(name, member) for name, member in ensemble.members.items()]
-    return _Scaled(_Blended(members, copy.copy(ensemble.blend)), ensemble.scales)
+    return _Blended(members, copy.copy(ensemble.blend))
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,25 @@ class _WithNetwork(_Wrapper):
         return self.network.untiled(x, gradient=True) + self.inner(x)
 
 
+@dataclass(frozen=True)
+class _Corrected:
+    cheaper: FrozenMean
+    factor: float
+    correction: FrozenMean
+
+    @property
+    def cost(self) -> int:
+        return max(self.cheaper.cost, self.correction.cost)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.factor * self.cheaper(x) + self.correction(x)
+
+
+def _corrected(member: CorrectedModel) -> FrozenMean:
+    cheaper = _on_its_scales(cast(Ensemble, member.cheaper))
+    return _Corrected(cheaper, member.factor, _process(member.correction))
+
+
 def _process(member: GlobalProcess | SparseProcess) -> FrozenMean:
     return ProcessMean.of(member.model.solved.posterior())
 
@@ -86,6 +110,7 @@ def _log_process(member: LogProcess) -> FrozenMean:
 _FREEZERS: dict[type, Callable[[Any], FrozenMean]] = {
     GlobalProcess: _process,
     LogProcess: _log_process,
+    CorrectedModel: _corrected,
     SparseProcess: lambda member: _OnAxes(_process(member), member.axes),
     ExpertMixture: lambda member: ExpertsMean.of(member.experts),
     NetworkWithExperts: lambda member: _WithNetwork(ExpertsMean.of(member.experts), member.network),

@@ -70,12 +70,15 @@ class GlobalProcess(Member):
         if has_many_partials(training.final.data) and runs.dims:
             # So few runs beside so many inputs say nothing of how the amplitude varies.
             slopes = runs.table[:, 1:] if axes is None else filled_slopes(training, runs)
-            return cls(
-                fit_by_slopes(runs, axes, slopes), torch.zeros_like(runs.x[0]), _MAX_LOG_AMPLITUDE
-            )
+            return cls.plain(fit_by_slopes(runs, axes, slopes))
         model = fit_by_search(runs, axes, training.starts, training.final.nu)
         if model.data.dims and len(training.final.data.x) >= _MIN_RUNS_FOR_AMPLITUDE:
             return cls(model, _amplitude_slope(model), _MAX_LOG_AMPLITUDE)
+        return cls.plain(model)
+
+    @classmethod
+    def plain(cls, model: Kriging) -> Self:
+        """With a constant amplitude."""
         return cls(model, torch.zeros_like(model.data.x[0]), _MAX_LOG_AMPLITUDE)
 
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
@@ -96,7 +99,11 @@ class GlobalProcess(Member):
         return amplitudes * GaussianFunction(self._posteriors).covariance(x1, x2)
 
     def conditioned(self, data: Observations, new: Observations) -> Self:
-        runs = sample_of(self.model.data.extended(new), _MAX_SOLVED_OBSERVATIONS)
+        return self.on(self.model.data.extended(new))
+
+    def on(self, runs: Observations) -> Self:
+        """With the same hyperparameters, on other runs."""
+        runs = sample_of(runs, _MAX_SOLVED_OBSERVATIONS)
         state = self.model.likelihood.state_dict()
         options = self.model.likelihood.options.as_arguments()
         model = self._unfitted(runs, state, nu_of(self.model), options)
@@ -169,7 +176,7 @@ class TwoScaleProcess(GlobalProcess):
             searched = fit_two_scales(training.subsample, training.member(GlobalProcess).model)
         model = two_scale_process(sample_of(training.data, _MAX_SOLVED_OBSERVATIONS))
         model.solved.start_from(searched.likelihood.state_dict())
-        return cls(model, torch.zeros_like(model.data.x[0]), _MAX_LOG_AMPLITUDE)
+        return cls.plain(model)
 
     @property
     def is_slow(self) -> bool:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 from torch import Tensor
 
@@ -74,6 +74,21 @@ class Member(ABC):
         """The reverse of :meth:`contents`, given the ensemble's runs."""
 
 
+class CheaperModel(Protocol):
+    """The model of a lower fidelity, on the scales that it shares with the members."""
+
+    @property
+    def is_slow(self) -> bool: ...
+
+    def scaled_means(self, points: Tensor, gradient: bool) -> Tensor: ...
+
+    def scaled_moments(
+        self, points: Tensor, gradient: bool, noise: bool
+    ) -> tuple[Tensor, Tensor]: ...
+
+    def scaled_covariance(self, first: Tensor, second: Tensor) -> Tensor: ...
+
+
 _M = TypeVar("_M", bound=Member)
 
 
@@ -85,12 +100,14 @@ class TrainingSet:
         starts: Of each search for hyperparameters.
         whole: For a fold, the set of all the runs.
         nu: The smoothness of the final set's exact processes.
+        cheaper: The model that the final set's runs may build on.
     """
 
     data: Observations
     starts: int
     whole: "TrainingSet | None" = None
     nu: float = DEFAULT_NU
+    cheaper: CheaperModel | None = None
     _members: dict[type[Member], Any] = field(default_factory=dict, init=False)
 
     def member(self, kind: type[_M]) -> _M:

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from torchgpd.gp import Observations
+from torchgpd.models.ensemble.corrected_member import CorrectedModel
 from torchgpd.models.ensemble.global_members import (
     GlobalProcess,
     LogProcess,
@@ -26,6 +27,11 @@ MEMBERS: dict[str, type[Member]] = {
     "network": NetworkWithExperts,
 }
 LOG_MEMBERS = "log", "negative_log"
+CORRECTED = "corrected"  # It joins the others whenever there are cheaper runs, and only then.
+
+
+def kind_of(name: str) -> type[Member]:
+    return CorrectedModel if name == CORRECTED else MEMBERS[name]
 
 
 class NoMemberError(ValueError):

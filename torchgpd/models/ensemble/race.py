@@ -16,7 +16,7 @@ from torchgpd.models.ensemble.member import (
     Member,
     TrainingSet,
 )
-from torchgpd.models.ensemble.members import MEMBERS
+from torchgpd.models.ensemble.members import CORRECTED, kind_of
 from torchgpd.models.ensemble.sparse_member import (
     MIN_NOISE_SHARE,
     SparseProcess,
@@ -58,6 +58,8 @@ def race(
     is_noisy = whole.is_large and leaves_only_noise(whole, tried)
     if is_noisy and not is_named:
         tried = [SPARSE]  # The others would see fewer runs, or look for detail that is not there.
+    if whole.cheaper is not None:
+        tried = [*tried, CORRECTED]
     masks = _held_out_masks(data, folds, is_noisy)
     held_out = _cross_validate(whole, tried, masks, bar)
     if not is_named and SPARSE not in tried and _may_be_noisy(data, held_out):
@@ -126,7 +128,7 @@ def _held_out_masks(data: Observations, requested: int, is_noisy: bool) -> list[
 def fit_members(training: TrainingSet, names: list[str], bar: tqdm) -> dict[str, Member]:
     members = {}
     for name in names:
-        members[name] = training.member(MEMBERS[name])
+        members[name] = training.member(kind_of(name))
         bar.update()
     return members
 
