@@ -95,3 +95,23 @@ def test_bad_requests_for_draws():
         fitted("axes").sample(torch.rand(2, 4), 0.5)
     with pytest.raises(MemoryError, match="Use fewer points"):
         fitted("axes").sample(torch.rand(10**6, 4))
+
+
+@pytest.mark.parametrize("name", ["local", pytest.param("network", marks=pytest.mark.slow)])
+def test_experts_discount_new_runs_with_wide_error_bars(name, tmp_path):
+    x, y, dy = runs(slanted, 24, 4)
+    model = Surrogate([name], folds=2).fit(x, y, dy, y_var=1e-4, dy_var=1e-4)
+    x, y, dy = runs(slanted, 3, 4, seed=1)
+    newer = model
+    for run in torch.arange(3).split(1):
+        newer = newer.condition(x[run], y[run] + 100, dy[run] + 100, y_var=1e6, dy_var=1e6)
+    assert np.abs(newer.predict(x) - model.predict(x)).max() < 0.1 * y.std()
+    newer.save(tmp_path)
+    assert np.allclose(Surrogate.load(tmp_path).predict(x), newer.predict(x))
+
+
+def test_the_sparse_member_refuses_an_exact_new_run():
+    x, y, _ = runs(slanted, 24, 4)
+    model = Surrogate(["sparse"], folds=2).fit(x, y, y_var=0.01)
+    with pytest.raises(ValueError, match=r"sparse member .* an error bar is 0\. Make it positive"):
+        model.condition(x[:1] / 2, y[:1], y_var=0.0)

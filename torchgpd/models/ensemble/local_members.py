@@ -1,6 +1,6 @@
 """Members that are local experts, alone or on what a network misses."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import torch
@@ -28,9 +28,14 @@ _MANY_EXPERTS = 500  # With more, new points mostly ask experts that have yet to
 
 @dataclass
 class ExpertMixture(Member):
-    """Local experts on all the runs."""
+    """Local experts on all the runs.
+
+    Attributes:
+        shifts: What is added to the runs' table, to discount vague runs that came after the fit.
+    """
 
     experts: LocalExperts
+    shifts: Tensor | None = field(default=None, kw_only=True)
 
     description = "local experts, each with its own metric"
 
@@ -75,11 +80,38 @@ class ExpertMixture(Member):
 
     def conditioned(self, data: Observations, new: Observations) -> Self:
         old = self.experts
-        slopes = new.table[:, 1:]
+        shifts = self._shifts_with(new)
+        data = _shifted(data, shifts)
+        slopes = data.table[len(old.data.x) :, 1:]
         if slopes.isnan().any():
             slopes = torch.where(slopes.isnan(), self.means(new.x, gradient=True)[:, 1:], slopes)
         slopes = torch.cat([old.slopes, slopes])
-        return replace(self, experts=LocalExperts(data, slopes, old.metric, old.settings))
+        experts = LocalExperts(data, slopes, old.metric, old.settings)
+        return replace(self, experts=experts, shifts=shifts)
+
+    @torch.no_grad()
+    def _shifts_with(self, new: Observations) -> Tensor | None:
+        """Those of the old runs, and then of the new.
+
+        Experts weigh all runs alike, and no fold checks the new ones. So an observation with more
+        than the usual noise moves towards the prediction, until it pulls only as hard as it should.
+        """
+        old = self.experts.data
+        known = old.known_table.masked_fill(old.table.isnan(), torch.nan)
+        usual = known.nanmedian(0).values.nan_to_num()
+        excess = new.known_table - usual
+        is_vague = (excess > 0) & ~new.table.isnan()
+        if self.shifts is None and not is_vague.any():
+            return None
+        mean, variance = self.moments(new.x, gradient=True, noise=False)
+        discount = excess / (variance + new.known_table)
+        shifts = torch.where(is_vague, discount * (mean - new.table), 0)
+        earlier = torch.zeros_like(old.table) if self.shifts is None else self.shifts
+        return torch.cat([earlier, shifts])
+
+    @property
+    def _stored_shifts(self) -> dict[str, Tensor]:
+        return {} if self.shifts is None else {"shifts": self.shifts}
 
     def contents(self) -> Contents:
         experts = self.experts
@@ -88,12 +120,16 @@ class ExpertMixture(Member):
             "noise": experts.settings.noise,
         }
         description |= {"layout": asdict(experts.layout)}
-        return Contents(description, {"slopes": experts.slopes, "metric": experts.metric})
+        tensors = {"slopes": experts.slopes, "metric": experts.metric}
+        return Contents(description, tensors | self._stored_shifts)
 
     @classmethod
     def restore(cls, contents: Contents, data: Observations) -> Self:
         stored, tensors = contents
-        return cls(LocalExperts(data, tensors["slopes"], tensors["metric"], *_settings(stored)))
+        shifts = tensors.get("shifts")
+        data = _shifted(data, shifts)
+        experts = LocalExperts(data, tensors["slopes"], tensors["metric"], *_settings(stored))
+        return cls(experts, shifts=shifts)
 
 
 @dataclass
@@ -126,11 +162,15 @@ class NetworkWithExperts(ExpertMixture):
         metric: Tensor,
         settings: ExpertSettings,
         layout: ExpertLayout,
+        shifts: Tensor | None = None,
     ) -> Self:
+        data = _shifted(data, shifts)
         trend = network(data.x, gradient=True)
         residuals = replace(data, table=data.table - trend)
         slopes = residuals.table[:, 1:].nan_to_num() if data.dims else trend[:, 1:]
-        return cls(LocalExperts(residuals, slopes, metric, settings, layout), network)
+        return cls(
+            LocalExperts(residuals, slopes, metric, settings, layout), network, shifts=shifts
+        )
 
     def moments(self, x: Tensor, gradient: bool, noise: bool) -> tuple[Tensor, Tensor]:
         mean, variance = self.experts.moments(x, gradient, noise)
@@ -142,14 +182,15 @@ class NetworkWithExperts(ExpertMixture):
     def conditioned(self, data: Observations, new: Observations) -> Self:
         old = self.experts
         layout = ExpertLayout.of(data)
-        return self._on_residuals(self.network, data, old.metric, old.settings, layout)
+        shifts = self._shifts_with(new)
+        return self._on_residuals(self.network, data, old.metric, old.settings, layout, shifts)
 
     def contents(self) -> Contents:
         network = self.network
         tensors = {"centre": network.centre, "scales": network.scales}
         tensors["metric"] = self.experts.metric
         tensors |= {f"layers.{depth}": layer for depth, layer in enumerate(network.layers)}
-        return Contents(super().contents().description, tensors)
+        return Contents(super().contents().description, tensors | self._stored_shifts)
 
     @classmethod
     def restore(cls, contents: Contents, data: Observations) -> Self:
@@ -157,7 +198,12 @@ class NetworkWithExperts(ExpertMixture):
         by_depth = tensors_under("layers", tensors)
         layers = [by_depth[str(depth)] for depth in range(len(by_depth))]
         network = Network(tensors["centre"], tensors["scales"], layers)
-        return cls._on_residuals(network, data, tensors["metric"], *_settings(stored))
+        shifts = tensors.get("shifts")
+        return cls._on_residuals(network, data, tensors["metric"], *_settings(stored), shifts)
+
+
+def _shifted(data: Observations, shifts: Tensor | None) -> Observations:
+    return data if shifts is None else replace(data, table=data.table + shifts)
 
 
 def _settings(stored: dict[str, Any]) -> tuple[ExpertSettings, ExpertLayout]:

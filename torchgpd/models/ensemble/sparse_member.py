@@ -177,6 +177,8 @@ class SparseProcess(Member):
         return GaussianFunction(self._posteriors).covariance(*reduced)
 
     def conditioned(self, data: Observations, new: Observations) -> Self:
+        if obstacle := self.obstacle(new):
+            raise ValueError(f"The sparse member {obstacle}. Make it positive, or fit anew.")
         model = self.model.condition(**self.reduction.runs(new).arguments())
         return replace(self, model=model)
 
