@@ -160,3 +160,18 @@ def test_the_motorcycles_error_bars_are_narrow_before_the_impact(data):
     model = Surrogate().fit(table["times"][:, None], table["accel"])
     before, during = model.posterior([[8.0], [30.0]]).std
     assert before < 5 and 20 < during < 45
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_scales_that_cover_new_runs_keep_the_old_ones_in_place(sign):
+    x = torch.tensor([[1.0], [10.0], [100.0], [1e-6], [1e3]], dtype=torch.float64)
+    y = sign / x[:, 0]
+    y[-1] = torch.nan
+    old = Observations.of(x[:3], y[:3])
+    new = Observations.of(x[3:], y[3:])
+    scales = Scales.of(old, {0: "log", OUTPUT: "log"})
+    wider = scales.covering(old, new)
+    assert torch.equal(wider.runs(old).x, scales.runs(old).x)
+    assert torch.equal(wider.runs(old).y, scales.runs(old).y)
+    assert_close(wider.runs(new).x, new.x.log())
+    assert float(wider.runs(new).y[0]) == approx(math.log(1e7))

@@ -69,6 +69,12 @@ class LogOutput:
         least_error = _TRUSTED_ERROR / _MAX_EARNED_HEADROOM
         return replace(self, top=self.top + _TRUSTED_ERROR / max(error, least_error))
 
+    def covering(self, old: Tensor, new: Tensor) -> "LogOutput":
+        """With as much headroom above all the values as it has above the ``old`` ones."""
+        greatest_old = (old / self.unit).nan_to_num().max()
+        rise = (new / self.unit / greatest_old).nan_to_num().max().clamp_min(1).log()
+        return replace(self, top=self.top + float(rise))
+
     def exp(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The output, and its derivative in ``z``."""
         capped = z.clamp_max(self.top)
@@ -112,6 +118,20 @@ class Scales:
             ]
             crowds = x.new_tensor(pairs).mT.contiguous()
         return cls(floors, LogOutput.of(data.y) if OUTPUT in chosen else None, crowds)
+
+    def covering(self, old: Observations, new: Observations) -> "Scales":
+        """With logarithms that reach the ``new`` runs too. The ``old`` ones stay where they are.
+
+        On a tangent, a new run would be an outlier to the members, and spoil them everywhere.
+        """
+        floors = self.floors
+        if floors is not None:
+            least = new.x.masked_fill(new.x <= 0, torch.inf).amin(0)
+            lowered = floors.minimum(_FLOOR_SHARE * least)
+            holds_a_run = old.x.amin(0) < floors  # Such a run would move with its tangent.
+            floors = torch.where(holds_a_run, floors, lowered)
+        output = self.output and self.output.covering(old.y, new.y)
+        return replace(self, floors=floors, output=output)
 
     @property
     def is_linear(self) -> bool:
