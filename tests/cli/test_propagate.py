@@ -119,3 +119,16 @@ def test_distributions_are_read_as_scipy_takes_them():
 def test_anything_but_numbers_in_a_distribution_is_refused(text, message):
     with pytest.raises(ValueError, match=message):
         parse_inputs([f"a={text}"], ["a"], {})
+
+
+@pytest.mark.parametrize("date", ["2024-01-05", "2024-01-05T02:00+02:00"])
+def test_a_date_fixes_an_input(command, date):
+    frame = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=16), "mach": RUNS.mach})
+    model = Kriging(frame, (RUNS.mach + np.arange(16)).rename("cd")).fit()
+    model.save("dated.safetensors")
+    printed = command("propagate", "dated.safetensors", "--input", f"day={date}", "mach=0.5")
+    assert "warning" not in printed
+    mean = table("runs/propagation")["cd", "mean", ""]["estimate"]
+    assert float(mean) == pytest.approx(4.5, abs=0.01)
+    with pytest.raises(ValueError, match="day must be a date such as"):
+        model.propagate({"day": "March", "mach": 0.5})

@@ -89,6 +89,8 @@ def _in_order(inputs: Any, names: list[str]) -> list[Any]:
 def _number(name: str, entry: Any, time_unit: str | None) -> float | QuantileFunction:
     if hasattr(entry, "ppf") or hasattr(entry, "icdf"):
         return _quantile_function(name, entry)
+    if is_date(time_unit) and isinstance(entry, str):
+        entry = _date(name, entry)
     if time_unit and (isinstance(entry, np.datetime64 | np.timedelta64) or _is_time(entry)):
         entry = as_numbers(name, np.array([entry]), units=[time_unit]).item()
     if not isinstance(entry, numbers.Real | np.bool_):
@@ -99,6 +101,23 @@ def _number(name: str, entry: Any, time_unit: str | None) -> float | QuantileFun
     if not math.isfinite(entry):
         raise ValueError(f"{name} is {entry}, but a fixed input must be a finite number.")
     return float(entry)
+
+
+def is_date(time_unit: str | None) -> bool:
+    """Whether an input with this unit holds dates, and not numbers or durations."""
+    return time_unit is not None and time_unit.startswith("datetime")
+
+
+def _date(name: str, text: str) -> datetime.datetime:
+    try:
+        date = datetime.datetime.fromisoformat(text)
+    except ValueError:
+        raise ValueError(
+            f"{name} must be a date such as 2024-03-01 or 2024-03-01T12:30, not {text!r}."
+        ) from None
+    if date.tzinfo is None:
+        return date
+    return date.astimezone(datetime.UTC).replace(tzinfo=None)  # NumPy's dates have no zone.
 
 
 def _is_time(entry: Any) -> bool:

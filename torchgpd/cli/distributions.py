@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import scipy
@@ -14,7 +14,10 @@ _MAX_LENGTH = 500  # Of a distribution's text. Python's parser overflows on deep
 
 
 def parse_inputs(
-    words: Sequence[str], inputs: Sequence[str], categories: Mapping[str, list[str]]
+    words: Sequence[str],
+    inputs: Sequence[str],
+    categories: Mapping[str, list[str]],
+    dates: Collection[str] = (),
 ) -> dict[str, Any]:
     """What ``propagate`` takes, from a word for each input."""
     entries: dict[str, Any] = {}
@@ -22,10 +25,12 @@ def parse_inputs(
         name, text = _name_and_text(word, inputs)
         if name in entries:
             raise ValueError(f"--input gives {name} twice.")
-        is_category = name in categories
-        entries[name] = (
-            _labels(name, text, categories[name]) if is_category else _numeric(name, text)
-        )
+        if name in categories:
+            entries[name] = _labels(name, text, categories[name])
+        elif name in dates and not _CALL.fullmatch(text):
+            entries[name] = text
+        else:
+            entries[name] = _numeric(name, text)
     return entries
 
 
