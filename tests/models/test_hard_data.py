@@ -201,7 +201,6 @@ X, Y, DY = reference.runs(5)
         ({"trend": "quadratic"}, "Too few observations .5. to estimate 6 trend terms"),
         ({"X": X[:1], "y": Y[:1]}, "Too few observations"),
         ({"X": changed(X, (..., 1), 2), "trend": "linear"}, "cannot tell trend term 2"),
-        ({"y": Y * NAN, "dy": DY}, 'no value is observed.*trend="zero"'),
         ({"trend": "cubic"}, "trend must be one of"),
         ({"trend": lambda x: x[:2]}, "The trend must give"),
         ({"trend": lambda x: np.sin(x.numpy()), "dy": DY}, "torch operations"),

@@ -47,7 +47,7 @@ _ADVICE = (
 
 def suspect_gradients(data: Observations, names: Sequence[str] | None = None) -> str | None:
     """A description of how the gradients contradict the values, if they do."""
-    if not data.dims:
+    if not data.dims or not data.has_any_value:
         return None
     names = names or [f"input {j}" for j in range(data.x.shape[1])]
     runs = _on_the_host(data)

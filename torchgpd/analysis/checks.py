@@ -84,6 +84,8 @@ def check_scores(scores: Scores) -> None:
 def _left_out_warnings(model: SingleProcess, posterior: ExactPosterior) -> list[str | None]:
     """Where one cause explains the rest, it alone is given."""
     data = model.data
+    if not data.has_any_value:
+        return _left_out_partials_warnings(model)
     if int(data.observed[:, 0].sum()) < MIN_RUNS or not _spread(data) > 0:
         return []
     try:
@@ -97,6 +99,17 @@ def _left_out_warnings(model: SingleProcess, posterior: ExactPosterior) -> list[
     accuracy = no_better_than_the_mean(scores) or _swings_between_runs(model, left_out)
     intervals = _narrow_intervals(scores) or _narrow_between_clusters(data, posterior)
     return [adjacent_outliers, _signal_taken_for_noise(model), accuracy, intervals]
+
+
+def _left_out_partials_warnings(model: SingleProcess) -> list[str | None]:
+    """Without values, the gradients can be tested only against each other."""
+    if int(model.data.observed.any(1).sum()) < MIN_RUNS:
+        return []
+    try:
+        left_out = Scores("leave-one-out", model.data, model.leave_one_out())
+    except ValueError:  # Some run is needed to settle the trend.
+        return []
+    return [no_better_than_the_mean(left_out), _narrow_intervals(left_out)]
 
 
 def _spread(data: Observations) -> Tensor:
@@ -149,6 +162,12 @@ def no_better_than_the_mean(scores: Scores) -> str | None:
     precise = _of_precise_runs(scores)
     if not precise.normalised_rmse >= _USELESS_ERROR:
         return None
+    if scores.is_of_partials:
+        return (
+            f"The model predicts no better than a constant: its {scores.name} error is "
+            f"{precise.normalised_rmse:.2f} times the partials' size. Add runs, or check that the "
+            "columns are one function's partials, in the order of the inputs."
+        )
     among = f", on the {precise.runs} most precise runs" if precise.runs < scores.runs else ""
     return (
         f"The model predicts no better than the mean: its {scores.name} error is "

@@ -113,18 +113,20 @@ def _note(panel: "Axes", text: str) -> None:
 def against_actual(panel: "Axes", checks: Sequence[Scores], target: str) -> None:
     """Predicted against actual values, with the first of the scores on top."""
     for scores in reversed(checks):
-        stride = math.ceil(len(scores.data.x) / _MAX_POINTS)
-        columns = scores.data.y, scores.prediction.mean, *scores.prediction.interval()
-        actual, mean, lower, upper = (as_array(column)[::stride] for column in columns)
+        stride = math.ceil(scores.actual.numel() / _MAX_POINTS)
+        columns = scores.actual, scores.predicted, *scores.interval()
+        actual, mean, lower, upper = (as_array(column)[::stride].ravel() for column in columns)
         colour = BLUE if scores.name == "held-out" else ORANGE
         panel.vlines(actual, lower, upper, color=colour, alpha=0.25, linewidth=0.9)
         panel.plot(actual, mean, "o", color=colour, markersize=3, label=scores.name)
     if checks:
-        start = float(checks[0].data.y.nanmean().nan_to_num())
+        start = float(checks[0].actual.nanmean().nan_to_num())
         panel.axline((start, start), slope=1, color=GREY, linewidth=0.8)
         panel.legend(loc="upper left")
     else:
         _note(panel, "No held-out runs; see --holdout")
+    if checks and checks[0].is_of_partials:
+        target = f"partial of {target} × range of its input"
     label(panel, "Predictions with 95% intervals", f"actual {target}", f"predicted {target}")
 
 

@@ -3,6 +3,7 @@
 import io
 import math
 import warnings
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 from torchgpd.analysis import Scores, far_outside, fit_figure
@@ -120,7 +121,7 @@ class KrigingRecipe:
         if doubt:
             warnings.warn(f"Of the runs that were held out, {doubt}", stacklevel=1)
 
-        tested = list(held_out.values())
+        tested = _comparable(model, list(held_out.values()))
         lines = _describe(model, self.passed_over)
         lines += _score_table(self.cross_validated + self.leave_one_out + tested)
         # The figure shows the honest predictions in place of the flattering ones.
@@ -142,6 +143,22 @@ class KrigingRecipe:
         if gradient:
             columns += output.gradient_columns(scores.prediction, target, self.model.schema)
         return columns
+
+
+def _comparable(model: Kriging, tested: list[Scores]) -> list[Scores]:
+    """Held-out values have a constant of their own, which a model with an anchor cannot know."""
+    if model.anchor is None:
+        return tested
+    of_partials = []
+    for scores in tested:
+        table = scores.data.table.clone()
+        table[:, 0] = math.nan
+        of_partials.append(replace(scores, data=replace(scores.data, table=table)))
+    if not all(scores.is_of_partials for scores in of_partials):
+        reason = "a model of gradients alone is scored on partials, and they have none"
+        warnings.warn(f"The held-out runs are not scored: {reason}.", stacklevel=1)
+        return []
+    return of_partials
 
 
 def _kriging(train: Dataset, settings: Settings) -> Kriging:
@@ -205,6 +222,11 @@ def _describe(model: Kriging, passed_over: list[str]) -> list[str]:
     bars = "" if data.y_var is None else ", with error bars"
     lines = [f"{model.target} from {', '.join(model.inputs)}"]
     lines.append(f"{len(data.x)} runs: {values} and {partials}{bars}")
+    if model.anchor is not None:
+        point = ", ".join(
+            f"{name} = {at:g}" for name, at in zip(model.inputs, model.anchor.tolist())
+        )
+        lines.append(f"Without values, {model.target} is taken to be 0 at the first run: {point}")
     if passed_over:
         lines.append(output.not_used(passed_over))
     lines += [str(report) for report in (model.report, model.solve_report) if report]
@@ -231,6 +253,8 @@ def _score_table(rows: list[Scores]) -> list[str]:
 
     lines.append("")
     names = {scores.name for scores in rows}
+    if any(scores.is_of_partials for scores in rows):
+        lines.append("The scores are of the partials, each times its input's range.")
     if "cross-validated" in names:
         lines.append("Cross-validation fits the model again in each fold: trust that score.")
     if "leave-one-out" in names:

@@ -87,7 +87,7 @@ class Dataset:
 
         Args:
             X, y, dy: ``(n, d)``; ``(n,)`` or ``(n, k)``; and ``(n, d)`` or ``(n, k, d)``, or a
-                frame with columns such as ``dcd_dmach``.
+                frame with columns such as ``dcd_dmach``. For gradients alone, ``y`` is None.
             y_var, dy_var: Known noise variances, for one output.
             schema: How to read the columns; by default, as numbers and dates. For text or
                 booleans, pass ``Schema.infer(X, categories=True)``.
@@ -97,6 +97,8 @@ class Dataset:
         """
         if dy is None and dy_var is not None:
             raise ValueError("dy_var was given without dy.")
+        if y is None and y_var is not None:
+            raise ValueError("y_var was given without y.")
         frames.check_rows_align(X, y=y, dy=dy, y_var=y_var, dy_var=dy_var)
         if schema is None and like is not None:
             width = like.shape[1]
@@ -111,8 +113,10 @@ class Dataset:
             x = without_rounding(x, like)
         x = x.to(dtype if dtype and like is None else x.dtype, copy=True)
 
-        values = _values(y, x)
+        values = _values(y, x) if y is not None else _no_values(dy, schema, x)
         names = schema.target_names or frames.output_names(y, count=values.shape[1])
+        if y is None and schema.names:
+            names = schema.target_names or frames.outputs_of_partials(dy, schema.names) or names
         schema = replace(schema, target_names=names)
         if values.shape[1] != len(schema.targets):
             raise _wrong_shape("y", (len(x),), values.shape)
@@ -249,6 +253,20 @@ def _values(y: Any, x: Tensor) -> Tensor:
     if values.ndim not in (1, 2) or len(values) != len(x) or values.shape[1:] == (0,):
         raise _wrong_shape("y", (len(x),), values.shape)
     return values.unsqueeze(-1) if values.ndim == 1 else values
+
+
+def _no_values(dy: Any, schema: Schema, x: Tensor) -> Tensor:
+    """``(n, k)`` NaN, for as many outputs as the schema names, or else as ``dy`` has."""
+    if dy is None:
+        raise ValueError("y is None, and there are no derivatives either. Give y, dy or both.")
+    if schema.target_names:
+        count = len(schema.target_names)
+    elif is_frame(dy):
+        count = len(frames.outputs_of_partials(dy, schema.names or [])) or 1
+    else:
+        shape = as_numbers("dy", dy).shape
+        count = shape[1] if len(shape) == 3 else 1
+    return x.new_full((len(x), count), torch.nan)
 
 
 def _jacobians(dy: Any, schema: Schema, x: Tensor) -> Sequence[Tensor | None]:

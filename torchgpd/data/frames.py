@@ -88,6 +88,12 @@ def partials_by_output(frame: Any, inputs: Sequence[str], targets: Sequence[str]
     ]
 
 
+def outputs_of_partials(frame: Any, inputs: Sequence[str]) -> list[str]:
+    """The outputs that a frame of partials names, in order."""
+    columns = _read_names(column_names(frame) or [], inputs)
+    return list(dict.fromkeys(column.output for column in columns if column.output))
+
+
 class _Partial(NamedTuple):
     """A column's name, with its input's place and its output's name if it tells them."""
 

@@ -12,7 +12,16 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from torchgpd.fitting.objective import Objective
-from torchgpd.gp import Basis, Criterion, Observations, Options, Problem, log_likelihood
+from torchgpd.gp import (
+    Basis,
+    Criterion,
+    ExactPosterior,
+    Observations,
+    Options,
+    Problem,
+    log_likelihood,
+)
+from torchgpd.gp.anchored import anchored
 from torchgpd.kernels import MappedKernel
 from torchgpd.kernels.backends import compiled
 from torchgpd.runtime import as_tensor, differentiating, torch_private
@@ -138,7 +147,8 @@ class ProfileLikelihood(Problem):
     @_one_thread_at_a_time
     def beta(self) -> Tensor:
         """The trend's coefficients, in the user's units."""
-        return self.trend.coefficients(self.offset + self.factorise().beta)
+        posterior = anchored(self, ExactPosterior.of(self, self.snapshot()))
+        return posterior.trend.coefficients(posterior.beta)
 
     @property
     @torch.no_grad()

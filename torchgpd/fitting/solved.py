@@ -16,6 +16,7 @@ from torchgpd.fitting.objective import Objective
 from torchgpd.fitting.search import FitReport, maximise_posterior, thorough_search
 from torchgpd.fitting.sparse_search import sparse_search
 from torchgpd.gp import SOLVERS, Observations, Options, Problem, Sparse, Values, spread_out
+from torchgpd.gp.anchored import AnchoredPosterior, anchored
 from torchgpd.gp.averaging import Request, WeightedPosteriors
 from torchgpd.gp.exact import ExactPosterior
 from torchgpd.gp.posterior import Ability, Posterior, Solver
@@ -104,7 +105,7 @@ class SolvedProblem:
         def solve() -> Posterior:
             alone = self.alone
             self.alone = True
-            return self.solver.solve(self.problem, start, progress, alone)
+            return anchored(self.problem, self.solver.solve(self.problem, start, progress, alone))
 
         return self.cache.get("posterior", solve)
 
@@ -116,8 +117,12 @@ class SolvedProblem:
         return self.posterior()
 
     def exact_posterior(self, ability: Ability) -> ExactPosterior:
-        """The same, for a use that needs the Cholesky factor."""
+        """The same, for a use that needs the Cholesky factor. Its values have no anchor."""
         posterior = self.posterior_for(ability)
+        if isinstance(posterior, AnchoredPosterior):
+            if ability is Ability.UPDATES:
+                raise ValueError(f"{ability.value} needs at least one value, not gradients alone.")
+            posterior = posterior.free
         if not isinstance(posterior, ExactPosterior):
             kind = type(self.solver).__name__
             raise TypeError(f"{kind} claims {ability.name}, but gives no ExactPosterior.")

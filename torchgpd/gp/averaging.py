@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
+from torchgpd.gp.anchored import AnchoredPosterior, anchored
 from torchgpd.gp.compiled_mean import CompiledMean, is_few
 from torchgpd.gp.exact import ExactPosterior
 from torchgpd.gp.functionals import Functional, SecondPartials, ValuesAndPartials
@@ -112,7 +113,9 @@ class WeightedPosteriors:
             with progress_bar("Averaging", progress=None, total=len(groups)) as bar:
                 for tau in groups:
                     with torch_private.untraced():
-                        posterior = ExactPosterior.of(problem, problem.snapshot(tau))
+                        posterior = anchored(
+                            problem, ExactPosterior.of(problem, problem.snapshot(tau))
+                        )
                     yield posterior
                     del posterior  # Before the next batch is factorised.
                     bar.update()
@@ -187,7 +190,8 @@ class WeightedPosteriors:
 def _in_chunks(posterior: Posterior, request: Request, x: Tensor) -> Tensor:
     """:meth:`Request.answer`, for a few of the points at a time."""
     if torch.jit.is_tracing():
-        if not isinstance(posterior, ExactPosterior):  # Its work depends on the points' values.
+        solved = posterior.free if isinstance(posterior, AnchoredPosterior) else posterior
+        if not isinstance(solved, ExactPosterior):  # Its work depends on the points' values.
             raise ValueError('torch.jit.trace needs solver="exact".')
         return request.answer(posterior, x)
 

@@ -86,6 +86,12 @@ class Functional:
             rows = rows * self.mask.unsqueeze(-1 if axis == -2 else -2)
         return rows
 
+    def of_constant(self, levels: Tensor | None = None) -> Tensor:
+        """``(..., size, 1)``: the rows of the constant 1, or of ``(..., n, 1)`` local constants."""
+        levels = torch.ones_like(self.x[..., :1]) if levels is None else levels
+        each = [torch.zeros_like(levels) if any(orders) else levels for orders in self.orders]
+        return self.select(torch.stack(each, -2).flatten(-3, -2), -2)
+
     def covariance(self, kernel: BoundKernel, other: "Functional") -> Tensor:
         """``(..., size, other.size)``, under the prior."""
 

@@ -1,7 +1,7 @@
 """Kriging without the matrix, by preconditioned conjugate gradients."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -117,11 +117,21 @@ class IterativePosterior(Posterior):
     @full_precision
     def project(self, rows: Functional) -> Projection:
         rows = _first_order(rows)
+        return replace(self._unexplained(rows), explained=(self._neighbourhoods.explained(rows),))
+
+    @full_precision
+    def project_change(self, rows: Functional, origin: Functional) -> Projection:
+        rows = _first_order(rows)
+        change = self._unexplained(rows).less(self._unexplained(origin))
+        return replace(change, explained=(self._neighbourhoods.explained(rows, origin),))
+
+    def _unexplained(self, rows: Functional) -> Projection:
+        """The mean, and what the trend adds to the variance."""
         basis = self.trend.rows(rows)
         cross = rows.covariance(self.process.kernel, self.groups[0])
         mean = basis @ self.beta + (cross @ self._weights).squeeze(-1)
         trend = whiten(self._trend_root, basis - cross @ self.solution[:, :-1])
-        return Projection(rows, mean, trend, (self._neighbourhoods.explained(rows),))
+        return Projection(rows, mean, trend, ())
 
 
 def _first_order(rows: Functional) -> ValuesAndPartials:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgpd.gp.exact import ExactPosterior
-from torchgpd.gp.functionals import Values, ValuesAndPartials
+from torchgpd.gp.functionals import Functional, Values, ValuesAndPartials
 from torchgpd.gp.local import local_posterior
 from torchgpd.gp.subsets import shuffled
 from torchgpd.kernels.bound import BoundKernel
@@ -23,6 +23,8 @@ _MIN_RUNS = 4
 # Batches are this many times a tile that suits the cache, as each costs many small operations.
 _FACTOR_STRETCH = 12
 _PRODUCT_STRETCH = 4
+# The change between two points is told by the runs near this many points on the way.
+_WAYPOINTS = 8
 
 
 class Neighbourhoods:
@@ -42,6 +44,15 @@ class Neighbourhoods:
     def _closeness(self, x: Tensor) -> Tensor:
         """``(m, n)``. Along a row it is in proportion to the correlation with each run."""
         return self.kernel.matrix(x.detach(), self.rows.x).abs_().mul_(self._inverse_std)
+
+    def _closeness_to_path(self, x: Tensor, origin: Functional | None) -> Tensor:
+        """To the line from the origin to each point; without an origin, to the point."""
+        closeness = self._closeness(x)
+        if origin is None:
+            return closeness
+        for step in range(_WAYPOINTS):
+            closeness = closeness.maximum(self._closeness(origin.x.lerp(x, step / _WAYPOINTS)))
+        return closeness
 
     def _runs_holding(self, observations: int) -> int:
         n, width = self.observed.shape
@@ -63,20 +74,28 @@ class Neighbourhoods:
         targets = torch.zeros_like(noise)
         return local_posterior(self.kernel, self.rows.at(runs), targets, noise, observed)
 
-    def explained(self, rows: ValuesAndPartials) -> Tensor:
+    def explained(self, rows: ValuesAndPartials, origin: Functional | None = None) -> Tensor:
         """``V``, whose squared rows sum to what a point's neighbours explain of its variances.
 
-        All the data would explain more.
+        All the data would explain more. With an ``origin``, the rows are of ``f - f(origin)``.
         """
+
+        def given(runs: Tensor, own: ValuesAndPartials) -> Tensor:
+            posterior = self._posterior(runs)
+            found = (
+                posterior.project(own) if origin is None else posterior.project_change(own, origin)
+            )
+            return found.explained[0]
+
         if self.observed.numel() <= 2 * VARIANCE_ROWS:
             every_run = torch.arange(len(self.observed), device=self.observed.device)
-            return self._posterior(every_run).project(rows).explained[0]
+            return given(every_run, rows)
         count = self._runs_holding(VARIANCE_ROWS)
         parts = []
         for batch in self._batches(len(rows.x), count):
-            nearest = self._closeness(rows.x[batch]).topk(count).indices
+            nearest = self._closeness_to_path(rows.x[batch], origin).topk(count).indices
             each_alone = ValuesAndPartials(rows.x[batch, None], rows.dims)
-            parts.append(self._posterior(nearest).project(each_alone).explained[0].flatten(0, 1))
+            parts.append(given(nearest, each_alone).flatten(0, 1))
         return torch.cat(parts)
 
     def vecchia(self) -> "Vecchia":

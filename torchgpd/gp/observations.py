@@ -182,6 +182,10 @@ class Observations:
         return any(block.known_noise is not None for block in self.blocks)
 
     @property
+    def has_any_value(self) -> bool:
+        return bool(self.observed[:, 0].any())
+
+    @property
     def has_derivatives(self) -> bool:
         return bool(self.dims or self.other_blocks)
 

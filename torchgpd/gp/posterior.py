@@ -56,6 +56,15 @@ class Projection:
             total = total - left @ right.mT
         return total
 
+    def less(self, origin: "Projection") -> "Projection":
+        """The mean and factors of ``f - f(origin)``, given the projection of that one value."""
+        is_value = self.rows.of_constant()
+        mean = self.mean - is_value.squeeze(-1) * origin.mean
+        trend_factor = self.trend_factor - is_value * origin.trend_factor
+        pairs = zip(self.explained, origin.explained)
+        explained = tuple(own - is_value * theirs for own, theirs in pairs)
+        return Projection(self.rows, mean, trend_factor, explained)
+
 
 class Posterior(ABC):
     """A process given the data, at one value of the hyperparameters or at a batch of them.
@@ -86,6 +95,10 @@ class Posterior(ABC):
     @abstractmethod
     def project(self, rows: Functional) -> Projection:
         """The rows' means, and the factors of their covariance."""
+
+    def project_change(self, rows: Functional, origin: Functional) -> Projection:
+        """:meth:`project` for ``f - f(origin)``. Override it if projections are not ``JOINT``."""
+        return self.project(rows).less(self.project(origin))
 
     @property
     def noise(self) -> Tensor:

@@ -18,7 +18,7 @@ from torchgpd.gp.functionals import joined
 from torchgpd.gp.observations import GRADIENT_NOISE, VALUE_NOISE, Observations
 from torchgpd.gp.process import Process, Variances
 from torchgpd.gp.subsets import shuffled
-from torchgpd.gp.trends import Basis, least_squares, make_trend
+from torchgpd.gp.trends import Basis, Trend, WithoutConstant, least_squares, make_trend
 from torchgpd.kernels import tree
 from torchgpd.kernels.hyperparameters import Hyperparameters
 from torchgpd.runtime import differentiating, full_precision, safe_nugget
@@ -87,24 +87,29 @@ class Problem(gpytorch.Module):
         self.kernel = kernel
         self.options = options
         self.levels = Variances(data, estimate=options.noise == "estimate")
-        self._observe(data)
+        self._observe(data, may_be_anchored=True)
         if options.variance is not None:
             self.levels.add("process_variance", options.variance, free=False)
         elif not self.criterion.profiled:
             self.levels.add("process_variance", self.spread)
 
     @full_precision
-    def _observe(self, data: Observations) -> None:
+    def _observe(self, data: Observations, may_be_anchored: bool) -> None:
         options = self.options
-        self.trend = make_trend(options.trend, data.x)
+        self.trend: Trend = make_trend(options.trend, data.x)
         tree.bind(self.kernel, data.x).check_partials(data.dims, data.x.shape[1])
         noisy_partials = self.levels.has(GRADIENT_NOISE)
         data.refuse_contradictions(self.levels.has(VALUE_NOISE), noisy_partials)
         data = without_blind_directions(data, self.kernel, self.trend, noisy_partials)
         self.data = data
 
+        basis = self._basis()
+        if may_be_anchored and not data.has_any_value:
+            spanned = basis * data.column_scales[data.kinds].unsqueeze(-1)
+            self.trend = WithoutConstant.of(self.trend, data.x, spanned) or self.trend
+            basis = self._basis()
+
         # An ordinary fit is taken out first, so that a large offset costs no digits later.
-        basis = joined([self.trend.rows(group) for group in data.groups], -2)
         scales = data.column_scales[data.kinds]
         estimates_variance = options.variance is None
         self.offset = least_squares(basis, data.targets, scales, spare=int(estimates_variance))
@@ -123,10 +128,18 @@ class Problem(gpytorch.Module):
             log_volume=self.trend.log_volume,
         )
 
+    def _basis(self) -> Tensor:
+        return joined([self.trend.rows(group) for group in self.data.groups], -2)
+
+    @property
+    def anchor(self) -> Tensor | None:
+        """The ``(d,)`` first run, where the function is 0, if the data leave its constant open."""
+        return self.data.x[0].clone() if isinstance(self.trend, WithoutConstant) else None
+
     def on_subset(self, points: Tensor) -> "Problem":
         """The problem on some of the points, sharing this one's hyperparameters."""
         part: Problem = copy.copy(self)
-        part._observe(self.data.subset(points))
+        part._observe(self.data.subset(points), may_be_anchored=not self.data.has_any_value)
         part.rows = points if self.rows is None else self.rows[points]
         return part
 

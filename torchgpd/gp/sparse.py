@@ -35,6 +35,7 @@ MAX_COUNT = 512  # up to this, as the time goes with its square.
 _NUGGET_ROWS = 1024  # No matrix grows with the runs, so the nugget stops growing at this size.
 _JITTERS = 4, 4e2, 4e4  # On a diagonal, in roundings. A solve takes the least that works.
 _NOISE_RUNS = 2048  # This many new runs give a column's noise to a few per cent.
+_LONE_VALUE_NOISE = 1e-2  # Of the spread. One value beside gradients only sets the constant.
 _MATRICES_HELD = 12  # Of m × m, at the peak of a step.
 
 
@@ -161,6 +162,11 @@ def _estimate_new_noise(old: Problem, new: Problem) -> None:
         rows = ValuesAndPartials(new.data.x[runs], (column - 1,) if column else ())
         means = posterior.project(rows).mean.view(len(runs), -1)[:, -1]
         errors = (new.data.table[runs, column] - means) * levels.spans[column]
+        if not column and old.anchor is not None:  # The old means lack a constant.
+            if len(errors) == 1:
+                errors = old.spread.sqrt() * _LONE_VALUE_NOISE
+            else:
+                errors = errors - errors.mean()
         ratio = errors.square().mean() / (posterior.sigma2 * _process_variance(old))
         raw = levels.get_parameter(f"raw_{group}")
         raw.view(-1)[max(column - 1, 0)] = ratio.clamp_min(torch.finfo(ratio.dtype).eps).log()

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchgpd.gp.functionals import Functional
+from torchgpd.gp.functionals import Functional, Values
 from torchgpd.kernels.formulas import Orders, directional
 from torchgpd.runtime import as_tensor, full_precision, has_values, input_ranges
 
@@ -120,6 +120,48 @@ class Polynomial(Trend):
         return (form + form.mT.triu(1))[..., first, second]
 
 
+class WithoutConstant(Trend):
+    """The ``whole`` trend less the term ``dropped``, for data that cannot see a constant.
+
+    Attributes:
+        constant: The coefficients with which the whole trend is 1 everywhere.
+    """
+
+    def __init__(self, whole: Trend, dropped: int, constant: Tensor) -> None:
+        self.whole = whole
+        self.dropped = dropped
+        self.constant = constant
+        self.log_volume = whole.log_volume
+
+    @classmethod
+    def of(cls, whole: Trend, x: Tensor, basis: Tensor) -> "WithoutConstant | None":
+        """None if no sum of the terms is constant. ``basis`` holds their observed derivatives."""
+        count = basis.shape[-1]
+        if not count:
+            return None
+        if isinstance(whole, Constant | Polynomial):
+            return cls(whole, 0, (torch.arange(count, device=x.device) == 0).to(x))
+        # A constant is 1 at every run, and has no derivative at any.
+        values = whole.rows(Values(x))
+        system = torch.cat([values, basis]).to("cpu", torch.float64)
+        wanted = (torch.arange(len(system), device="cpu") < len(x)).to(system)
+        sizes = system.norm(dim=0).clamp_min(torch.finfo(x.dtype).tiny)
+        shares = (system / sizes).pinverse() @ wanted
+        constant = shares / sizes
+        if (system @ constant - wanted).abs().max() > torch.finfo(x.dtype).eps ** 0.5:
+            return None
+        return cls(whole, int(shares.abs().argmax()), constant.to(x))
+
+    def rows(self, rows: Functional) -> Tensor:
+        terms = self.whole.rows(rows)
+        return torch.cat([terms[..., : self.dropped], terms[..., self.dropped + 1 :]], -1)
+
+    def with_level(self, beta: Tensor, level: Tensor) -> Tensor:
+        """The whole trend's coefficients, from these terms' and a ``(..., 1)`` constant to add."""
+        parts = beta[..., : self.dropped], torch.zeros_like(level), beta[..., self.dropped :]
+        return torch.cat(parts, -1) + level * self.constant
+
+
 def make_trend(trend: str | Basis, x: Tensor) -> Trend:
     if callable(trend):
         return Trend(trend)
@@ -149,7 +191,7 @@ def least_squares(basis: Tensor, targets: Tensor, weights: Tensor, spare: int) -
     if dependent[0]:  # With no term before it, it can only be zero throughout.
         raise ValueError(
             "The data say nothing of the trend's first term, as of a constant when no value is "
-            'observed. Give one value, or pass trend="zero".'
+            "observed. Give a value, or use a simpler trend."
         )
     if dependent.any():
         raise ValueError(

@@ -58,6 +58,7 @@ class Kriging(Exportable):
     Args:
         X, y, dy: ``(n, d)``, ``(n,)`` and ``(n, d)`` tensors, arrays or frames, in any units.
             Or ``X`` is a :class:`Dataset` or :class:`Observations`, and ``y`` is None.
+            For gradients alone ``y`` is None too; see :attr:`anchor`.
         kernel: A plain kernel, by default ARD Matérn 5/2. The model works on its own copy.
         trend: ``"zero"``, ``"constant"``, ``"linear"``, ``"quadratic"``, or a function from
             ``(n, d)`` points to ``(n, k)`` terms.
@@ -233,7 +234,17 @@ class Kriging(Exportable):
     @property
     def beta(self) -> Tensor:
         """The trend's coefficients."""
-        return self.likelihood.trend.coefficients(self.solved.posterior().beta)
+        posterior = self.solved.posterior()
+        return posterior.trend.coefficients(posterior.beta)
+
+    @property
+    def anchor(self) -> Tensor | None:
+        """The ``(d,)`` point at which the function is taken to be 0, or None.
+
+        Without any value, the data leave the trend's constant open. Predictions and their error
+        bars are then of the change from the first run.
+        """
+        return self.likelihood.anchor
 
     @property
     def sigma2(self) -> Tensor:
@@ -374,12 +385,15 @@ class Kriging(Exportable):
     ) -> Scores:
         """Score each run's value, noise included, by a model fitted anew to the other folds.
 
-        The result has ``rmse``, ``normalised_rmse``, ``coverage`` and the ``prediction``.
+        Without any value, the partials are scored. The result has ``rmse``, ``normalised_rmse``,
+        ``coverage`` and the ``prediction``.
         """
 
         def fit_and_predict(train: Observations, held: Observations) -> Prediction:
-            noise = True if held.y_var is None else held.y_var
-            return self.refitted(train, starts).predict(held.x, noise=noise)
+            model = self.refitted(train, starts)
+            if not self.data.has_any_value:
+                return model.predict(held.x, gradient=True, noise=True)
+            return model.predict(held.x, noise=True if held.y_var is None else held.y_var)
 
         scores = cross_validate(self.data, fit_and_predict, folds, seed, progress)
         check_scores(scores)
@@ -396,6 +410,8 @@ class Kriging(Exportable):
         size = f"{n} runs in {d} {'inputs' if d > 1 else 'input'}, {partials} partials"
         if copies := int((~self.data.is_original).sum()):
             size += f", {copies} copies counted once"
+        if self.anchor is not None:
+            size += ", no values: 0 at the first run"
         state = "fitted" if self.solved.is_fitted else "not fitted"
         trend = getattr(self.likelihood.options.trend, "__name__", self.likelihood.options.trend)
         return (

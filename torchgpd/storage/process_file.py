@@ -20,6 +20,7 @@ from torchgpd.storage import kernel_json
 from torchgpd.storage.file import PathLike, read_file, tensors_under
 
 _SPARSE_FORMAT = 5
+_OBSERVATIONS_FORMAT = 6  # Of gradients alone, slopes along directions, and Hessians.
 _PROBE_POINTS = 12  # At most. It is part of the format, as the probe is in the file.
 _PROBE_TOLERANCE_POWER = 0.45  # Of the dtype's epsilon: another device may round differently.
 
@@ -75,6 +76,8 @@ def process_contents(solved: SolvedProblem, **entries: Any) -> Contents:
     }
     if isinstance(solver, Sparse):
         description |= {"format": _SPARSE_FORMAT, "sparse": _sparse_settings(solver)}
+    if problem.anchor is not None:
+        description["format"] = _OBSERVATIONS_FORMAT
     return Contents(description | entries, tensors)
 
 

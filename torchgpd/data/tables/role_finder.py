@@ -63,6 +63,15 @@ def shared_roles(
     return _RoleFinder(table, targets, inputs, ignore, errors, gradients, categories).roles()
 
 
+def _has_partials_alone(table: Table, target: str) -> bool:
+    """Whether the target has no column, but another is beyond doubt named as its partial."""
+    if table.find(target) is not None:
+        return False
+    grammar = PartialNames([*table.names, target])
+    partials = filter(None, map(grammar.read, range(len(table.names))))
+    return any(partial.output == len(table.names) and not partial.guess for partial in partials)
+
+
 class _RoleFinder:
     """Gives each column a role: first those that the user named, then partials, then inputs."""
 
@@ -82,6 +91,10 @@ class _RoleFinder:
         for name in ignore:
             table.require(name)
         table = table.without(ignore)
+        self.absent = [name for name in targets if _has_partials_alone(table, name)]
+        for name in self.absent:
+            warn(f"{table.path} has no column {name!r}, so it is known by its partials alone.")
+            table = table.with_empty(name)
         self.table = table
         self.ignore = ignore
         self.errors = errors
@@ -147,6 +160,7 @@ class _RoleFinder:
                 categories=categories,
                 partials=[partial_names.get((target, wrt)) for wrt in inputs],
                 units=units,
+                has_target=table.names[target] not in self.absent,
             )
             for target in self.targets
         ]

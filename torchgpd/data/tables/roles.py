@@ -39,6 +39,7 @@ class Roles:
         passed_over: Each column that is unused, and why.
         partials: For each input, the column of the target's partial in it, or None.
         units: Of the inputs and the target, where the table states them.
+        has_target: False if the table has the target's partials, but no column for its values.
 
     >>> _ = Path("runs.csv").write_text("mach,cd\\n0.3,0.01\\n0.5,0.04")
     >>> table = read_table(Path("runs.csv"))
@@ -54,10 +55,13 @@ class Roles:
     categories: Sequence[str] = ()
     partials: Sequence[str | None] = ()
     units: dict[str, str] = field(default_factory=dict)
+    has_target: bool = True
 
     def read(self, table: Table) -> Runs:
         """The numbers of any table with these columns."""
         table = table.without(self.ignore)
+        if not self.has_target and table.find(self.target) is None:
+            table = table.with_empty(self.target)
         runs = Runs(read_points(table, self.inputs, self.categories, self.units))
         for name, values in zip(self.inputs, runs.x):
             if name not in self.categories:

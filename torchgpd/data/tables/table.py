@@ -133,6 +133,11 @@ class Table:
         rows = list(map(select, self.rows))
         return replace(self, names=select(self.names), units=select(self.units), rows=rows)
 
+    def with_empty(self, name: str) -> "Table":
+        """The table with one more column, whose cells are empty."""
+        rows = [[*row, ""] for row in self.rows]
+        return replace(self, names=[*self.names, name], units=[*self.units, ""], rows=rows)
+
     def _cells(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
 
@@ -170,8 +175,10 @@ class Table:
 
     def without_blank_runs(self, inputs: Sequence[str], targets: Sequence[str]) -> "Table":
         """The table without rows that lack an input and every target, as a crash may leave."""
-        lack_each_target = [self._rows_without_value(self.require(name)) for name in targets]
-        lack_all_targets = set.intersection(*lack_each_target)
+        lack_all_targets = set(range(len(self.rows)))
+        for target in map(self.find, targets):
+            if target is not None:
+                lack_all_targets &= self._rows_without_value(target)
         if not lack_all_targets:
             return self
         lack_an_input: set[int] = set()
