@@ -11,6 +11,7 @@ from torch.testing import assert_close
 from tests.models.test_surrogate import QUICK, runs, slanted, wing
 from torchgpd import Surrogate
 from torchgpd.fitting import SolvedProblem
+from torchgpd.models import KrigingWarning
 from torchgpd.models.ensemble.members import MEMBERS
 
 pytestmark = pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
@@ -115,3 +116,30 @@ def test_the_sparse_member_refuses_an_exact_new_run():
     model = Surrogate(["sparse"], folds=2).fit(x, y, y_var=0.01)
     with pytest.raises(ValueError, match=r"sparse member .* an error bar is 0\. Make it positive"):
         model.condition(x[:1] / 2, y[:1], y_var=0.0)
+
+
+def test_runs_far_beyond_a_logarithms_range_do_not_spoil_the_rest():
+    x = torch.logspace(3, 7, 12)[:, None]
+    model = Surrogate(**QUICK).fit(x, x[:, 0] ** -0.4 * (3 + x[:, 0].log().sin() / 9))
+    far = torch.tensor([[1e-3], [1.0]])
+    newer = model.condition(far, far[:, 0] ** -0.4 * (3 + far[:, 0].log().sin() / 9))
+    assert newer.predict(2 * x[:-1]) == approx(model.predict(2 * x[:-1]), rel=0.01)
+    with pytest.warns(KrigingWarning, match="a partial without its value is unused"):
+        model.condition([[5e3]], [torch.nan], [[-1e-5]])
+
+
+def test_each_output_has_its_own_error_bars_and_may_lack_new_results():
+    x, y, _ = runs(torch.sum, 12, 2)
+    y = torch.column_stack([y, y.sin()])
+    variances = torch.tensor([1e-2, 1e-6]).expand(12, 2)
+    model = Surrogate(**QUICK).fit(x, y, y_var=variances)
+    assert model[1].data.y_var.max() == 1e-6
+    newer = model.condition(x[:1] / 2, [[0.5, torch.nan]], y_var=variances[:1])
+    assert [len(newer[j].data.x) for j in range(2)] == [13, 12]
+
+
+def test_new_error_bars_join_a_noise_that_was_learnt():
+    x = torch.rand(150, 1)
+    model = Surrogate(**QUICK).fit(x, (6 * x[:, 0]).sin() + 0.01 * 50 ** x[:, 0] * torch.randn(150))
+    newer = model.condition([[0.9]], [-0.5], y_var=[1e-8])
+    assert newer.predict([[0.9]]) == approx(-0.5, abs=1e-3)

@@ -139,7 +139,7 @@ def test_it_gives_the_same_on_any_device(accelerator):
 
 def test_a_table_names_its_fidelities(tmp_path, capsys):
     x, y, dy, fidelity = joined(runs(cheap, 24, 2, seed=1), runs(costly, 8, 2, seed=2))
-    table = pd.DataFrame(torch.column_stack([x, y, dy]), columns="a b f df_da df_db".split())
+    table = pd.DataFrame(torch.column_stack([x, y, dy]), columns=["a", "b", "f", "df_da", "df_db"])
     table["mesh"] = np.array(["rough", "fine"])[fidelity]
     table.to_csv(path := tmp_path / "runs.csv", index=False)
     command = ["fit", str(path), "--target", "f", "--fidelity", "mesh", "--out", str(tmp_path)]

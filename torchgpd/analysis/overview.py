@@ -44,7 +44,9 @@ def in_words(
     given += "inputs" if d > 1 else "input"
     if data.dims:
         given += ", with gradients"
-    if without_value := int(data.y.isnan().sum()):
+    if not data.has_any_value:
+        given += " alone. They leave a constant open, so it is taken to be 0 at the first run."
+    elif without_value := int(data.y.isnan().sum()):
         given += f"; {without_value} of them without a value"
     if np.isnan(scores.normalised_rmse):
         return [given, "It is the same in every run."]
@@ -56,9 +58,12 @@ def _accuracy(scores: Scores, is_noise: bool) -> list[str]:
     percent = float(f"{100 * error:.2g}")
     verdict = next(word for limit, word in _VERDICTS.items() if error <= limit)
     opening = "Its errors look like the runs' own noise." if is_noise else f"The fit is {verdict}."
+    subject, spread = "its RMSE", "the values' standard deviation"
+    if scores.is_of_partials:
+        subject, spread = "the RMSE of its partials, times their inputs' ranges,", "their size"
     return [
-        f"{opening} On {scores.runs} runs that it did not see, its RMSE is "
-        f"{scores.rmse:.3g}: {percent:g}% of the values' standard deviation.",
+        f"{opening} On {scores.runs} runs that it did not see, {subject} is "
+        f"{scores.rmse:.3g}: {percent:g}% of {spread}.",
         f"Its 95% intervals, which were sized on those runs, hold {scores.coverage:.0%} of them.",
     ]
 

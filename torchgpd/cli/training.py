@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch.nn.functional import pad
 
 from torchgpd.analysis import Scores
 from torchgpd.cli import output
@@ -102,6 +103,9 @@ def _held_out_scores(
     for target, one in model.by_output().items():
         runs = Observations(test.x, *test.outputs[target])
         gradient = gradients and bool(runs.dims) and one.has_gradient
+        if settings.auto and not one.data.has_any_value:  # Their values have another constant.
+            runs = replace(runs, table=pad(runs.table[:, 1:], (1, 0), value=torch.nan))
+            gradient = True
         noise: Any = True
         if runs.y_var is not None and one.data.y_var is not None and not settings.auto:
             noise = runs.y_var  # A run's own error bar says more than a smooth fit to the others'.

@@ -88,7 +88,7 @@ class Dataset:
         Args:
             X, y, dy: ``(n, d)``; ``(n,)`` or ``(n, k)``; and ``(n, d)`` or ``(n, k, d)``, or a
                 frame with columns such as ``dcd_dmach``. For gradients alone, ``y`` is None.
-            y_var, dy_var: Known noise variances, for one output.
+            y_var, dy_var: Known noise variances: for all outputs alike, or shaped as those two.
             schema: How to read the columns; by default, as numbers and dates. For text or
                 booleans, pass ``Schema.infer(X, categories=True)``.
             like: A model's runs, if these are to join them.
@@ -124,11 +124,15 @@ class Dataset:
         dy = frames.following_columns_of(X, dy, schema.names)
         dy_var = frames.following_columns_of(X, dy_var, schema.names)
         outputs = {}
-        for target, own, partials in zip(schema.targets, values.mT, _jacobians(dy, schema, x)):
+        jacobians = _jacobians(dy, schema, x)
+        for place, (target, own, partials) in enumerate(zip(schema.targets, values.mT, jacobians)):
+            value_noise = _of_output(y_var, place, schema.targets, ndim=2)
             partial_noise = frames.partials_in_order("dy_var", dy_var, schema.names, target)
+            partial_noise = _of_output(partial_noise, place, schema.targets, ndim=3)
             outputs[target] = _checked(
-                x, own, partials, y_var, partial_noise, is_alone=like is None
+                x, own, partials, value_noise, partial_noise, is_alone=like is None
             )
+        _refuse_if_unobserved(torch.cat([output.table for output in outputs.values()], 1))
         return cls(schema, x, outputs, frames.row_names(X))
 
     @classmethod
@@ -269,6 +273,14 @@ def _no_values(dy: Any, schema: Schema, x: Tensor) -> Tensor:
     return x.new_full((len(x), count), torch.nan)
 
 
+def _of_output(variances: Any, place: int, targets: list[str], ndim: int) -> Any:
+    """One output's, from variances that have an axis for the outputs; any others serve all."""
+    if len(targets) == 1 or variances is None or np.ndim(variances) != ndim:
+        return variances
+    variances = as_numbers("A variance", frames.in_order("y_var", variances, targets))
+    return variances[:, place] if variances.shape[1] == len(targets) else variances
+
+
 def _jacobians(dy: Any, schema: Schema, x: Tensor) -> Sequence[Tensor | None]:
     """Each output's ``(n, p)`` partials, or None."""
     n = len(x)
@@ -333,7 +345,7 @@ def _checked(
         sizes = table.abs().nan_to_num()
         too_small = (sizes < limits.tiny**_SMALLEST_POWER).all() & (sizes > 0).any()
         refuse("y", too_small, f"too small for {x.dtype}; change its units")
-    _refuse_if_unobserved(table)
+        _refuse_if_unobserved(table)
 
     y_var = _variances("y_var", y_var, x, of=values)
     dy_var = _variances("dy_var", dy_var, x, of=partials)

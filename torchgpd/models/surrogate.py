@@ -108,19 +108,21 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         ``y`` is ``(n,)`` or ``(n, k)``, and ``dy`` is ``(n, d)`` or ``(n, k, d)``, or a frame with
         columns such as ``dcd_dmach``. NaN in either is "not observed". ``y_var`` and ``dy_var``
-        are known noise variances, for one output. Or ``X`` is a ``Dataset``, and ``y`` is None.
+        are known noise variances. For gradients alone, ``y`` is None.
         ``fidelity`` has a number for each run; it predicts the highest, with the help of the rest.
+        Or ``X`` is a ``Dataset``, and ``y`` is None.
         """
         if isinstance(X, Dataset) and all(part is None for part in (y, dy, y_var, dy_var)):
             return self._fit(X.with_fidelity(fidelity), is_vector=len(X.outputs) == 1)
-        if y is None:
+        if y is None and dy is None:
             raise ValueError("A fit requires y to be passed, but the target y is None.")
         X = _as_scikit_learn_expects(X)
-        if not hasattr(y, "shape"):
+        if y is not None and not hasattr(y, "shape"):
             y = np.asarray(y)
         schema = Schema.infer(X, categories=True)
         dataset = Dataset.from_arrays(X, y, dy, y_var, dy_var, schema=schema, dtype=torch.float64)
-        return self._fit(dataset.with_fidelity(fidelity), is_vector=len(y.shape) == 1)
+        is_vector = len(dataset.outputs) == 1 if y is None else len(y.shape) == 1
+        return self._fit(dataset.with_fidelity(fidelity), is_vector)
 
     @classmethod
     def from_table(
@@ -226,6 +228,12 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self._single_output().with_cheaper_points
 
     data_ = data
+
+    @property
+    def anchor(self) -> Tensor | None:
+        """From gradients alone, one output is 0 at this point, its first run; otherwise None."""
+        data = self._single_output().data
+        return None if data.has_any_value else self._schema.codes(data.x[:1])[0]
 
     @property
     def has_gradient(self) -> bool:

@@ -72,6 +72,20 @@ class Blend:
         if favourite is not None:
             weights = (torch.arange(len(weights), device=weights.device) == favourite).to(weights)
         weights = _stacked_if_clearly_better(weights, predicted, values)
+        return cls._calibrated(weights, means, variances, table)
+
+    @classmethod
+    def of_partials(cls, means: Tensor, variances: Tensor, table: Tensor, spans: Tensor) -> "Blend":
+        """For a table without values. ``spans`` bring its columns to one unit."""
+        weights = _earned(_regrets(((means - table) * spans)[..., 1:].flatten(1)))
+        blend = cls._calibrated(_without_least(weights), means, variances, table)
+        factors = blend.factors[:, 1:].repeat(1, 2)  # The partials' must serve the values too.
+        return replace(blend, factors=factors, overall=blend.overall[1:].repeat(2))
+
+    @classmethod
+    def _calibrated(
+        cls, weights: Tensor, means: Tensor, variances: Tensor, table: Tensor
+    ) -> "Blend":
         squares = (means - table).square() / variances
         factors = torch.stack([_likeliest_factors(each) for each in squares])
         blend = cls(weights, factors, table.new_ones(2), _DEGREES_OF_FREEDOM, _DISAGREEMENT_FACTOR)
@@ -156,7 +170,7 @@ def _squared_scale(degrees_of_freedom: float) -> float:
 def relative_share(values: Tensor) -> float:
     """How far relative errors count: from 0, up to 1 if the values keep a sign over decades."""
     values = values[~values.isnan()]
-    if not ((values > 0).all() or (values < 0).all()):
+    if not len(values) or not ((values > 0).all() or (values < 0).all()):
         return 0.0
     logs = values.abs().log10()
     decades = logs.max() - logs.min()
@@ -170,10 +184,18 @@ def _weights(means: Tensor, values: Tensor) -> Tensor:
     # Over decades, the greatest runs make all the error, and a member may swamp the rest unseen.
     if share := relative_share(values):
         regrets = regrets.maximum(share * _regrets(errors / values))
-    weights = (-_LOSS_POWER * regrets).softmax(0)
+    weights = _earned(regrets)
     keeping_sign = torch.where((means.sign() == values.sign()).all(1), weights, 0)
     if share == 1 and keeping_sign.sum() >= _WEIGHT_TO_KEEP_SIGN:
         weights = keeping_sign / keeping_sign.sum()
+    return _without_least(weights)
+
+
+def _earned(regrets: Tensor) -> Tensor:
+    return (-_LOSS_POWER * regrets).softmax(0)
+
+
+def _without_least(weights: Tensor) -> Tensor:
     weights = torch.where(weights >= _MIN_WEIGHT, weights, 0)
     return weights / weights.sum()
 

@@ -29,6 +29,7 @@ from torchgpd.models.ensemble.race import (
 from torchgpd.models.ensemble.scale_search import choose_scales
 from torchgpd.models.ensemble.scales import LINEAR, OUTPUT, LogOutput, Scales
 from torchgpd.models.ensemble.sparse_member import SparseProcess
+from torchgpd.runtime import warn
 from torchgpd.storage.file import prefixed, tensors_under
 
 _FINAL_STARTS = 4  # Of the search for the hyperparameters that are kept.
@@ -85,15 +86,9 @@ class Ensemble:
 
         tried = suitable(whole.data, names, left_out)
         held_out = race(whole, tried, names is not None, folds, bar)
-        table = whole.data.table[held_out.rows, : held_out.means.shape[-1]]
-        is_favoured = leaves_only_noise(whole, held_out.names)
-        favourite = held_out.names.index(SPARSE) if is_favoured else None
-        error_bars = None if whole.data.y_var is None else whole.data.y_var[held_out.rows, 0]
-        blend = Blend.fit(held_out.means, held_out.variances, table, favourite, error_bars)
-        if cheaper is not None:  # Costly runs are few.
-            blend = blend.cautious(len(held_out.rows))
+        blend = _blend_of(whole, held_out)
         if scales.output is not None:
-            errors = blend.weights @ held_out.means[..., 0] - table[:, 0]
+            errors = blend.weights @ held_out.means[..., 0] - whole.data.y[held_out.rows]
             error = float(errors.square().mean().sqrt())
             scales = replace(scales, output=scales.output.trusted(error))
 
@@ -121,8 +116,7 @@ class Ensemble:
         """Its runs, and then the cheaper ones as points at which nothing was observed."""
         data = self.data
         for each in self.chain[1:]:
-            blank = torch.full_like(each.data.table, torch.nan)
-            data = data.extended(Observations(each.data.x, blank))
+            data = data.extended(_points_of(each.data))
         return data
 
     @property
@@ -198,22 +192,39 @@ class Ensemble:
 
     def conditioned(self, new: Observations) -> "Ensemble":
         """With more runs. The scales, the hyperparameters and the blend stay as they are."""
-        data = _without_repeats(self.data.extended(new), kept=len(self.data.x))
+        old = self.data if new.y_var is None else self._with_learnt_error_bars()
+        data = _without_repeats(old.extended(new), kept=len(self.data.x))
         added = torch.arange(len(self.data.x), len(data.x), device=data.x.device)
         if not len(added):
             return self
         self.scales.require_sign(new.y)
-        runs = with_profile(self.scales.runs(data), self.noise)
+        has_lone_slopes = (new.observed.any(1) & ~new.observed[:, 0]).any()
+        if has_lone_slopes and self.scales.output is not None:
+            warn(
+                "The model takes the output's logarithm, so a partial without its value is unused."
+            )
+        scales = self.scales.covering(self.data, new)
+        runs = with_profile(scales.runs(data), self.noise)
         members = {
             name: member.conditioned(runs, runs.subset(added))
             for name, member in self.members.items()
         }
-        return replace(self, data=data, members=members)
+        return replace(self, data=data, members=members, scales=scales)
+
+    def _with_learnt_error_bars(self) -> Observations:
+        """Its runs, with the variances of any noise profile that it learnt."""
+        if self.noise is None or not self.has_learnt_noise:
+            return self.data
+        runs = self.scales.runs(self.data)
+        variances = self.scales.variances(self.data.x, runs.table[:, :1], self.noise(runs.x, 1))
+        return replace(self.data, y_var=variances.nan_to_num())
 
     def on(self, cheaper: "Ensemble") -> "Ensemble":
         """With another model of the cheaper runs, on the same scales."""
-        runs = with_profile(self.scales.runs(self.data), self.noise)
-        return replace(self, members=self.members | {CORRECTED: self.corrected.on(cheaper, runs)})
+        scales = self.scales.covering(self.data, _points_of(cheaper.data))
+        runs = with_profile(scales.runs(self.data), self.noise)
+        members = self.members | {CORRECTED: self.corrected.on(cheaper, runs)}
+        return replace(self, members=members, scales=scales)
 
     def validation(self) -> Scores:
         """The blend's scores on the held-out runs. Its weights were taken from them."""
@@ -277,6 +288,22 @@ class Ensemble:
         level = description.get("level", "")
         levels = tuple(description.get("levels", ()))
         return cls(data, held_out, blend, members, scales, noise, level=level, levels=levels)
+
+
+def _points_of(runs: Observations) -> Observations:
+    return Observations(runs.x, torch.full_like(runs.table, torch.nan))
+
+
+def _blend_of(whole: TrainingSet, held_out: HeldOutPredictions) -> Blend:
+    runs = whole.data
+    width = held_out.means.shape[-1]
+    predictions = held_out.means, held_out.variances, runs.table[held_out.rows, :width]
+    if not runs.has_any_value:
+        return Blend.of_partials(*predictions, runs.spans)
+    favourite = held_out.names.index(SPARSE) if leaves_only_noise(whole, held_out.names) else None
+    error_bars = None if runs.y_var is None else runs.y_var[held_out.rows, 0]
+    blend = Blend.fit(*predictions, favourite, error_bars)
+    return blend if whole.cheaper is None else blend.cautious(len(held_out.rows))
 
 
 @torch.no_grad()

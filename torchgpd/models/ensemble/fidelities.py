@@ -60,6 +60,8 @@ def _on_best_base(
     runs: Observations, cheaper: list[Ensemble], fixed: Mapping[int, str], fit: Fit
 ) -> Ensemble:
     """On the costliest of the ``cheaper`` models that helps, or else on none."""
+    if cheaper and not runs.has_any_value:
+        raise ValueError("Only the cheapest level can have gradients alone.")
     for base in reversed(cheaper):
         if _has_signal(base.validation()):
             model = fit(runs, fixed, base)
@@ -70,13 +72,15 @@ def _on_best_base(
 
 def _has_signal(scores: Scores) -> bool:
     """A model of noise wiggles at random, and a few costly runs could follow that by chance."""
-    pairs = torch.stack([scores.prediction.mean, scores.data.y])
+    pairs = torch.stack([scores.predicted, scores.actual])[:, ~scores.actual.isnan()]
     correlation = float(torch.corrcoef(pairs)[0, 1])
     return correlation > min(_SIGNAL_SIGMAS / math.sqrt(scores.runs), _CLEAR_CORRELATION)
 
 
 def conditioned(model: Ensemble, new: Observations, given: Any) -> Ensemble:
     """With more runs, at the ``given`` fidelities; with None, at the highest."""
+    if not new.observed.any():  # Other outputs have results there.
+        return model
     if given is None:
         return model.conditioned(new)
     if not model.levels:

@@ -55,6 +55,7 @@ class GlobalProcess(Member):
     max_log_amplitude: float
 
     description = "a lengthscale for each input"
+    takes_gradients_alone = True
 
     @classmethod
     def suits(cls, data: Observations) -> bool:
@@ -206,6 +207,7 @@ class LogProcess(GlobalProcess):
     """A rotated process of the output's logarithm. It predicts the output's median."""
 
     description = "the output's logarithm, on turned axes"
+    takes_gradients_alone = False
     sign: ClassVar[int] = 1  # Of every value.
 
     @classmethod

@@ -22,6 +22,7 @@ class Member(ABC):
     """All that an ensemble knows of one kind of model."""
 
     description: ClassVar[str]  # As the summary prints it.
+    takes_gradients_alone: ClassVar[bool] = False  # If so, it must be 0 at the first run.
 
     @classmethod
     def obstacle(cls, data: Observations) -> str | None:
@@ -153,7 +154,12 @@ def at_both(function: Callable[[Tensor], Tensor], x1: Tensor, x2: Tensor) -> tup
 def sample_of(data: Observations, observations: int) -> Observations:
     """All the runs, or a fixed random sample with about this many observations."""
     count = max(_MIN_GLOBAL_RUNS, observations * len(data.x) // len(data))
-    return data if count >= len(data.x) else data.subset(shuffled(data.x)[:count])
+    if count >= len(data.x):
+        return data
+    order = shuffled(data.x)
+    if not data.has_any_value:  # The first run fixes the constant, which the members must share.
+        order = order[(order != 0).byte().argsort(stable=True)]
+    return data.subset(order[:count])
 
 
 def run_tensors(data: Observations) -> dict[str, Tensor]:

@@ -45,6 +45,9 @@ def suitable(
     wanted = set(MEMBERS) - set(left_out) if names is None else names
     kinds = {name: kind for name, kind in MEMBERS.items() if name in wanted}
     obstacles = {name: kind.obstacle(data) for name, kind in kinds.items()}
+    if not data.has_any_value:
+        unable = (name for name, kind in kinds.items() if not kind.takes_gradients_alone)
+        obstacles |= dict.fromkeys(unable, "needs values, not gradients alone")
     possible = [name for name, obstacle in obstacles.items() if obstacle is None]
     if not possible:
         reasons = "; ".join(f"{name!r} {obstacle}" for name, obstacle in obstacles.items())

@@ -75,6 +75,7 @@ def _may_be_noisy(data: Observations, held_out: HeldOutPredictions) -> bool:
     """Whether every member leaves much unexplained, and the gradients could reduce the inputs."""
     if (
         len(held_out.rows) < _MIN_NOISY_RUNS
+        or not data.has_any_value
         or not has_whole_gradients(data)
         or SparseProcess.obstacle(data)
     ):
@@ -107,10 +108,12 @@ def _cross_validate(
 
 def _held_out_masks(data: Observations, requested: int, is_noisy: bool) -> list[Tensor]:
     """For each fold that is to be fitted, a mask of the runs that it leaves out."""
-    distinct_runs = len(data.x[~data.y.isnan()].unique(dim=0))
+    scored = data.observed[:, 0] if data.has_any_value else data.observed.any(1)
+    distinct_runs = len(data.x[scored.to(data.x.device)].unique(dim=0))
     if distinct_runs < 3:
+        result = "value" if data.has_any_value else "partial"
         raise ValueError(
-            f"A surrogate needs 3 distinct runs with a value; got {distinct_runs} sample(s)."
+            f"A surrogate needs 3 distinct runs with a {result}; got {distinct_runs} sample(s)."
         )
     runs_per_fold = _HELD_OUT_IF_NOISY if is_noisy else _RUNS_PER_FOLD
     enough = _HELD_OUT_IF_NOISY if is_noisy else _ENOUGH_HELD_OUT

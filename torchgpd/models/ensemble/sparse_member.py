@@ -46,7 +46,8 @@ class Reduction:
         slopes = data.table[~data.table[:, 1:].isnan().any(1), 1:]
         values = data.y[~data.y.isnan()]
         # The values' mean is itself unsure by this much.
-        return cls(*leading_axes(data.x, slopes, negligible=values.var() / len(data.x)))
+        negligible = values.var() / len(data.x) if len(values) > 1 else slopes.new_zeros(())
+        return cls(*leading_axes(data.x, slopes, negligible))
 
     def runs(self, data: Observations) -> Observations:
         if self.gradient_map is None:
@@ -80,6 +81,7 @@ class SparseProcess(Member):
 
     description = "a sparse process on the directions that matter"
     first_format = 5
+    takes_gradients_alone = True
 
     @classmethod
     def obstacle(cls, data: Observations) -> str | None:
@@ -105,6 +107,8 @@ class SparseProcess(Member):
             return cls._rebuilt(data, whole.reduction, whole.noise, state)
 
         reduction = Reduction.of(data)
+        if not data.has_any_value:  # Nothing tells whether a quick fit misses only noise.
+            return cls._searched(data, reduction, _THOROUGH)
         member = cls._searched(data, reduction, _QUICK)
         if not member.misses_only_noise(data):
             return member
