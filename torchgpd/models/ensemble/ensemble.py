@@ -130,7 +130,9 @@ class Ensemble:
         formats = [member.first_format for member in self.members.values()]
         if self.noise is not None or not self.scales.is_linear:
             formats.append(SCALES_FORMAT)
-        return max(*formats, FIDELITY_FORMAT if self.level else 0)
+        if self.level or not self.data.has_any_value:
+            formats.append(FIDELITY_FORMAT)
+        return max(formats)
 
     @property
     def leaves_only_noise(self) -> bool:
