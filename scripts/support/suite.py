@@ -48,7 +48,7 @@ def _simulated(function: Callable[..., Tensor], box: list[tuple[float, float]], 
     return problems.evaluate(lambda x: function(*x.unbind(1)), x)
 
 
-def _borehole(rw, r, tu, hu, tl, hl, length, kw):
+def borehole(rw, r, tu, hu, tl, hl, length, kw):
     log = (r / rw).log()
     return 2 * torch.pi * tu * (hu - hl) / (log * (1 + tu / tl) + 2 * length * tu / (rw**2 * kw))
 
@@ -77,8 +77,8 @@ def _ishigami(a, b, c):
     return a.sin() * (1 + 0.1 * c**4) + 7 * b.sin() ** 2
 
 
-_BOXES = {
-    _borehole: [
+BOXES = {
+    borehole: [
         *[(0.05, 0.15), (100, 50000), (63070, 115600), (990, 1110)],
         *[(63.1, 116), (700, 820), (1120, 1680), (9855, 12045)],
     ],
@@ -96,7 +96,7 @@ _BOXES = {
 
 
 def _simulator(function: Callable[..., Tensor]) -> Callable[[int], Runs]:
-    return partial(_simulated, function, _BOXES[function])
+    return partial(_simulated, function, BOXES[function])
 
 
 CASES = {
@@ -111,7 +111,7 @@ CASES = {
     "motorcycle": Case(partial(table, "mcycle", "accel", slice(1)), 90, repeats=7),
     "DACE": Case(partial(table, "dace_data1", "y", slice(2)), 50, repeats=9),
     "C-Mod": Case(partial(table, "cmod_density", "density", slice(1)), 23, repeats=15),
-    "borehole": Case(_simulator(_borehole), 60, 20, repeats=5),
+    "borehole": Case(_simulator(borehole), 60, 20, repeats=5),
     "piston": Case(_simulator(_piston), 60, 20, repeats=5),
     "wing weight": Case(_simulator(_wing_weight), 60, 20, repeats=5),
     "OTL circuit": Case(_simulator(_otl_circuit), 60, 20, repeats=5),

@@ -67,15 +67,17 @@ def detrended(problem: Problem) -> Tensor:
     data = precise_only(problem.data)
     if problem.options.trend in ("zero", "constant"):  # Neither changes a spread or a slope.
         return data.table
-    entries = (problem.data.points, problem.data.kinds)
-    precise = ~data.table[entries].isnan()
+    points, kinds = problem.data.points, problem.data.kinds
+    in_table = kinds < data.table.shape[1]
+    entries = points[in_table], kinds[in_table]
+    precise = (~in_table).masked_scatter(in_table, ~data.table[entries].isnan())
     residuals = problem.residuals
     if not precise.all():  # The problem's own fit is pulled by the imprecise ones.
         basis = problem.criterion.basis
-        spans = data.spans[problem.data.kinds]
+        spans = problem.data.row_scales
         shift = (basis * spans[:, None])[precise].pinverse() @ (residuals * spans)[precise]
         residuals = residuals - basis @ shift
-    return data.table.index_put(entries, residuals.masked_fill(~precise, torch.nan))
+    return data.table.index_put(entries, residuals.masked_fill(~precise, torch.nan)[in_table])
 
 
 def median_deviation(values: Tensor) -> Tensor:

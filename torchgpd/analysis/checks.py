@@ -71,6 +71,7 @@ def check_after_fit(model: SingleProcess) -> None:
     """Warn of faulty runs, and of a fit that does not suit the data. The solver must be exact."""
     posterior = model.solved.exact_posterior(Ability.LEAVE_ONE_OUT)
     warn(_failure_to_interpolate(model, posterior))
+    warn(_derivatives_taken_for_noise(model.data, posterior))
     for message in _left_out_warnings(model, posterior):
         warn(message)
 
@@ -137,7 +138,7 @@ def _failure_to_interpolate(model: SingleProcess, posterior: ExactPosterior) -> 
     weights = posterior.factor.solved()[0].squeeze(-1)
     errors = (problem.criterion.nugget * posterior.factor.diagonal * weights).abs()
     is_exact = posterior.process.noise_on(data) == 0
-    worst, row = (errors * is_exact * data.spans[data.kinds]).max(0)
+    worst, row = (errors * is_exact * data.row_scales).max(0)
     if worst <= _MAX_INTERPOLATION_ERROR * problem.spread.sqrt():
         return None
     run = run_name(model.run_names, int(data.points[row]))
@@ -247,6 +248,24 @@ def _signal_taken_for_noise(model: SingleProcess) -> str | None:
         f"standard deviation{about}, and {sign}. Intervals without the noise may miss the true "
         "values. If the runs are exact, fit each regime on its own; if not, give their error bars."
     )
+
+
+def _derivatives_taken_for_noise(data: Observations, posterior: ExactPosterior) -> str | None:
+    """Slopes or Hessians that contradict the other observations end up as their own noise."""
+    noise = (posterior.process.noise_on(data) - data.known_noise) * posterior.sigma2
+    for block, columns in zip(data.other_blocks, data.block_columns[2:]):
+        weights = (
+            data.row_scales.square() * (columns.start <= data.kinds) * (data.kinds < columns.stop)
+        )
+        size = (weights * data.targets.square()).sum()
+        share = float(((weights * noise).sum() / size).sqrt())
+        if size > 0 and share > _LARGE_NOISE:
+            return (
+                f"The {block.name} do not agree with the other observations: their estimated noise "
+                f"is {share:.0%} of their size. Unless they are that noisy, check their signs, "
+                "their units and the order of the inputs."
+            )
+    return None
 
 
 def _residual_correlation(model: SingleProcess) -> float:

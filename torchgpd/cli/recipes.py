@@ -49,7 +49,7 @@ class SurrogateRecipe:
         self.model = Surrogate() if settings.folds is None else Surrogate(folds=settings.folds)
 
     def fit(self, train: Dataset) -> Model:
-        self.model.fit(train, None)
+        self.model.fit(train.without_others("--auto"), None)
         self.model.is_vector_ = False  # --target is a list, so predict gives a column for each.
         return self.model
 
@@ -221,7 +221,8 @@ def _describe(model: Kriging, passed_over: list[str]) -> list[str]:
     partials = _counted(int(data.observed[:, 1:].sum()), "partial")
     bars = "" if data.y_var is None else ", with error bars"
     lines = [f"{model.target} from {', '.join(model.inputs)}"]
-    lines.append(f"{len(data.x)} runs: {values} and {partials}{bars}")
+    *counts, last = values, partials, *data.other_counts()
+    lines.append(f"{len(data.x)} runs: {', '.join(counts)} and {last}{bars}")
     if model.anchor is not None:
         point = ", ".join(
             f"{name} = {at:g}" for name, at in zip(model.inputs, model.anchor.tolist())

@@ -7,6 +7,7 @@ import torch
 
 from torchgpd.data.conversion import as_numbers, is_frame
 from torchgpd.data.tables import PartialNames, split_unit
+from torchgpd.data.tables.names import letters_and_digits
 from torchgpd.runtime import warn
 
 _ANY_OUTPUT = {"y", "f"}  # As in dy_dmach, which suits a target of any name.
@@ -162,17 +163,66 @@ def output_names(y: Any, count: int) -> list[str] | None:
     return [str(name)] if name else None
 
 
-def following_columns_of(X: Any, partials: Any, inputs: list[str] | None) -> Any:
+def following_columns_of(X: Any, partials: Any, inputs: list[str] | None, name: str = "dy") -> Any:
     """Partials without names follow the columns of the ``X`` that they came with."""
     given = column_names(X)
     if partials is None or is_frame(partials) or not (given and inputs):
         return partials
     if given == inputs or sorted(given) != sorted(inputs):
         return partials
-    partials = as_numbers("dy", partials)
+    partials = as_numbers(name, partials)
     if partials.shape[-1:] != (len(inputs),):
         return partials
     return partials[..., [given.index(name) for name in inputs]]
+
+
+def second_partials_apart(dy: Any, d2y: Any, inputs: list[str] | None) -> tuple[Any, Any]:
+    """``dy`` and ``d2y``, with any second derivatives in the frame ``dy`` moved to the latter."""
+    names = column_names(dy)
+    if not names or not inputs:
+        return dy, d2y
+    grammar = PartialNames(inputs)
+    seconds = [column for column in dy.columns if grammar.read_second(str(column))]
+    if not seconds:
+        return dy, d2y
+    if d2y is not None and d2y is not dy:
+        raise ValueError(f"dy has the second derivative {seconds[0]}; give them all in d2y.")
+    firsts = [column for column in dy.columns if column not in seconds]
+    return dy[firsts] if firsts else None, dy[seconds]
+
+
+def hessians_in_order(X: Any, d2y: Any, inputs: list[str] | None, target: str) -> Any:
+    """``(n, d, d)`` in the order of the inputs: a frame's by name, and others as ``X`` has them."""
+    if not is_frame(d2y):
+        hessians = as_numbers("d2y", d2y)
+        if hessians.ndim != 3:
+            return hessians
+        return following_columns_of(X, following_columns_of(X, hessians, inputs).mT, inputs).mT
+    if not inputs:
+        raise ValueError("d2y is a frame, so X must be one too, to name the inputs.")
+    grammar = PartialNames(inputs)
+    parsed = [grammar.read_second(str(name)) for name in d2y.columns]
+    outputs = {second.output.casefold() for second in parsed if second}
+    own = letters_and_digits(target)
+    if own not in outputs and len(outputs) > 1:
+        raise ValueError(f"d2y's columns are of several outputs, and none is {target}.")
+    is_named = target not in _ANY_OUTPUT and not target.isdigit()
+    if is_named and outputs and not outputs & {own, *_ANY_OUTPUT}:
+        warn(f"d2y's columns are named after {min(outputs)}, but were taken for those of {target}.")
+    given = as_numbers("d2y", d2y).double()
+    hessians = given.new_full((len(given), len(inputs), len(inputs)), torch.nan)
+    filled = set()
+    for name, second, column in zip(d2y.columns, parsed, given.mT):
+        if second and own in outputs and second.output.casefold() != own:
+            continue
+        if second is None or second.inputs is None or second.inputs in filled:
+            raise ValueError(
+                f"Cannot tell which second derivative d2y's column {name} is. Name each once, as "
+                f"d2{target}_d{inputs[0]}_d{inputs[-1]} or d2{target}_d{inputs[0]}2."
+            )
+        filled.add(second.inputs)
+        hessians[:, second.inputs[0], second.inputs[1]] = column
+    return hessians
 
 
 def without_units(X: Any, inputs: list[str] | None) -> Any:

@@ -3,7 +3,14 @@
 from torchgpd.gp.compiled_mean import CompiledMean, suits_arrays
 from torchgpd.gp.exact import Exact, ExactPosterior
 from torchgpd.gp.factor import Criterion, Factor, System, log_likelihood
-from torchgpd.gp.functionals import Functional, Partials, SecondPartials, Values, ValuesAndPartials
+from torchgpd.gp.functionals import (
+    Functional,
+    Partials,
+    SecondPartials,
+    Slopes,
+    Values,
+    ValuesAndPartials,
+)
 from torchgpd.gp.iterative import Iterative
 from torchgpd.gp.local import InputPartials, local_posterior
 from torchgpd.gp.model import Contents, Model

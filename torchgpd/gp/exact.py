@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgpd.gp.factor import Factor
-from torchgpd.gp.functionals import Axes, Functional, covariance_with, with_values
+from torchgpd.gp.functionals import Axes, Functional, SecondPartials, covariance_with, with_values
 from torchgpd.gp.noise import noise_in_residuals, nugget_hides_noise
 from torchgpd.gp.observations import Observations
 from torchgpd.gp.posterior import Ability, Posterior, Projection, Solver
@@ -170,7 +170,7 @@ class ExactPosterior(Posterior):
 
     @full_precision
     def leave_one_out(self, data: Observations) -> Mixture:
-        """Each run's value and partials, given all the other runs of the posterior's own ``data``.
+        """Each run's value, partials and Hessian, given the others in the posterior's own ``data``.
 
         It holds NaN where nothing was observed.
         """
@@ -178,14 +178,19 @@ class ExactPosterior(Posterior):
         table = data.table if data.dims else data.table[:, :1]
         width = table.shape[1]
         originals = data.originals.to(table.device)
-        residual = residual[originals, :width]
-        covariance = covariance[originals, :width, :width]
+        residual = residual[originals]
+        covariance = covariance[originals]
+        own = covariance[:, :width, :width]
         if data.axes:
-            mean, covariance = _in_the_inputs(data.axes, table, residual, covariance)
+            mean, own = _in_the_inputs(data.axes, table, residual[:, :width], own)
         else:
-            mean = table - residual
-        variance = covariance.diagonal(0, 1, 2) * self.sigma2
-        variance = variance.masked_fill(table.isnan(), torch.nan)
+            mean = table - residual[:, :width]
+        variance = own.diagonal(0, 1, 2)
+        for block, columns in zip(data.blocks, data.block_columns):
+            if isinstance(block.functional, SecondPartials):
+                mean = torch.cat([mean, block.targets - residual[:, columns]], 1)
+                variance = torch.cat([variance, covariance.diagonal(0, 1, 2)[:, columns]], 1)
+        variance = (variance * self.sigma2).masked_fill(mean.isnan(), torch.nan)
         freedom = self.criterion.degrees_of_freedom
         return Mixture(mean[None], variance[None], mean.new_ones(1), freedom)
 

@@ -1,4 +1,4 @@
-"""Linear functionals of a process: its values, partials and second partials at points.
+"""Linear functionals of a process: its values, partials, slopes and second partials at points.
 
 They are the rows and columns of every covariance matrix, whether observed or predicted.
 """
@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from torchgpd.kernels.bound import BoundKernel, unit_orders
 from torchgpd.kernels.formulas import Columns, Orders, take
+from torchgpd.kernels.formulas.directions import Directions
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,8 @@ class Functional:
 
     A subclass states the derivatives that it reads, in ``orders``. If its rows are combinations of
     those, it also overrides ``width``, ``combine`` and ``scales``; if it holds more for each point,
-    ``at``. Its covariances then follow from the kernel's derivatives.
+    ``at``. Its covariances then follow from the kernel's derivatives, one order at a time. They
+    are far quicker if it also states its rows as derivatives ``along`` directions.
 
     Attributes:
         kept: The places of the rows that exist, if some do not. A batch may have a set each.
@@ -42,6 +44,16 @@ class Functional:
     def width(self) -> int:
         """The number of rows at each point."""
         return len(self.orders)
+
+    @property
+    def along(self) -> list[Directions] | None:
+        """A point's rows in order, as runs of derivatives along directions; None if not stated."""
+        return None
+
+    @property
+    def where(self) -> Tensor:
+        """``(n, k)``: numbers that are equal at two points only if their rows are the same."""
+        return self.x
 
     @property
     def size(self) -> int:
@@ -73,11 +85,19 @@ class Functional:
         """``(width,)`` factors that give a point's rows the values' units, given input ranges."""
         return (ranges ** ranges.new_tensor(self.orders)).prod(-1)
 
+    def lengths(self, ranges: Tensor) -> Tensor:
+        """``(n, width)`` divisors of ``scales``, for rows whose units vary between the points."""
+        return self.x.new_ones(len(self.x), self.width)
+
     def select(self, derivatives: Tensor, axis: int) -> Tensor:
         """The rows, from every point's derivatives. Those lie along the axis -2 or -1."""
         if derivatives.ndim == 1:
             return self.select(derivatives.unsqueeze(-1), -2).squeeze(-1)
         rows = self.combine(derivatives) if axis == -2 else self.combine(derivatives.mT).mT
+        return self.existing(rows, axis)
+
+    def existing(self, rows: Tensor, axis: int) -> Tensor:
+        """From all the points' rows along the axis -2 or -1, those that exist."""
         if self.kept is not None and self.kept.ndim == 1:
             rows = rows.index_select(axis, self.kept)
         elif self.kept is not None:
@@ -94,13 +114,22 @@ class Functional:
 
     def covariance(self, kernel: BoundKernel, other: "Functional") -> Tensor:
         """``(..., size, other.size)``, under the prior."""
+        own, theirs = self.along, other.along
+        if not (own and theirs and kernel.formula.takes_directions):
+            return self.select(other.select(_derivatives(kernel, self, other), -1), -2)
+        self.check(kernel)
+        other.check(kernel)
+        strips = [
+            joined([kernel.along(self.x, other.x, left, right) for right in theirs], -1)
+            for left in own
+        ]
+        matrix = joined(strips, -3).flatten(-2).flatten(-3, -2)
+        return self.existing(other.existing(matrix, -1), -2)
 
-        def with_other(own: Orders) -> Tensor:
-            each = [kernel.derivative(self.x, other.x, own, theirs) for theirs in other.orders]
-            return other.select(torch.stack(each, -1).flatten(-2), -1)
-
-        derivatives = torch.stack([with_other(own) for own in self.orders], -2)
-        return self.select(derivatives.flatten(-3, -2), -2)
+    def check(self, kernel: BoundKernel) -> None:
+        """Raise unless the process has every derivative that the rows read."""
+        for orders in self.orders:
+            kernel.formula.check_orders(orders)
 
     def covariance_times(self, kernel: BoundKernel, other: "Functional", vector: Tensor) -> Tensor:
         """:meth:`covariance` times an ``(..., other.size, 1)`` vector."""
@@ -118,6 +147,30 @@ class Functional:
         if self.kept is not None:
             entries = entries.gather(-1, self.kept.expand(*entries.shape[:-1], -1))
         return entries if self.mask is None else entries * self.mask
+
+
+def _derivatives(kernel: BoundKernel, rows: Functional, columns: Functional) -> Tensor:
+    """The covariance of the derivatives that the two read. It serves any kernel."""
+    both = rows.orders + columns.orders
+    if max(map(sum, both)) > 1:
+        strips = [
+            torch.stack([kernel.derivative(rows.x, columns.x, a, b) for b in columns.orders], -1)
+            for a in rows.orders
+        ]
+        return torch.stack(strips, -3).flatten(-2).flatten(-3, -2)
+
+    dims = tuple(sorted({orders.index(1) for orders in both if any(orders)}))
+    sides = [dims if any(map(any, side.orders)) else () for side in (rows, columns)]
+    matrix = kernel.matrix(rows.x, columns.x, *sides)
+    for side, own_dims in (columns, sides[1]), (rows, sides[0]):
+        places = tuple(1 + dims.index(own.index(1)) if any(own) else 0 for own in side.orders)
+        matrix = take(matrix.unflatten(-1, (-1, 1 + len(own_dims))), places).flatten(-2).mT
+    return matrix
+
+
+def _axis_directions(x: Tensor) -> Tensor:
+    """``(1, d, d)``: the inputs' own axes, for every point."""
+    return torch.eye(x.shape[-1], dtype=x.dtype, device=x.device).unsqueeze(0)
 
 
 def _as_batch(x: Tensor, kernel: BoundKernel) -> tuple[int, ...]:
@@ -175,6 +228,12 @@ class ValuesAndPartials(Functional):
     @property
     def width(self) -> int:
         return 1 + len(self.dims)
+
+    @property
+    def along(self) -> list[Directions] | None:
+        if not self.dims:
+            return [()]
+        return None if self.axes else [(), (take(_axis_directions(self.x), self.dims).mT,)]
 
     def at(self, points: Tensor) -> Self:
         axes = None if self.axes is None else self.axes[points]
@@ -251,6 +310,39 @@ class Partials(Functional):
         return ranges
 
 
+@dataclass(frozen=True, kw_only=True)
+class Slopes(Partials):
+    """The slopes along ``(..., n, p, d)`` directions of any length."""
+
+    directions: Tensor
+
+    @property
+    def width(self) -> int:
+        return self.directions.shape[-2]
+
+    @property
+    def along(self) -> list[Directions]:
+        return [(self.directions,)]
+
+    @property
+    def where(self) -> Tensor:
+        return torch.cat([self.x, self.directions.flatten(1)], 1)
+
+    def combine(self, derivatives: Tensor) -> Tensor:
+        by_point = derivatives.unflatten(-2, (-1, self.x.shape[-1]))
+        return (self.directions @ by_point).flatten(-3, -2)
+
+    def at(self, points: Tensor) -> Self:
+        return replace(super().at(points), directions=self.directions[points])
+
+    def scales(self, ranges: Tensor) -> Tensor:
+        return ranges.new_ones(self.width)
+
+    def lengths(self, ranges: Tensor) -> Tensor:
+        """In ranges. A slope then has the noise that it would get from noisy partials."""
+        return torch.linalg.vector_norm(self.directions / ranges, dim=-1)
+
+
 @dataclass(frozen=True)
 class SecondPartials(Functional):
     """The upper triangle of the Hessian at each point, row by row."""
@@ -260,6 +352,12 @@ class SecondPartials(Functional):
         d = self.x.shape[-1]
         pairs = itertools.combinations_with_replacement(range(d), 2)
         return [unit_orders(d, *pair) for pair in pairs]
+
+    @property
+    def along(self) -> list[Directions]:
+        d = self.x.shape[-1]
+        axes = _axis_directions(self.x)
+        return [[axes[:, dims] for dims in torch.triu_indices(d, d, device=self.x.device)]]
 
     def variances(self, kernel: BoundKernel) -> Tensor:
         """It skips the covariances among a point's rows, which number about ``d⁴ / 4``."""

@@ -37,6 +37,9 @@ class Iterative(Solver):
         if not (0 < self.tolerance < 1 and self.max_iterations >= 1 and self.fit_rows >= 1):
             raise ValueError(f"The tolerance must be in (0, 1) and the counts positive: {self}")
 
+    def prepare(self, problem: Problem) -> None:
+        problem.data.refuse_other_blocks("The iterative solver", ' Use solver="exact".')
+
     def solve(
         self, problem: Problem, start: Tensor | None, progress: bool | None, alone: bool
     ) -> Posterior:

@@ -63,14 +63,24 @@ def estimate_new_noise(problem: Problem) -> None:
         runs = _some_runs(problem.data, columns)
         if len(runs) and _is_noisy(problem, _only(problem.data.subset(runs), columns)):
             _maximise_in_level(_sample_with(problem, runs), group)
+    data = problem.data
+    for block, observed in zip(data.other_blocks, data.observed_by_block[2:]):
+        if problem.levels.is_at_first_value(block.noise_group):
+            runs = _first_runs(data.x, observed.sum(1))
+            _maximise_in_level(_sample_with(problem, runs), block.noise_group, _DECISIVE_GAIN)
 
 
 def _some_runs(data: Observations, columns: Tensor) -> Tensor:
     """A fixed random few of the runs that observe any of the columns."""
-    order = shuffled(data.x).cpu()
-    counts = (data.observed & columns).sum(1)[order]
+    return _first_runs(data.x, (data.observed & columns).sum(1))
+
+
+def _first_runs(x: Tensor, counts: Tensor) -> Tensor:
+    """The same, given each run's number of observations."""
+    order = shuffled(x).cpu()
+    counts = counts[order]
     has_room = counts.cumsum(0) - counts < _SAMPLE_ROWS
-    return order[(counts > 0) & has_room].to(data.x.device)
+    return order[(counts > 0) & has_room].to(x.device)
 
 
 def _only(data: Observations, columns: Tensor) -> Observations:
@@ -149,7 +159,8 @@ def _sample_with(problem: Problem, runs: Tensor) -> Problem:
     return problem.on_subset(torch.cat([sample.rows, runs]).unique())
 
 
-def _maximise_in_level(problem: Problem, group: str) -> None:
+def _maximise_in_level(problem: Problem, group: str, least_gain: float | None = None) -> None:
+    """The level stays at its first value unless the log-likelihood rises by any ``least_gain``."""
     raw = problem.levels.get_parameter(f"raw_{group}")
     matrix = problem.snapshot().matrix(problem.data)
 
@@ -164,4 +175,6 @@ def _maximise_in_level(problem: Problem, group: str) -> None:
 
     bounds = math.log(FIRST_NOISE_RATIO), math.log(_MAX_NOISE_RATIO)
     options = {"xatol": _LOG_LEVEL_TOLERANCE}
-    raw.fill_(scipy.optimize.minimize_scalar(loss, bounds=bounds, options=options).x)
+    best = scipy.optimize.minimize_scalar(loss, bounds=bounds, options=options)
+    is_kept = least_gain is not None and loss(bounds[0]) - best.fun < least_gain
+    raw.fill_(bounds[0] if is_kept else best.x)

@@ -1,5 +1,6 @@
 """One output's runs as blocks of observations, laid out as the rows of a covariance matrix."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,14 +9,26 @@ import torch
 from torch import Tensor
 
 from torchgpd.data.dataset import Dataset
+from torchgpd.data.other_derivatives import OtherDerivatives
 from torchgpd.data.repeats import first_copies
-from torchgpd.gp.functionals import Axes, Functional, Partials, Values, ValuesAndPartials
+from torchgpd.gp.functionals import (
+    Axes,
+    Functional,
+    Partials,
+    SecondPartials,
+    Slopes,
+    Values,
+    ValuesAndPartials,
+    joined,
+)
 from torchgpd.kernels.formulas import Columns
 from torchgpd.runtime import has_values, input_ranges
 
 # The noise groups, by the names of their hyperparameters.
 VALUE_NOISE = "noise_ratio"
 GRADIENT_NOISE = "gradient_noise_ratio"
+SLOPE_NOISE = "slope_noise_ratio"
+HESSIAN_NOISE = "hessian_noise_ratio"
 
 # Building this many rows in vain costs less than a second group's three extra kernel calls.
 _MAX_WASTED_ROWS = 100
@@ -44,6 +57,12 @@ class Block:
     def subset(self, runs: Tensor) -> "Block":
         known_noise = None if self.known_noise is None else self.known_noise[runs]
         return Block(self.functional.at(runs), self.targets[runs], self.noise_group, known_noise)
+
+    @property
+    def name(self) -> str:
+        """What messages call it."""
+        names = {Slopes: "slopes along directions", SecondPartials: "second derivatives"}
+        return names.get(type(self.functional), type(self.functional).__name__)
 
     @property
     def known_or_zero(self) -> Tensor:
@@ -112,7 +131,35 @@ class Observations:
             refuse_arrays_beside(X, y, dy, y_var, dy_var)
         if isinstance(X, Observations):  # A copy, without the axes of another model.
             return X.subset(torch.arange(len(X.x), device=X.x.device))
-        return cls(X.x, *X.only_output)
+        return cls(X.x, *X.only_output).with_others(X.only_others)
+
+    def with_others(self, others: OtherDerivatives) -> "Observations":
+        """With these as the ``other_blocks``."""
+        blocks = []
+        if others.slopes is not None and others.directions is not None:
+            slopes = Slopes(self.x, directions=others.directions)
+            blocks.append(Block(slopes, others.slopes, SLOPE_NOISE, others.slope_var))
+        if others.second_partials is not None:
+            blocks.append(Block(SecondPartials(self.x), others.second_partials, HESSIAN_NOISE))
+        return replace(self, other_blocks=tuple(blocks))
+
+    @property
+    def others(self) -> OtherDerivatives:
+        """What :meth:`with_others` would be given for these. It drops no block in silence."""
+        parts: dict[str, Any] = {}
+        for block in self.other_blocks:
+            rows = block.functional
+            if isinstance(rows, Slopes) and "slopes" not in parts:
+                parts["slopes"] = block.targets
+                parts["slope_var"] = block.known_noise
+                parts["directions"] = rows.directions
+            elif isinstance(rows, SecondPartials) and block.known_noise is None:
+                parts["second_partials"] = block.targets
+            else:
+                raise ValueError(
+                    f"A Dataset, and so a file or added runs, cannot hold {block.name}."
+                )
+        return OtherDerivatives(**parts)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -123,7 +170,11 @@ class Observations:
 
     def arguments(self) -> dict[str, Any]:
         """What :meth:`of` would be given for these."""
-        self.refuse_other_blocks("Kriging's arguments")
+        self.refuse_other_blocks("These arguments")
+        return self.table_arguments()
+
+    def table_arguments(self) -> dict[str, Any]:
+        """The same for the values and partials alone, which leaves out :attr:`others`."""
         dy = self.table[:, 1:] if self.has_dy else None
         return {"X": self.x, "y": self.y, "dy": dy, "y_var": self.y_var, "dy_var": self.dy_var}
 
@@ -141,21 +192,25 @@ class Observations:
 
     def extended(self, new: "Observations") -> "Observations":
         """These runs, and then the new ones."""
-        for part in (self, new):
-            part.refuse_other_blocks("Added runs")
+        others = self.others.extended(len(self.x), new.others, len(new.x))
         return Observations(
             torch.cat([self.x, new.x]),
             torch.cat([self.table, new.table]),
             _joined_noise("y_var", self.blocks[0], new.blocks[0]),
             _joined_noise("dy_var", self.blocks[1], new.blocks[1]),
             self.has_dy or new.has_dy,
-        )
+        ).with_others(others)
 
-    def refuse_other_blocks(self, subject: str) -> None:
+    def other_counts(self) -> list[str]:
+        """Such as ``"30 second derivatives"``, for each of the other blocks."""
+        pairs = zip(self.other_blocks, self.observed_by_block[2:])
+        return [f"{int(observed.sum())} {block.name}" for block, observed in pairs]
+
+    def refuse_other_blocks(self, subject: str, advice: str = "") -> None:
         """For work that would otherwise drop them in silence."""
         if self.other_blocks:
-            kind = type(self.other_blocks[0].functional).__name__
-            raise ValueError(f"{subject} can hold values and partials alone, not {kind}.")
+            kinds = " or ".join(block.name for block in self.other_blocks)
+            raise ValueError(f"{subject} can take values and partials alone, not {kinds}.{advice}")
 
     # The blocks.
 
@@ -170,6 +225,12 @@ class Observations:
         """Which of each block's targets were observed, on the host."""
         others = (~block.targets.isnan().cpu() for block in self.other_blocks)
         return self.observed[:, :1], self.observed[:, 1:], *others
+
+    @property
+    def block_columns(self) -> list[slice]:
+        """Each block's place among the columns of them all."""
+        ends = itertools.accumulate((block.targets.shape[1] for block in self.blocks), initial=0)
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
 
     @cached_property
     def column_scales(self) -> Tensor:
@@ -216,12 +277,14 @@ class Observations:
         are then noisy replicates, of which some may agree by chance.
         """
         runs = torch.arange(len(self.x), device="cpu")
-        if not self.copies_count_once or self.has_known_noise or self.other_blocks:
+        if not self.copies_count_once or self.has_known_noise:
             return runs
-        originals = torch.from_numpy(first_copies(self.x, self.table))
+        where = joined([self.x, *(block.functional.where for block in self.other_blocks)], 1)
+        table = joined([self.table, *(block.targets for block in self.other_blocks)], 1)
+        originals = torch.from_numpy(first_copies(where, table))
         if torch.equal(originals, runs):
             return runs
-        at_one_point = torch.from_numpy(first_copies(self.x, self.table.isnan().to(self.x)))
+        at_one_point = torch.from_numpy(first_copies(where, table.isnan().to(self.x)))
         return originals if torch.equal(originals[at_one_point], originals) else runs
 
     @cached_property
@@ -286,6 +349,17 @@ class Observations:
             tables[1] = (self.axes.forward @ tables[1].unsqueeze(-1).nan_to_num()).squeeze(-1)
         return torch.cat(tables, 1)[self.points, self.kinds]
 
+    def row_lengths(self, ranges: Tensor) -> Tensor:
+        """Each row's entry in its functional's ``lengths``."""
+        lengths = [block.functional.lengths(ranges) for block in self.blocks]
+        return torch.cat(lengths, 1)[self.points, self.kinds]
+
+    @cached_property
+    def row_scales(self) -> Tensor:
+        """Factors that bring each row to the units of the values."""
+        scales = self.column_scales[self.kinds]
+        return scales / self.row_lengths(self.spans[1:]) if self.other_blocks else scales
+
     @cached_property
     def known_noise(self) -> Tensor:
         """Each row's known noise variance."""
@@ -298,7 +372,8 @@ class Observations:
         first_column = self.table.shape[1]
         for block, observed in zip(self.other_blocks, self.observed_by_block[2:]):
             columns = first_column + torch.arange(observed.shape[1], device="cpu")
-            groups += _grouped(block.functional, observed.any(1), observed, columns)
+            chosen = observed.any(1) & self.is_original
+            groups += _grouped(block.functional, chosen, observed, columns)
             first_column += len(columns)
         functionals, runs, columns_of_rows = zip(*groups)
         points, kinds = torch.stack([torch.cat(runs), torch.cat(columns_of_rows)]).to(self.x.device)

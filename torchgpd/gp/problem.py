@@ -97,7 +97,10 @@ class Problem(gpytorch.Module):
     def _observe(self, data: Observations, may_be_anchored: bool) -> None:
         options = self.options
         self.trend: Trend = make_trend(options.trend, data.x)
-        tree.bind(self.kernel, data.x).check_partials(data.dims, data.x.shape[1])
+        bound = tree.bind(self.kernel, data.x)
+        bound.check_partials(data.dims, data.x.shape[1])
+        for block in data.other_blocks:
+            block.functional.check(bound)
         noisy_partials = self.levels.has(GRADIENT_NOISE)
         data.refuse_contradictions(self.levels.has(VALUE_NOISE), noisy_partials)
         data = without_blind_directions(data, self.kernel, self.trend, noisy_partials)
@@ -105,12 +108,12 @@ class Problem(gpytorch.Module):
 
         basis = self._basis()
         if may_be_anchored and not data.has_any_value:
-            spanned = basis * data.column_scales[data.kinds].unsqueeze(-1)
+            spanned = basis * data.row_scales.unsqueeze(-1)
             self.trend = WithoutConstant.of(self.trend, data.x, spanned) or self.trend
             basis = self._basis()
 
         # An ordinary fit is taken out first, so that a large offset costs no digits later.
-        scales = data.column_scales[data.kinds]
+        scales = data.row_scales
         estimates_variance = options.variance is None
         self.offset = least_squares(basis, data.targets, scales, spare=int(estimates_variance))
         self.residuals = data.targets - basis @ self.offset
@@ -253,7 +256,7 @@ class Problem(gpytorch.Module):
         if not theta_holds_all or not len(free):
             return Process.stack([first, *map(at, tau[1:])])
         theta, noise = torch.func.vmap(numbers)(tau)
-        return Process(replace(first.kernel, theta=theta), noise)
+        return Process(replace(first.kernel, theta=theta), noise, first.ranges)
 
 
 def _joined_by_class(names: Sequence[str], classes: Sequence[int]) -> list[str]:

@@ -9,8 +9,14 @@ import torch
 from gpytorch.constraints import Positive
 from torch import Tensor, nn
 
-from torchgpd.gp.functionals import covariance_with, joined
-from torchgpd.gp.observations import GRADIENT_NOISE, VALUE_NOISE, Observations
+from torchgpd.gp.functionals import joined
+from torchgpd.gp.observations import (
+    GRADIENT_NOISE,
+    HESSIAN_NOISE,
+    SLOPE_NOISE,
+    VALUE_NOISE,
+    Observations,
+)
 from torchgpd.kernels.bound import BoundKernel
 from torchgpd.kernels.parameters import Natural, natural
 
@@ -31,6 +37,8 @@ class Variances(gpytorch.Module):
 
     noise_ratio = natural(VALUE_NOISE)
     gradient_noise_ratio = natural(GRADIENT_NOISE)
+    slope_noise_ratio = natural(SLOPE_NOISE)
+    hessian_noise_ratio = natural(HESSIAN_NOISE)
     process_variance = natural("process_variance")
 
     def __init__(self, data: Observations, estimate: bool) -> None:
@@ -68,13 +76,21 @@ class Variances(gpytorch.Module):
     @torch.no_grad()
     def copy_from(self, other: "Variances") -> None:
         """Take the other's spans, and the levels that both have, split if either's are."""
-        self.spans.copy_(other.spans)
+        theirs = other.spans_by_group()
+        for group, spans in self.spans_by_group().items():
+            if group in theirs and theirs[group].shape == spans.shape:
+                spans.copy_(theirs[group])
         own = dict(self.named_parameters())
         for name, raw in other.named_parameters():
             if name in own and raw.ndim > own[name].ndim:
                 self._set_raw(name, raw)
             elif name in own:
                 own[name].copy_(raw)
+
+    def spans_by_group(self) -> dict[str, Tensor]:
+        """Views of ``spans``."""
+        groups, widths = zip(*self.noise_groups)
+        return dict(zip(groups, self.spans.split(widths)))
 
     def _set_raw(self, name: str, raw: Tensor) -> None:
         self.register_parameter(name, nn.Parameter(raw.detach().clone()))
@@ -85,29 +101,41 @@ class Variances(gpytorch.Module):
             level = Natural(group).get(self) if self.has(group) else self.spans.new_zeros(())
             levels.append(level.expand(width))
         noise = torch.cat(levels) / self.spans.square()
+        ranges = self.spans[1 : 1 + self.noise_groups[1][1]]
         if not self.has("process_variance"):
-            return Process(kernel, noise)
+            return Process(kernel, noise, ranges)
         variance = self.process_variance
-        return Process(kernel.scaled(variance), noise * variance)
+        return Process(kernel.scaled(variance), noise * variance, ranges)
 
 
 @dataclass(frozen=True)
 class Process:
-    """A kernel, and the estimated noise variance of each column of the blocks, on a last axis."""
+    """A kernel, and the estimated noise variance of each column of the blocks, on a last axis.
+
+    ``ranges`` are those of the inputs, by which the noise of slopes is measured.
+    """
 
     kernel: BoundKernel
     noise: Tensor
+    ranges: Tensor | None = None
 
     @staticmethod
     def stack(processes: Sequence["Process"]) -> "Process":
         kernel = BoundKernel.stack([process.kernel for process in processes])
-        return Process(kernel, torch.stack([process.noise for process in processes]))
+        noise = torch.stack([process.noise for process in processes])
+        return Process(kernel, noise, processes[0].ranges)
 
     def matrix(self, data: Observations) -> Tensor:
         """The covariance of the observations, without their noise."""
-        strips = [covariance_with(group, self.kernel, data.groups) for group in data.groups]
-        return joined(strips, -2)
+        strips: list[list[Tensor]] = []
+        for i, group in enumerate(data.groups):
+            mirrored = [strip[i].mT for strip in strips]
+            strips.append(mirrored + [group.covariance(self.kernel, g) for g in data.groups[i:]])
+        return joined([joined(strip, -1) for strip in strips], -2)
 
     def noise_on(self, data: Observations) -> Tensor:
         """Each observation's noise variance, estimated and known."""
-        return self.noise[..., data.kinds] + data.known_noise
+        estimated = self.noise[..., data.kinds]
+        if data.other_blocks and self.ranges is not None:
+            estimated = estimated * data.row_lengths(self.ranges).square()
+        return estimated + data.known_noise

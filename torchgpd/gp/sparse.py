@@ -93,6 +93,7 @@ class Sparse(Solver):
             )
 
     def prepare(self, problem: Problem) -> None:
+        problem.data.refuse_other_blocks("The sparse solver", ' Use solver="exact".')
         _require_noise(problem)
         problem.levels.split_by_column()
         problem.limit_nugget(max(_NUGGET_ROWS, self.first_count))

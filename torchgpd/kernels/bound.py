@@ -31,6 +31,7 @@ from torchgpd.kernels.formulas import (
     directional,
     take,
 )
+from torchgpd.kernels.formulas.directions import Directions
 from torchgpd.kernels.operator import JointCovarianceOperator
 from torchgpd.runtime import (
     deep_copy,
@@ -123,6 +124,16 @@ class BoundKernel:
             column, lower = _lowered(b)
             return directional(lambda x: self.derivative(x1, x, a, lower), column)(x2)
         return self.formula.derivative(self._inputs(x1, x2), a, b)
+
+    @full_precision
+    def along(self, x1: Tensor, x2: Tensor, left: Directions, right: Directions) -> Tensor:
+        """The ``(..., n, rows, m, rows)`` derivatives along directions, if the formula takes those.
+
+        It is for the caller to check that the process has them.
+        """
+        blocks = self.formula.along(self._inputs(x1, x2), left, right)
+        height, width = (side[0].shape[-2] if side else 1 for side in (left, right))
+        return blocks.expand(*blocks.shape[:-3], height, -1, width)
 
     def scaled(self, variance: Tensor) -> "BoundKernel":
         """This kernel times ``variance``, which has the batch shape."""

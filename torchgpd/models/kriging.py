@@ -38,6 +38,7 @@ from torchgpd.gp import (
     Observations,
     Prediction,
     RandomFunction,
+    SecondPartials,
     Solver,
     SolveReport,
     Sparse,
@@ -51,6 +52,10 @@ from torchgpd.runtime import deep_copy, differentiating, full_precision, silence
 from torchgpd.storage.file import PathLike, encode_model, save_model
 from torchgpd.storage.process_file import ProcessFile, metadata_of, process_contents, schema_of
 
+# The default Matérn kernel. Under 5/2 a Hessian exists, but is too rough to say much nearby.
+_NU = 2.5
+_NU_WITH_HESSIANS = 4.5
+
 
 class Kriging(Exportable):
     """A Gaussian process on values ``y`` and, if given, gradients ``dy``. NaN is "not observed".
@@ -59,18 +64,22 @@ class Kriging(Exportable):
         X, y, dy: ``(n, d)``, ``(n,)`` and ``(n, d)`` tensors, arrays or frames, in any units.
             Or ``X`` is a :class:`Dataset` or :class:`Observations`, and ``y`` is None.
             For gradients alone ``y`` is None too; see :attr:`anchor`.
-        kernel: A plain kernel, by default ARD Matérn 5/2. The model works on its own copy.
+        kernel: A plain kernel, by default ARD Matérn 5/2, or 9/2 with ``d2y``. The model works on
+            its own copy.
         trend: ``"zero"``, ``"constant"``, ``"linear"``, ``"quadratic"``, or a function from
             ``(n, d)`` points to ``(n, k)`` terms.
         method: ``"reml"`` integrates the trend and σ² out; ``"ml"`` maximises over them.
         prior: ``"weak"``, or None for flat in the log hyperparameters. A kernel's own count too.
-        noise: ``"estimate"`` a level for values and one for gradients; ``"none"`` interpolates.
+        noise: ``"estimate"`` a level for each kind of observation; ``"none"`` interpolates.
         y_var, dy_var: Known noise variances, in place of the estimate.
         variance: The process variance σ², if it is known.
         nugget: Relative to the diagonal; by default the least that is safe.
         solver: ``"exact"``; ``"iterative"`` for many runs, or ``"sparse"`` for many noisy ones; or
             :class:`Iterative` or :class:`Sparse` settings.
         dtype: The runs are converted to it.
+        directions: ``(n, p, d)``, or ``(p, d)`` for all runs. ``dy`` and ``dy_var`` are then
+            ``(n, p)``, and of the slopes along these, which may have any length.
+        d2y: ``(n, d, d)`` Hessians. One triangle is enough, with NaN in the other.
 
     Attributes:
         report: How the last fit went; None before any.
@@ -102,17 +111,19 @@ class Kriging(Exportable):
         nugget: float | None = None,
         solver: str | Solver = "exact",
         dtype: torch.dtype = torch.float64,
+        directions: Any = None,
+        d2y: Any = None,
     ) -> None:
         if method not in ("reml", "ml"):
             raise ValueError(f'method must be "reml" or "ml", not {method!r}.')
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype}.")
-        runs = _as_runs(X, y, dy, y_var, dy_var, dtype)
-        kernel = _own_kernel(kernel, runs.x)
+        runs = _as_runs(X, y, dy, y_var, dy_var, dtype, directions=directions, d2y=d2y)
+        data = runs if isinstance(runs, Observations) else Observations.of(runs, None)
+        kernel = _own_kernel(kernel, data)
         if variance is None and amplitude.is_meant_in_units(kernel):
             variance = 1.0
         self._frozen = amplitude.freeze_redundant(kernel) if variance is None else {}
-        data = runs if isinstance(runs, Observations) else Observations.of(runs, None)
         self.likelihood = ProfileLikelihood(
             kernel,
             replace(data, copies_count_once=True),
@@ -256,7 +267,7 @@ class Kriging(Exportable):
     def noise_variance(self) -> Tensor:
         """The estimated noise variance of a value, and of each partial, as ``(1 + d,)``."""
         posterior = self.solved.posterior()
-        return posterior.noise * posterior.sigma2
+        return posterior.noise[: self.data.table.shape[1]] * posterior.sigma2
 
     @property
     def nugget(self) -> float:
@@ -332,15 +343,32 @@ class Kriging(Exportable):
         return self.random_function().sample(x, n, seed)
 
     def condition(
-        self, X: Any, y: Any, dy: Any = None, y_var: Any = None, dy_var: Any = None
+        self,
+        X: Any,
+        y: Any,
+        dy: Any = None,
+        y_var: Any = None,
+        dy_var: Any = None,
+        directions: Any = None,
+        d2y: Any = None,
     ) -> "Kriging":
         """A new model on the old and the new runs, with the same hyperparameters.
 
-        If the fit saw no gradients, or no values, and these are clearly noisy, they get a level.
+        If the fit saw none of a kind of observation, and these are clearly noisy, they get a level.
         """
         if isinstance(X, Dataset):
             raise TypeError("condition takes the new runs as arrays or frames, not as a Dataset.")
-        runs = Dataset.from_arrays(X, y, dy, y_var, dy_var, schema=self.schema, like=self.data.x)
+        runs = Dataset.from_arrays(
+            X,
+            y,
+            dy,
+            y_var,
+            dy_var,
+            schema=self.schema,
+            like=self.data.x,
+            directions=directions,
+            d2y=d2y,
+        )
         data = self.data.extended(Observations.of(runs, None))
         new = self._with_same_fit(data, self.solved.choice)
         has_own_estimate = isinstance(self.solved.solver, Sparse)
@@ -408,6 +436,7 @@ class Kriging(Exportable):
         n, d = self.data.x.shape
         partials = int(self.data.observed[:, 1:].sum())
         size = f"{n} runs in {d} {'inputs' if d > 1 else 'input'}, {partials} partials"
+        size = ", ".join([size, *self.data.other_counts()])
         if copies := int((~self.data.is_original).sum()):
             size += f", {copies} copies counted once"
         if self.anchor is not None:
@@ -455,22 +484,26 @@ class Kriging(Exportable):
 
 
 def _as_runs(
-    X: Any, y: Any, dy: Any, y_var: Any, dy_var: Any, dtype: torch.dtype
+    X: Any, y: Any, dy: Any, y_var: Any, dy_var: Any, dtype: torch.dtype, **others: Any
 ) -> Dataset | Observations:
     """The constructor's data as one object, in ``dtype``."""
     if not isinstance(X, Dataset | Observations):
-        return Dataset.from_arrays(X, y, dy, y_var, dy_var, dtype=dtype)
-    refuse_arrays_beside(X, y, dy, y_var, dy_var)
+        return Dataset.from_arrays(X, y, dy, y_var, dy_var, dtype=dtype, **others)
+    refuse_arrays_beside(X, y, dy, y_var, dy_var, *others.values())
     data = X if isinstance(X, Observations) else Observations.of(X, None)
     if isinstance(X, Dataset) and X.schema.categories:
         names = ", ".join(X.schema.categories)
         raise ValueError(f"Kriging's inputs are numbers, and {names} is not. Use a Surrogate.")
     if data.x.dtype == dtype:
         return X
-    converted = Dataset.from_arrays(**data.arguments(), dtype=dtype)  # It checks their range anew.
+    # This checks their range anew.
+    converted = Dataset.from_arrays(**data.table_arguments(), dtype=dtype, others=data.others)
     if isinstance(X, Observations):
         return converted
-    return replace(X, x=converted.x, outputs=dict.fromkeys(X.outputs, converted.only_output))
+    outputs = dict.fromkeys(X.outputs, converted.only_output)
+    return replace(
+        X, x=converted.x, outputs=outputs, others=dict.fromkeys(X.others, converted.only_others)
+    )
 
 
 def _with_points_read(solver: str | Solver, runs: Dataset) -> str | Solver:
@@ -482,9 +515,12 @@ def _with_points_read(solver: str | Solver, runs: Dataset) -> str | Solver:
     return replace(solver, inducing=runs.schema.points("inducing", solver.inducing, runs.x))
 
 
-def _own_kernel(kernel: Kernel | None, x: Tensor) -> Kernel:
+def _own_kernel(kernel: Kernel | None, data: Observations) -> Kernel:
+    x = data.x
     if kernel is None:
+        has_hessians = any(isinstance(block.functional, SecondPartials) for block in data.blocks)
+        nu = _NU_WITH_HESSIANS if has_hessians else _NU
         with torch.device("cpu"):
-            return MaternKernel(ard_num_dims=x.shape[1]).to(x.device, x.dtype)
+            return MaternKernel(nu=nu, ard_num_dims=x.shape[1]).to(x.device, x.dtype)
     check_kernel(kernel)
     return deep_copy(kernel).to(x.device, x.dtype)

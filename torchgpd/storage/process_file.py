@@ -11,6 +11,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgpd.data.dataset import Dataset
+from torchgpd.data.other_derivatives import OtherDerivatives
 from torchgpd.data.schema import Schema
 from torchgpd.fitting import SolvedProblem
 from torchgpd.gp import Basis, Contents, Exact, Iterative, Problem, Sparse, Values
@@ -54,7 +55,9 @@ def process_contents(solved: SolvedProblem, **entries: Any) -> Contents:
     if type(solver) not in (Exact, Iterative, Sparse):
         raise ValueError(f"No file format holds the solver {type(solver).__name__}.")
     problem = solved.problem
-    tensors = {name: part for name, part in problem.data.arguments().items() if part is not None}
+    given = problem.data.table_arguments()
+    tensors = {name: part for name, part in given.items() if part is not None}
+    tensors |= problem.data.others.tensors
     tensors |= problem.state_dict() | {"probe": _probe(problem)}
     solution = getattr(solved.cache.peek("posterior"), "solution", None)
     if solution is not None:
@@ -76,7 +79,7 @@ def process_contents(solved: SolvedProblem, **entries: Any) -> Contents:
     }
     if isinstance(solver, Sparse):
         description |= {"format": _SPARSE_FORMAT, "sparse": _sparse_settings(solver)}
-    if problem.anchor is not None:
+    if problem.anchor is not None or problem.data.other_blocks:
         description["format"] = _OBSERVATIONS_FORMAT
     return Contents(description | entries, tensors)
 
@@ -121,7 +124,8 @@ class ProcessFile:
             name: self.tensors.get(name) for name in ("y", "dy", "y_var", "dy_var")
         }
         x = x.to(device)
-        stored = Dataset.from_arrays(x, **data, like=x, merge_rounded=False)
+        others = OtherDerivatives(*map(self.tensors.get, OtherDerivatives._fields))
+        stored = Dataset.from_arrays(x, **data, like=x, merge_rounded=False, others=others)
         return {"X": stored, "y": None, "dtype": x.dtype} | options
 
     def kernel(self, own: Kernel | None, **parts: Any) -> Kernel:

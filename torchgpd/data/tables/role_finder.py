@@ -9,6 +9,7 @@ from torchgpd.data.tables.role_partials import (
     ParsedPartial,
     PartialNames,
     Partials,
+    SecondPartial,
     match_by_name,
 )
 from torchgpd.data.tables.roles import Roles, find_error_bars
@@ -123,12 +124,14 @@ class _RoleFinder:
         # The other columns are either named like partials, or candidates for inputs.
         self.grammar = PartialNames(table.names)
         self.like_partials: dict[int, ParsedPartial] = {}
+        self.second_partials: dict[int, SecondPartial] = {}
         self.candidates: list[int] = []
         for column in range(len(table.names)):
             if column in taken:
                 continue
-            parsed = self.grammar.read(column)
-            if parsed:
+            if second := self.grammar.read_second(table.names[column]):
+                self.second_partials[column] = second
+            elif parsed := self.grammar.read(column):
                 self.like_partials[column] = parsed
             else:
                 self.candidates.append(column)
@@ -143,6 +146,7 @@ class _RoleFinder:
             )
         categories = [table.names[column] for column in self._categories(inputs)]
         partials = self._find_partials(inputs)
+        second_partials = self._find_second_partials(inputs)
         if self.listed_inputs is None:
             self._warn_of_doubtful_inputs(inputs, with_partials={wrt for _, wrt in partials})
 
@@ -161,6 +165,7 @@ class _RoleFinder:
                 partials=[partial_names.get((target, wrt)) for wrt in inputs],
                 units=units,
                 has_target=table.names[target] not in self.absent,
+                second_partials=second_partials[target],
             )
             for target in self.targets
         ]
@@ -175,6 +180,9 @@ class _RoleFinder:
         outputs = {partial.output for partial in self.like_partials.values()}
         has_partials_of_targets = None in outputs or not outputs.isdisjoint(self.targets)
         with_partials = {partial.input for partial in self.like_partials.values()}
+        for second in self.second_partials.values():
+            outputs.add(second.column)
+            with_partials.update(second.inputs or ())
         if self.listed_partials:
             labels = self.listed_partials.labels
             with_partials.update(self.table.find(label) for label in labels if label)
@@ -283,6 +291,30 @@ class _RoleFinder:
         partials, unplaced = match_by_name(self.table, self.like_partials, self.targets, inputs)
         self.unused |= dict.fromkeys(unplaced, "like a partial")
         return partials
+
+    def _find_second_partials(self, inputs: list[int]) -> dict[int, dict[tuple[int, int], str]]:
+        """For each target, their columns' names by the places of their inputs."""
+        found: dict[int, dict[tuple[int, int], str]] = {target: {} for target in self.targets}
+        listed = self.listed_partials
+        wants_none = listed is not None and all(column is None for column in listed.columns)
+        for column, second in self.second_partials.items():
+            if wants_none:
+                self.unused[column] = "not in --gradients"
+            elif second.column is None or second.inputs is None:
+                self.unused[column] = "like a second derivative"
+                if not self.ignore:  # Or it may name a column that is gone.
+                    message = "looks like a second derivative, but it is not clear of what"
+                    self._warn(column, message, "It went unused; name its columns in full.")
+            elif second.column in found and set(second.inputs) <= set(inputs):
+                places = inputs.index(second.inputs[0]), inputs.index(second.inputs[1])
+                first_name = found[second.column].setdefault(places, self.table.names[column])
+                if first_name != self.table.names[column]:
+                    both = f"{first_name!r} and {self.table.names[column]!r}"
+                    raise ValueError(f"{self.table.path}: {both} are one derivative; --ignore one.")
+        for bar_column, column in self.error_bars.items():
+            if column in self.second_partials:
+                self.unused[bar_column] = "error bars of a second derivative"
+        return found
 
     def _refuse_misspelt_partials(self) -> None:
         """A target's partial in an input that the table lacks is most likely misspelt."""

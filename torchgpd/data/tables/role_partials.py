@@ -83,6 +83,9 @@ _OUTPUT_AT_START = r"[d∂][ _(]?(?P<output>.+?)\)?[ _/]+[d∂]"  # dcd_d, d(cd)
 _SUBSCRIPTED = re.compile(r"(?P<head>.+?)[_.,](?P<input>.+)")  # cl_alpha, d_alpha
 _DIFFERENTIAL = re.compile(r"[dD](?P<input>.+)")  # dalpha
 _ENDS_IN_A_DIGIT = re.compile(r"\d\W?$")  # slope_1, slope[1]
+# In letters and digits, d2cd_dmach_dalpha, ∂²cd/∂mach∂alpha and d^2cd/dmach^2 all start so.
+_SECOND_ORDER = "d2"
+_LETTER_D = re.compile("[dD]")
 _DIGITS = re.compile(r"\d+")
 _WORD = re.compile(r"[^\W_]+")
 _NOT_ALPHANUMERIC = re.compile(r"[\W_]")
@@ -101,6 +104,15 @@ class ParsedPartial:
     input: int | None  # Likewise.
     guess: bool = False  # One of them was abbreviated, or the name may mean something else.
     unknown: str | None = None  # The input's name, if no column has it.
+
+
+@dataclass(frozen=True)
+class SecondPartial:
+    """What a second derivative's name says."""
+
+    output: str  # The letters and digits of its name.
+    column: int | None  # The output's, if it has one.
+    inputs: tuple[int, int] | None  # Their columns, if the name tells both.
 
 
 _VAGUE = ParsedPartial(None, None)  # Like a partial, but of nothing in particular.
@@ -123,13 +135,30 @@ class PartialNames:
     def read(self, column: int) -> ParsedPartial | None:
         """None unless the column's name is like a partial's."""
         name = self.names[column]
-        if not 0 < len(name) < _MAX_NAME_LENGTH:
+        if not 0 < len(name) < _MAX_NAME_LENGTH or self.read_second(name):
             return None
         return (
             self._read_both_in_full(column)
             or self._read_abbreviated_quotient(name)
             or self._read_input_alone(name)
             or self._read_vague(name)
+        )
+
+    def read_second(self, name: str) -> SecondPartial | None:
+        """Such as ``d2cd_dmach_dalpha`` or ``d2cd/dmach2``, if it names its output or inputs."""
+        letters = _letters(name)
+        if not letters.lower().startswith(_SECOND_ORDER) or len(name) >= _MAX_NAME_LENGTH:
+            return None
+        readings = []
+        for output, rest in _cuts_at_d(letters[len(_SECOND_ORDER) :]):
+            pairs = [*_cuts_at_d(rest), *([(rest[:-1], rest[:-1])] if rest.endswith("2") else [])]
+            found = [(self._find(first), self._find(second)) for first, second in pairs]
+            inputs = next(((i, j) for i, j in found if i is not None and j is not None), None)
+            column = self._find(output)
+            if inputs or (pairs and column is not None):
+                readings.append(SecondPartial(output, column, inputs))
+        return max(
+            readings, key=lambda r: (r.inputs is not None, r.column is not None), default=None
         )
 
     def read_known_partial(self, name: str) -> tuple[int | None, str | None]:
@@ -249,6 +278,12 @@ class PartialNames:
         if _MAY_BE_AN_INPUT.search(name) and not _ENDS_IN_A_DIGIT.search(name):
             return None
         return _VAGUE if _LIKE_A_PARTIAL.search(name) else None
+
+
+def _cuts_at_d(letters: str) -> Iterator[tuple[str, str]]:
+    """What stands before and after each ``d``, unless that is nothing."""
+    for cut in _LETTER_D.finditer(letters, 1, len(letters) - 1):
+        yield letters[: cut.start()], letters[cut.end() :]
 
 
 def _splits(name: str) -> Iterator[tuple[str, str]]:

@@ -20,6 +20,7 @@ class Runs:
     """Columns of ``n`` numbers: ``d`` in ``x``, and ``1 + d`` in ``y`` and ``errors``.
 
     Those two have the value's first, then each partial's, with None for what the table lacks.
+    ``second_partials`` are by the places of their two inputs.
 
     >>> Runs(x=[[0.3, 0.5]], y=[[0.01, 0.04], None], errors=[None, None]).y[0]
     [0.01, 0.04]
@@ -28,6 +29,7 @@ class Runs:
     x: Columns
     y: list[list[float] | None] = field(default_factory=list)
     errors: list[list[float] | None] = field(default_factory=list)
+    second_partials: dict[tuple[int, int], list[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Roles:
         partials: For each input, the column of the target's partial in it, or None.
         units: Of the inputs and the target, where the table states them.
         has_target: False if the table has the target's partials, but no column for its values.
+        second_partials: The columns of the target's second derivatives, by their inputs' places.
 
     >>> _ = Path("runs.csv").write_text("mach,cd\\n0.3,0.01\\n0.5,0.04")
     >>> table = read_table(Path("runs.csv"))
@@ -56,6 +59,7 @@ class Roles:
     partials: Sequence[str | None] = ()
     units: dict[str, str] = field(default_factory=dict)
     has_target: bool = True
+    second_partials: dict[tuple[int, int], str] = field(default_factory=dict)
 
     def read(self, table: Table) -> Runs:
         """The numbers of any table with these columns."""
@@ -78,12 +82,13 @@ class Roles:
                 runs.y.append(None)
                 runs.errors.append(None)
                 continue
-            values = table.numbers(column)
-            for row in failed_rows:  # What a failed run left in its partials is junk.
-                values[row] = math.nan
-            _warn_of_failure_codes(table, column, values)
+            values = _observed(table, column, failed_rows)
             runs.y.append(values)
             runs.errors.append(self._read_error_bars(table, column, values, column == target))
+        for places, name in self.second_partials.items():
+            column = table.find(name)
+            if column is not None:
+                runs.second_partials[places] = _observed(table, column, failed_rows)
         return runs
 
     def _find_partial(self, table: Table, input_name: str, name: str | None) -> int | None:
@@ -124,6 +129,14 @@ class Roles:
                 place = table.place(row, bar_column)
                 raise ValueError(f"{place}: an error bar cannot be negative or empty.")
         return [math.nan if bar < 0 else bar for bar in bars]
+
+
+def _observed(table: Table, column: int, failed_rows: list[int]) -> list[float]:
+    values = table.numbers(column)
+    for row in failed_rows:  # What a failed run left in its derivatives is junk.
+        values[row] = math.nan
+    _warn_of_failure_codes(table, column, values)
+    return values
 
 
 def read_points(

@@ -3,10 +3,18 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 from torch import Tensor
 
 from torchgpd.kernels.formulas.autodiff import Profile
+from torchgpd.kernels.formulas.directions import (
+    Directions,
+    along_left,
+    along_right,
+    chain_rule,
+    inner_across,
+)
 from torchgpd.kernels.formulas.formula import Formula, Orders
 from torchgpd.kernels.formulas.inputs import Columns, Inputs, Layout, take, take_slot
 from torchgpd.kernels.formulas.jet import Jet
@@ -22,6 +30,7 @@ class DotProduct(Formula):
     offset: slice | None = None
     shape: tuple[slice, ...] = ()
     smoothness = math.inf
+    takes_directions = True
 
     def _weighted(self, z: Tensor, theta: Tensor) -> Tensor:
         return take(z, self.columns) * theta[..., self.weights]
@@ -54,6 +63,17 @@ class DotProduct(Formula):
             diagonal = slope * inputs.theta[..., None, self.weights]
             jet = replace(jet, diagonal=diagonal, outer=(outer,))
         return jet.relabelled(self.columns, layout.dims)
+
+    def along(self, inputs: Inputs, left: Directions, right: Directions) -> Tensor:
+        u, v = self._slopes(inputs)
+        weights = inputs.theta[..., None, self.weights]
+        firsts = [take(direction, self.columns) for direction in left]
+        seconds = [take(direction, self.columns) for direction in right]
+        singles = [along_left(u, step) for step in firsts]
+        singles += [along_right(v, step) for step in seconds]
+        across = itertools.product(enumerate(firsts), enumerate(seconds, len(firsts)))
+        pairs = {(i, j): inner_across(weights * a, b) for (i, a), (j, b) in across}
+        return chain_rule(partial(self._f, inputs), singles, pairs)
 
     def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
         total = inputs.zeros()

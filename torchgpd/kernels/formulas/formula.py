@@ -9,13 +9,14 @@ import itertools
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
 import torch
 from torch import Tensor
 
+from torchgpd.kernels.formulas.directions import Directions, at_pairs
 from torchgpd.kernels.formulas.inputs import Inputs, Layout
 from torchgpd.kernels.formulas.jet import Jet
 from torchgpd.runtime import (
@@ -52,6 +53,15 @@ class Formula(ABC):
     @abstractmethod
     def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
         """The derivative of orders ``a`` in the first argument and ``b`` in the second."""
+
+    @property
+    def takes_directions(self) -> bool:
+        """Whether it has :meth:`along`."""
+        return False
+
+    def along(self, inputs: Inputs, left: Directions, right: Directions) -> Tensor:
+        """The derivative along ``left`` in the first argument and ``right`` in the second."""
+        raise NotImplementedError(f"{type(self).__name__} takes no directions")
 
     @property
     def rank(self) -> float:
@@ -198,6 +208,10 @@ class Constant(ValuesOnly):
 
     slot: slice
     smoothness = math.inf
+    takes_directions = True
+
+    def along(self, inputs: Inputs, left: Directions, right: Directions) -> Tensor:
+        return at_pairs(inputs.zeros() if left or right else self.values(inputs))
 
     @property
     def rank(self) -> float:
@@ -224,6 +238,10 @@ class Combination(Formula):
     def smoothness(self) -> float:
         return min(part.smoothness for part in self.parts)
 
+    @property
+    def takes_directions(self) -> bool:
+        return all(part.takes_directions for part in self.parts)
+
     def check_orders(self, orders: Orders) -> None:
         for part in self.parts:
             part.check_orders(orders)
@@ -247,6 +265,9 @@ class Sum(Combination):
 
     def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
         return reduce(operator.add, (part.derivative(inputs, a, b) for part in self.parts))
+
+    def along(self, inputs: Inputs, left: Directions, right: Directions) -> Tensor:
+        return reduce(operator.add, (part.along(inputs, left, right) for part in self.parts))
 
     def scaled(self, slot: slice) -> Formula:
         return Sum(tuple(part.scaled(slot) for part in self.parts))
@@ -286,16 +307,26 @@ class Product(Combination):
         return reduce(operator.mul, (part.jet(inputs, layout) for part in self.parts))
 
     def derivative(self, inputs: Inputs, a: Orders, b: Orders) -> Tensor:
-        """Leibniz's rule, a factor at a time, for every order up to the one asked for."""
         d = len(a)
-        lower_orders = list(_orders_up_to(a + b))
+        return self._by_leibniz(a + b, lambda part, own: part.derivative(inputs, own[:d], own[d:]))
+
+    def along(self, inputs: Inputs, left: Directions, right: Directions) -> Tensor:
+        def along_some(part: Formula, chosen: Orders) -> Tensor:
+            own_left = list(itertools.compress(left, chosen))
+            own_right = list(itertools.compress(right, chosen[len(left) :]))
+            return part.along(inputs, own_left, own_right)
+
+        return self._by_leibniz((1,) * (len(left) + len(right)), along_some)
+
+    def _by_leibniz(self, top: Orders, derivative: Callable[[Formula, Orders], Tensor]) -> Tensor:
+        """A factor at a time, for every order up to ``top``."""
+        lower_orders = list(_orders_up_to(top))
         product, *factors = (
-            {orders: part.derivative(inputs, orders[:d], orders[d:]) for orders in lower_orders}
-            for part in self.parts
+            {orders: derivative(part, orders) for orders in lower_orders} for part in self.parts
         )
         for factor in factors:
             product = {orders: _leibniz(product, factor, orders) for orders in lower_orders}
-        return product[a + b]
+        return product[top]
 
     # On values alone, each factor keeps its own fast path.
 

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,6 +14,13 @@ from torchgpd.kernels import backends
 from torchgpd.kernels.backends.distance import squared_distance
 from torchgpd.kernels.backends.interface import Family, RadialTerm, Request
 from torchgpd.kernels.formulas.autodiff import Profile
+from torchgpd.kernels.formulas.directions import (
+    Directions,
+    along_left,
+    along_right,
+    chain_rule,
+    inner_across,
+)
 from torchgpd.kernels.formulas.formula import Formula, Needs, Orders, needs_points
 from torchgpd.kernels.formulas.inputs import (
     Columns,
@@ -20,6 +28,7 @@ from torchgpd.kernels.formulas.inputs import (
     Layout,
     differences,
     rearrange,
+    take,
     take_slot,
 )
 from torchgpd.kernels.formulas.jet import Jet
@@ -36,6 +45,7 @@ class Radial(Formula):
     shape: tuple[slice, ...] = ()  # The slots of the profile's own parameters.
     amplitudes: tuple[slice, ...] = ()
     family: Family | None = None  # The profile again, for the compiled loops, if they know it.
+    takes_directions = True
 
     @property
     def polynomial(self) -> Sequence[float]:
@@ -113,6 +123,27 @@ class Radial(Formula):
                     summand = summand * (2 * weight * delta[..., i]) ** singles
             total = total + summand
         return (-1) ** sum(b) * total
+
+    def along(self, inputs: Inputs, left: Directions, right: Directions) -> Tensor:
+        term = self._term(inputs, self.columns)
+        weights = term.weights.unsqueeze(-2)
+        delta = differences(term.x1, term.x2)
+        v = weights * delta
+        s = (v * delta).sum(-1)
+        # The steps in δ = x - x', which a step in the second argument shortens.
+        firsts = [take(direction, self.columns) for direction in left]
+        seconds = [-take(direction, self.columns) for direction in right]
+        singles = [2 * along_left(v, step) for step in firsts]
+        singles += [2 * along_right(v, step) for step in seconds]
+        pairs = {}
+        for (i, a), (j, b) in itertools.combinations(enumerate(firsts + seconds), 2):
+            if j < len(firsts):
+                pairs[i, j] = (2 * weights * a * b).sum(-1)[..., None, None]
+            elif i < len(firsts):
+                pairs[i, j] = inner_across(2 * weights * a, b)
+            else:
+                pairs[i, j] = (2 * weights * a * b).sum(-1).unsqueeze(-3).unsqueeze(-3)
+        return chain_rule(partial(term.f, s), singles, pairs)
 
     # The rest go to a back end, where there is one.
 
