@@ -12,9 +12,11 @@ from torchgpd import Kriging
 from torchgpd import kernels as K
 from torchgpd.gp import (
     Block,
+    Functional,
     Observations,
     Partials,
     SecondPartials,
+    Slopes,
     Values,
     ValuesAndPartials,
 )
@@ -24,22 +26,22 @@ from torchgpd.likelihoods import ProfileLikelihood
 LENGTHS = 0.5, 0.8
 
 
-@dataclass(frozen=True, kw_only=True)
-class Slopes(Partials):
-    """The slope along one direction at each point."""
+@dataclass(frozen=True)
+class Laplacians(SecondPartials):
+    """A functional that the package does not know, and that states no directions."""
 
-    directions: torch.Tensor  # (n, d)
     width = 1
+    along = None
 
     def combine(self, derivatives):
-        by_point = derivatives.unflatten(-2, (-1, self.x.shape[-1]))
-        return (self.directions.unsqueeze(-1) * by_point).sum(-2)
-
-    def at(self, points):
-        return replace(super().at(points), directions=self.directions[points])
+        by_point = derivatives.unflatten(-2, (-1, 3))
+        return by_point[..., 0, :] + by_point[..., 2, :]
 
     def scales(self, ranges):
-        return ranges.mean(0, keepdim=True)
+        return ranges.square().mean(0, keepdim=True)
+
+    def variances(self, kernel):
+        return Functional.variances(self, kernel)
 
 
 def rbf():
@@ -80,7 +82,7 @@ def test_every_pair_of_functionals_has_the_kernels_covariance():
         (0, 2): ValuesAndPartials(x, (1,)),
         (0, 1): ValuesAndPartials(x, (0,)),
         (3, 4, 5): SecondPartials(x),
-        (6,): Slopes(x, directions=directions),
+        (6,): Slopes(x, directions=directions[:, None]),
     }
     for own, rows in columns.items():
         for theirs, other in columns.items():
@@ -97,7 +99,7 @@ def observations(n):
     table[1:, 1:3] = table[0, 4] = table[0, 6] = torch.nan
     blocks = (
         Block(SecondPartials(x), table[:, 3:6], "hessian_noise_ratio"),
-        Block(Slopes(x, directions=directions), table[:, 6:], "slope_noise_ratio"),
+        Block(Slopes(x, directions=directions[:, None]), table[:, 6:], "slope_noise_ratio"),
     )
     data = replace(Observations.of(x, table[:, 0], table[:, 1:3]), other_blocks=blocks)
     return data, table, directions
@@ -122,7 +124,7 @@ def test_the_likelihood_of_other_blocks_and_its_derivatives():
         assert_close(found, differences / 2e-4, rtol=1e-4, atol=1e-4)
 
 
-def test_a_fit_learns_from_other_blocks_and_never_drops_them(tmp_path):
+def test_a_fit_learns_from_other_blocks_and_never_drops_them():
     data, x = observations(8)[0], torch.rand(50, 2)
     model = Kriging(data, None, kernel=rbf()).fit()
     without = Kriging(replace(data, other_blocks=()), None, kernel=rbf()).fit(check=False)
@@ -131,10 +133,76 @@ def test_a_fit_learns_from_other_blocks_and_never_drops_them(tmp_path):
     rest = Kriging(data.subset(torch.arange(1, 8)), None, kernel=model.kernel, nugget=model.nugget)
     rest.likelihood.load_state_dict(model.likelihood.state_dict(), strict=False)
     assert_close(model.leave_one_out().mean[:1], rest.predict(data.x[:1]).mean, rtol=0, atol=1e-5)
-    for action in (
-        lambda: model.save(tmp_path),
-        lambda: model.condition(x, x[:, 0]),
-        lambda: Kriging(data, None, kernel=rbf(), solver="iterative").predict(x),
-    ):
-        with pytest.raises(ValueError, match="values and partials alone, not SecondPartials"):
+    with pytest.raises(ValueError, match="iterative solver .* not second derivatives or slopes"):
+        Kriging(data, None, kernel=rbf(), solver="iterative")
+
+
+def test_a_functional_of_ones_own_is_fitted_but_not_saved(tmp_path):
+    data, table, _ = observations(5)
+    sums = table[:, 3:4] + table[:, 5:6]
+    own = replace(data, other_blocks=(Block(Laplacians(data.x), sums, "laplacian_noise_ratio"),))
+    model = Kriging(own, None, kernel=rbf(), noise="none")
+    hessians = model.predict(data.x, hessian=True).hessian
+    assert_close(hessians.diagonal(0, 1, 2).sum(1), sums[:, 0], rtol=0, atol=1e-4, equal_nan=True)
+    for action in lambda: model.save(tmp_path), lambda: model.condition(data.x, table[:, 0]):
+        with pytest.raises(ValueError, match="cannot hold Laplacians"):
             action()
+
+
+def squared_distance(a, b):
+    return ((a - b) / torch.tensor(LENGTHS)).square().sum()
+
+
+def matern(a, b):
+    u = (5 * squared_distance(a, b)).sqrt()
+    return (1 + u + u.square() / 3) * (-u).exp()
+
+
+def matern_kernel():
+    return setting(K.MaternKernel(ard_num_dims=2), lengthscale=LENGTHS)
+
+
+def second_input_alone():
+    return setting(K.RBFKernel(active_dims=[1]), lengthscale=0.7)
+
+
+def periodic(a, b):
+    return (-2 * (torch.pi * (a - b) / 1.3).sin().square().sum() / 0.9).exp()
+
+
+KERNELS = {
+    "matern": (matern_kernel, matern),
+    "sum and product": (
+        lambda: matern_kernel() * setting(K.LinearKernel(), variance=2.0) + second_input_alone(),
+        lambda a, b: matern(a, b) * 2 * (a @ b) + (-(((a[1] - b[1]) / 0.7) ** 2) / 2).exp(),
+    ),
+    "periodic": (lambda: setting(K.PeriodicKernel(), period_length=1.3, lengthscale=0.9), periodic),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_the_covariances_equal_autodiff_of_the_kernel(name):
+    make, formula = KERNELS[name]
+    x1, u, x2, v = torch.rand(4, 2, 2, generator=torch.Generator().manual_seed(0))
+
+    def pair(a, u, b, v):
+        return everything(lambda b: everything(lambda a: formula(a, b), a, u), b, v)
+
+    def functionals(x, directions):
+        slopes = Slopes(x, directions=directions[:, None])
+        return {(0, 1, 2): ValuesAndPartials(x, (0, 1)), (3, 4, 5): SecondPartials(x), (6,): slopes}
+
+    expected = vmap(vmap(pair, (None, None, 0, 0), out_dims=1), (0, 0, None, None))(x1, u, x2, v)
+    kernel = tree.bind(make(), x1, derivatives=True)
+    for own, rows in functionals(x1, u).items():
+        for theirs, other in functionals(x2, v).items():
+            matrix = expected[:, own][..., theirs].reshape(rows.size, other.size)
+            assert_close(rows.covariance(kernel, other), matrix, rtol=1e-10, atol=1e-10)
+
+
+def test_a_matern_takes_its_limit_where_points_meet():
+    x = torch.rand(1, 2)
+    rows = SecondPartials(x)
+    a, b = torch.tensor(LENGTHS) ** -2
+    expected = 25 / 3 * torch.tensor([[3 * a * a, 0, a * b], [0, a * b, 0], [a * b, 0, 3 * b * b]])
+    assert_close(rows.covariance(tree.bind(matern_kernel(), x), rows), expected, rtol=1e-10, atol=0)

@@ -95,6 +95,12 @@ def test_the_iterative_solver_bounds_the_variance(monkeypatch):
     assert (exact <= bound).all()
 
 
+def test_gradients_of_no_function_are_doubted():
+    x = runs(30)[0]
+    with pytest.warns(UserWarning, match="no better than a constant"):
+        Kriging(x, None, torch.randn(30, 2, generator=torch.Generator().manual_seed(0))).fit()
+
+
 def test_outputs_are_counted_and_named_by_the_partials():
     x, _, dy = runs(4)
     assert list(Dataset.from_arrays(x, None, torch.stack([dy, dy], 1)).outputs) == ["y0", "y1"]

@@ -92,6 +92,8 @@ def outlier_warnings(model: SingleProcess, left_out: Prediction) -> tuple[str | 
         worst = _worst_errors(local, data.spans)
     except ValueError:  # The neighbours alone do not settle the trend.
         return None, None
+    if local.likelihood.anchor is not None:  # Nor, without a value, its constant.
+        return None, None
     candidates = data.subset(rows)
     noise = candidates.known_table + local.noise_variance  # Their own error bars.
     predicted = local.posterior(candidates.x, gradient=bool(data.dims), noise=False)

@@ -187,7 +187,7 @@ class ExactPosterior(Posterior):
             mean = table - residual[:, :width]
         variance = own.diagonal(0, 1, 2)
         for block, columns in zip(data.blocks, data.block_columns):
-            if isinstance(block.functional, SecondPartials):
+            if type(block.functional) is SecondPartials:
                 mean = torch.cat([mean, block.targets - residual[:, columns]], 1)
                 variance = torch.cat([variance, covariance.diagonal(0, 1, 2)[:, columns]], 1)
         variance = (variance * self.sigma2).masked_fill(mean.isnan(), torch.nan)

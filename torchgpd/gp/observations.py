@@ -149,11 +149,11 @@ class Observations:
         parts: dict[str, Any] = {}
         for block in self.other_blocks:
             rows = block.functional
-            if isinstance(rows, Slopes) and "slopes" not in parts:
+            if type(rows) is Slopes and "slopes" not in parts:
                 parts["slopes"] = block.targets
                 parts["slope_var"] = block.known_noise
                 parts["directions"] = rows.directions
-            elif isinstance(rows, SecondPartials) and block.known_noise is None:
+            elif type(rows) is SecondPartials and block.known_noise is None:
                 parts["second_partials"] = block.targets
             else:
                 raise ValueError(
