@@ -78,7 +78,7 @@ def test_a_fit_with_both_does_all_that_any_model_does(device, tmp_path):
     x, y, _, d2y, directions, slopes = runs(8, device)
     points, truth, *_ = runs(9, device)
     model = Kriging(x, y, slopes, directions=directions, d2y=d2y).fit(starts=1)
-    assert model.kernel.nu == 4.5 and "8 slopes along directions, 24 second" in repr(model)
+    assert model.kernel.nu == 3.5 and "8 slopes along directions, 24 second" in repr(model)
     assert_close(model.predict(points).mean, truth, rtol=0, atol=0.05)
     assert_close(model.predict(points, draws=16).mean, truth, rtol=0, atol=0.05)
     assert_close(model.sample(points, 3, seed=0)[0], truth, rtol=0, atol=0.2)

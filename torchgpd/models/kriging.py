@@ -54,7 +54,7 @@ from torchgpd.storage.process_file import ProcessFile, metadata_of, process_cont
 
 # The default Matérn kernel. Under 5/2 a Hessian exists, but is too rough to say much nearby.
 _NU = 2.5
-_NU_WITH_HESSIANS = 4.5
+_NU_WITH_HESSIANS = 3.5
 
 
 class Kriging(Exportable):
@@ -64,7 +64,7 @@ class Kriging(Exportable):
         X, y, dy: ``(n, d)``, ``(n,)`` and ``(n, d)`` tensors, arrays or frames, in any units.
             Or ``X`` is a :class:`Dataset` or :class:`Observations`, and ``y`` is None.
             For gradients alone ``y`` is None too; see :attr:`anchor`.
-        kernel: A plain kernel, by default ARD Matérn 5/2, or 9/2 with ``d2y``. The model works on
+        kernel: A plain kernel, by default ARD Matérn 5/2, or 7/2 with ``d2y``. The model works on
             its own copy.
         trend: ``"zero"``, ``"constant"``, ``"linear"``, ``"quadratic"``, or a function from
             ``(n, d)`` points to ``(n, k)`` terms.
