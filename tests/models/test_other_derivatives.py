@@ -168,6 +168,21 @@ def test_hessians_of_the_wrong_sign_are_doubted():
         Kriging(x, y, dy, d2y=-d2y).fit()
 
 
+def test_slopes_of_the_wrong_sign_are_doubted():
+    x, y, dy, *_ = runs(12)
+    with pytest.warns(UserWarning) as caught:
+        Kriging(x, y, -dy, directions=torch.eye(2)).fit()
+    assert any("signs and units of the slopes" in str(each.message) for each in caught)
+
+
+def test_a_feature_map_takes_both():
+    x, y, _, d2y, directions, slopes = runs(4)
+    mapped = K.MappedKernel(matern((1.0, 1.0)), K.LinearMap(torch.tensor([2, 1 / 0.7]).diag()))
+    given = {"directions": directions, "d2y": d2y}
+    found, expected = (Kriging(x, y, slopes, each, **given) for each in (mapped, matern()))
+    assert_close(found.log_likelihood(), expected.log_likelihood())
+
+
 def test_a_dataset_says_what_it_leaves_out():
     x, y, dy, d2y, *_ = runs(5)
     dataset = Dataset.from_arrays(x, y, dy, d2y=d2y).subset([0, 2, 4])

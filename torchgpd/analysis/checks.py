@@ -243,10 +243,13 @@ def _signal_taken_for_noise(model: SingleProcess) -> str | None:
         sign = "that leaves little signal"
     else:
         return None
+    suspects = " and ".join(block.name for block in data.other_blocks)
+    advice = f" First check the signs and units of the {suspects}." if suspects else ""
     return (
         f"The estimated noise is large, {noise:.3g} or {share:.0%} of the values' "
         f"standard deviation{about}, and {sign}. Intervals without the noise may miss the true "
         "values. If the runs are exact, fit each regime on its own; if not, give their error bars."
+        f"{advice}"
     )
 
 
