@@ -10,6 +10,7 @@ from tests.marks import slow
 from tests.models.test_surrogate import runs
 from torchgpd import Surrogate
 from torchgpd.cli import main
+from torchgpd.models import Dataset, KrigingWarning, Observations
 from torchgpd.models.ensemble import member
 
 pytestmark = pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
@@ -58,3 +59,16 @@ def test_on_the_command_line(tmp_path, capsys):
     assert main(["fit", str(path), *flags]) == 0
     printed = capsys.readouterr().out
     assert "held-out, partials of 4 runs" in printed and "nan" not in printed
+
+
+def test_a_sample_of_many_runs_keeps_some_of_their_few_values():
+    x, y, dy = runs(potential, 500, 3)
+    y[3:] = torch.nan
+    assert member.sample_of(Observations.of(x, y, dy), 70).has_any_value
+
+
+def test_it_says_that_it_leaves_hessians_out():
+    x, y, dy = runs(potential, 12, 3)
+    dataset = Dataset.from_arrays(x, y, dy, d2y=torch.vmap(torch.func.hessian(potential))(x))
+    with pytest.warns(KrigingWarning, match="A Surrogate does not use"):
+        Surrogate("axes", folds=2).fit(dataset, None)

@@ -96,6 +96,7 @@ class IncrementalKriging:
 
     def _draw_ensemble(self) -> ExactPosterior:
         solved = self.kriging.solved
+        solved.exact_posterior(Ability.UPDATES)  # It refuses a model that has no values.
         count = max(_MIN_WEIGHTED_DRAWS, _WEIGHTED_DRAWS_PER_MEMBER * self.draws)
         tau = solved.laplace().draws(count).resampled(self.draws)
         return ExactPosterior.of(solved.problem, solved.problem.snapshot(tau))

@@ -165,6 +165,7 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
     @full_precision
     @torch.inference_mode(False)  # Predictions may need autograd, whatever the fit's caller does.
     def _fit(self, dataset: Dataset, is_vector: bool) -> "Surrogate":
+        dataset = dataset.without_others("A Surrogate")
         members = [choice(name, MEMBERS, "member") for name in _listed(self.members) or ()]
         if not isinstance(self.folds, numbers.Integral) or self.folds < 2:
             raise ValueError(f"folds must be a whole number from 2 up, not {self.folds!r}.")

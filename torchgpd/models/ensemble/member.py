@@ -157,8 +157,13 @@ def sample_of(data: Observations, observations: int) -> Observations:
     if count >= len(data.x):
         return data
     order = shuffled(data.x)
-    if not data.has_any_value:  # The first run fixes the constant, which the members must share.
-        order = order[(order != 0).byte().argsort(stable=True)]
+    # The members must share one constant: that of the values, or else the first run's 0.
+    has_value = ~data.y[order].isnan()
+    if not has_value[:count].any():
+        fixes_it = order == 0
+        if data.has_any_value:
+            fixes_it = has_value & (has_value.cumsum(0) <= count // 2)
+        order = order[(~fixes_it).byte().argsort(stable=True)]
     return data.subset(order[:count])
 
 
