@@ -212,7 +212,7 @@ class Dataset:
             outputs[target] = _from_columns(own, schema, x, seconds_given)
             if seconds_given.kinds:
                 others[target] = seconds_given
-        return cls(schema, x, outputs, run_names, shared.passed_over, others)
+        return cls(schema, x, outputs, run_names, shared.passed_over, others=others)
 
     def __len__(self) -> int:
         return len(self.x)
