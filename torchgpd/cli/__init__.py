@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if argv is None else argv
     # With a space before it, argparse does not take -1e30 or -1:1 for a flag.
     words = [f" {word}" if _NEGATIVE_NUMBER.match(word) else word for word in words]
-    flags = vars(parser(auto="--auto" in words).parse_args(words))
+    flags = vars(parser(auto=bool({"--auto", "--fidelity"} & set(words))).parse_args(words))
     command = flags.pop("command")
     try:
         with warnings.catch_warnings(record=True) as caught:

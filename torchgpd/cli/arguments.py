@@ -29,9 +29,11 @@ def parser(auto: bool = False) -> argparse.ArgumentParser:
     )
     add = fit.add_argument
     add("source", help="a table of runs, or a .toml config")
-    targets = "the column to model; with --auto, one or more"
+    targets = "the column to model; with --auto, one or more, or a pattern such as 'p_*'"
     add("--target", nargs="+" if auto else None, metavar="COLUMN", help=targets)
     add("--auto", action="store_true", default=None, help="let a Surrogate choose the model")
+    together = "with --auto: fit the targets together, as a curve or a field"
+    add("--field", action="store_true", default=None, help=together)
     add("--errors", metavar="COLUMN", help="the target's error bars, as standard deviations")
     add("--fidelity", metavar="COLUMN", help="each run's level; it predicts the highest")
     add("--fidelity-order", nargs="+", metavar="LEVEL", help="the levels, cheapest first")

@@ -1,11 +1,12 @@
 """The commands' settings, checked. Those of a fit come from a TOML file and from flags."""
 
+import dataclasses
 import itertools
 import os
 import re
 import tomllib
 import typing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -50,9 +51,9 @@ class Settings:
     target: str | list = ""
     auto: bool = False
     inputs: list | None = None
-    ignore: list = field(default_factory=list)
+    ignore: list = dataclasses.field(default_factory=list)
     gradients: list | None = None
-    missing: list = field(default_factory=list)
+    missing: list = dataclasses.field(default_factory=list)
     sheet: str | None = None
     errors: str | None = None
     fidelity: str | None = None
@@ -62,7 +63,7 @@ class Settings:
     folds: int | None = None
     out: str = ""
     kernel: dict | str | None = None
-    slopes: list = field(default_factory=list)
+    slopes: list = dataclasses.field(default_factory=list)
     trend: str = "constant"
     method: str = "reml"
     prior: str = "weak"
@@ -75,6 +76,7 @@ class Settings:
     device: str = "cpu"
     encoding: str | None = None
     decimal: str | None = None
+    field: bool = False
 
     @property
     def targets(self) -> list[str]:
@@ -108,6 +110,8 @@ def _check(settings: Settings) -> None:
         raise ValueError("Name the column to model, with --target or a config's key target.")
     if not isinstance(settings.target, str) and not settings.auto:
         raise ValueError("target must be text; a list of several needs auto = true.")
+    if settings.field and not settings.auto:
+        raise ValueError("--field goes with --auto, as a field is a Surrogate.")
     for names in (settings.inputs, settings.ignore, settings.gradients, settings.targets):
         if not all(isinstance(name, str) for name in names or ()):
             raise ValueError(
@@ -119,8 +123,6 @@ def _check(settings: Settings) -> None:
         raise ValueError(f"folds must be 0, for none, or at least 2, but is {settings.folds}.")
     if settings.fidelity_order is not None and settings.fidelity is None:
         raise ValueError("--fidelity-order needs the column, in --fidelity.")
-    if settings.errors and len(settings.targets) > 1:
-        raise ValueError("--errors serves one target. For several, name the columns as cd_err.")
     check_draws(settings.draws)
 
 

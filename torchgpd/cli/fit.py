@@ -7,7 +7,15 @@ from typing import Any
 
 from torchgpd.cli.config import Settings, fit_settings
 from torchgpd.cli.output import FILE_NAMES, check_folder, say
-from torchgpd.tables import Roles, Runs, Table, find_roles, read_table, shared_roles
+from torchgpd.tables import (
+    Roles,
+    Runs,
+    Table,
+    find_roles,
+    matching_targets,
+    read_table,
+    shared_roles,
+)
 
 _SLOW_OBSERVATIONS = 4000  # Above this, the estimate below comes to about a minute or more.
 # A rough cost of an exact fit of N observations.
@@ -48,9 +56,11 @@ def _roles(table: Table, settings: Settings) -> list[Roles]:
     inputs = settings.inputs
     if settings.auto:
         ignore = [*settings.ignore, *filter(None, [settings.fidelity])]
-        return shared_roles(
-            table, targets, inputs, ignore, settings.gradients, errors=settings.errors
-        )
+        gradients = settings.gradients
+        targets = matching_targets(table, targets, [*(inputs or ()), *ignore, *(gradients or ())])
+        if settings.errors and len(targets) > 1:
+            raise ValueError("--errors serves one target. For several, name the columns as cd_err.")
+        return shared_roles(table, targets, inputs, ignore, gradients, errors=settings.errors)
     (target,) = targets
     return [find_roles(table, target, inputs, settings.ignore, settings.errors, settings.gradients)]
 

@@ -2,14 +2,15 @@
 
 import tempfile
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from torchgpd.analysis import FarPoints
 from torchgpd.cli import output
 from torchgpd.cli.config import check_draws, usable_device
-from torchgpd.models import Model, load_model
+from torchgpd.models import Model, Prediction, load_model
+from torchgpd.models.field.prediction import FieldPrediction
 from torchgpd.tables import Table, label_columns, read_in_parts, read_points
 
 _CHARACTERS_SHOWN_AT_ONCE = 2**20  # Keeps the memory independent of the table's length.
@@ -67,13 +68,20 @@ def _predictions(model: Model, x: np.ndarray, flags: dict[str, Any]) -> output.C
     if flags["noise"]:  # Otherwise the model's own default holds.
         options["noise"] = True
     columns = []
-    for target, one in model.by_output().items():
-        gradient = one.has_gradient and not flags["no_gradient"]
-        prediction = one.posterior(x, gradient, **options)
+    gradient = model.has_gradient and not flags["no_gradient"]
+    for target, prediction in zip(model.schema.targets, _by_output(model, x, gradient, options)):
         columns += output.value_columns(prediction, flags["level"], prefix=f"{target}_")
         if gradient:
             columns += output.gradient_columns(prediction, target, model.schema)
     return columns
+
+
+def _by_output(
+    model: Model, x: np.ndarray, gradient: bool, options: dict[str, Any]
+) -> list[Prediction]:
+    if getattr(model, "field", False):  # Its outputs share nearly all the work.
+        return cast(FieldPrediction, model.posterior(x, gradient, **options)).by_output()
+    return [one.posterior(x, gradient, **options) for one in model.by_output().values()]
 
 
 def _labels(table: Table, used: list[str]) -> list[int]:

@@ -1,5 +1,6 @@
 """``torchgpd fit``, once the tables are read: fit, score the held-out runs, write and report."""
 
+import re
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -11,16 +12,19 @@ from torch.nn.functional import pad
 from torchgpd.analysis import Scores
 from torchgpd.cli import output
 from torchgpd.cli.config import Settings, usable_device
+from torchgpd.cli.field_recipe import FieldRecipe
 from torchgpd.cli.recipes import KrigingRecipe, Recipe, SurrogateRecipe
-from torchgpd.models import Dataset, Fidelity, Model, Observations
+from torchgpd.models import Dataset, Fidelity, Model, Observations, field_suggestion
 from torchgpd.storage import encode_model, model_targets, write_atomically
 from torchgpd.tables import Roles, Table, printable
+
+_MAX_LISTED_TARGETS = 20  # In a warning.
 
 
 def fit_and_report(
     settings: Settings, table: Table, roles: list[Roles], test_table: Table | None
 ) -> None:
-    recipe: Recipe = SurrogateRecipe(settings) if settings.auto else KrigingRecipe(settings)
+    recipe = _recipe(settings)
     device = usable_device(settings.device)
     train = Dataset.from_table(table, roles, device=device)
     if settings.fidelity:
@@ -35,9 +39,11 @@ def fit_and_report(
     elif settings.holdout:
         train, test = _split(train, settings.holdout, settings.seed)
 
+    if not settings.field:
+        _suggest_field(train)
     model = recipe.fit(train)
     held_out = {}
-    if test:
+    if test and not settings.field:
         held_out = _held_out_scores(model, test, settings, recipe.reports_gradients)
     report = recipe.report(test, held_out)
 
@@ -54,6 +60,20 @@ def _highest(runs: Dataset, fidelity: Fidelity) -> Dataset:
     if not fidelity.is_highest.any():
         raise ValueError(f"No test run has the highest fidelity, {fidelity.levels[-1]}.")
     return runs.subset(fidelity.is_highest)
+
+
+def _recipe(settings: Settings) -> Recipe:
+    if settings.field:
+        return FieldRecipe(settings)
+    return SurrogateRecipe(settings) if settings.auto else KrigingRecipe(settings)
+
+
+def _suggest_field(train: Dataset) -> None:
+    """At once, as the fit's own warning would be shown only after the wait."""
+    if suggestion := field_suggestion(train):
+        warnings.filterwarnings("ignore", re.escape(suggestion))
+        if output.is_first_rank():
+            output.say(f"warning: {suggestion}")
 
 
 def _split(runs: Dataset, share: float, seed: int) -> tuple[Dataset, Dataset]:
@@ -121,8 +141,10 @@ def _warn_if_replacing(folder: Path, targets: list[str]) -> None:
     except (OSError, ValueError):  # There is no model to lose.
         return
     if earlier and earlier != targets:
+        is_long = len(earlier) > _MAX_LISTED_TARGETS
+        names = f"{earlier[0]} to {earlier[-1]}" if is_long else ", ".join(earlier)
         warnings.warn(
-            f"The model of {', '.join(earlier)} in {folder} has been replaced by this one. "
+            f"The model of {names} in {folder} has been replaced by this one. "
             "To keep both, give each a folder with --out.",
             stacklevel=1,
         )

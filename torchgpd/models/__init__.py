@@ -18,6 +18,8 @@ from torchgpd.gp import (
     SolveReport,
     Sparse,
 )
+from torchgpd.models.field.prediction import FieldPrediction, FieldScores
+from torchgpd.models.field.suggestion import field_suggestion
 from torchgpd.models.kriging import Kriging
 from torchgpd.runtime import KrigingWarning
 from torchgpd.storage.file import PathLike, model_kind
@@ -29,6 +31,8 @@ __all__ = [
     "ContradictionError",
     "Dataset",
     "Fidelity",
+    "FieldPrediction",
+    "FieldScores",
     "FitReport",
     "Iterative",
     "Kriging",
@@ -40,6 +44,7 @@ __all__ = [
     "SolveReport",
     "Sparse",
     "Surrogate",
+    "field_suggestion",
     "load_model",
 ]
 

@@ -14,16 +14,16 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_consistent_length, check_is_fitted
 from torch import Tensor
 
-from torchgpd.analysis import Scores, Sensitivity, overview
+from torchgpd.analysis import overview
 from torchgpd.analysis.propagation import Propagation, propagate
 from torchgpd.analysis.sensitivity import sensitivity
-from torchgpd.data.conversion import as_matrix, is_frame
+from torchgpd.data.conversion import as_matrix
 from torchgpd.data.dataset import Dataset
 from torchgpd.data.fidelity import Fidelity
-from torchgpd.data.frames import column_names
 from torchgpd.data.schema import Schema
 from torchgpd.data.sources import table_and_roles
 from torchgpd.data.tables import choice, printable
+from torchgpd.data.target_patterns import with_patterns_matched
 from torchgpd.gp import Contents, Mixture, Model, Observations, Prediction, RandomFunction
 from torchgpd.gp.compiled_mean import is_few
 from torchgpd.gp.prediction import DeferredPrediction
@@ -31,10 +31,24 @@ from torchgpd.models.ensemble import fidelities
 from torchgpd.models.ensemble.blended_function import BlendedFunction
 from torchgpd.models.ensemble.ensemble import Ensemble
 from torchgpd.models.ensemble.frozen_members import frozen_mean
-from torchgpd.models.ensemble.members import MEMBERS, kind_of
+from torchgpd.models.ensemble.members import MEMBERS
 from torchgpd.models.ensemble.output_fit import FitSettings, fit_output
 from torchgpd.models.ensemble.scale_names import named_scales, outside_domain
+from torchgpd.models.ensemble.summary import choices_in_words
 from torchgpd.models.exporting import Exportable, FrozenMean, exportable, refuse_export
+from torchgpd.models.exporting.check import Reference
+from torchgpd.models.exporting.module import MeanModule
+from torchgpd.models.field.draws import OutputFunction, sample_fields
+from torchgpd.models.field.field import Field
+from torchgpd.models.field.fitting import fit_field
+from torchgpd.models.field.frozen import checked_module, frozen_output
+from torchgpd.models.field.outputs import FieldOutput, FieldOutputs
+from torchgpd.models.field.plot import field_figure
+from torchgpd.models.field.runs import FieldRuns
+from torchgpd.models.field.sensitivity import field_sensitivity
+from torchgpd.models.field.suggestion import field_suggestion
+from torchgpd.models.field.summary import field_summary, input_scales
+from torchgpd.models.surrogate_arguments import as_scikit_learn_expects, listed, outputs_in_order
 from torchgpd.models.surrogate_file import StoredFit, read_surrogate, surrogate_contents
 from torchgpd.runtime import as_array, full_precision, progress_bar, progress_default, warn
 from torchgpd.storage.file import (
@@ -49,6 +63,7 @@ if TYPE_CHECKING:
 _SOBOL_PREDICTIONS = 2**16  # The Sobol indices' precision against their cost.
 _SOBOL_PREDICTIONS_IF_SLOW = 2**13  # The same, where a member is slow to predict.
 _INCHES_FOR_AN_OUTPUT = (10.5, 7.5)  # The width and height of its panels in a plot.
+_MAX_LISTED_OUTPUTS = 20  # In an error message.
 
 
 class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -64,6 +79,8 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
         folds: Of the cross-validation.
         progress: Forces the bar on or off.
         scales: ``"linear"``, ``"log"`` or ``"asinh"``, by a column's name. It learns the rest.
+        field: Fit the outputs together, on a shared basis, as suits a curve or a field. Results
+            that are otherwise of one output are then of all, with an axis for them.
 
     Attributes:
         outputs_: The engine behind each output. It may change.
@@ -76,7 +93,7 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
     (array([2.]), True)
     """
 
-    outputs_: list[Ensemble]
+    outputs_: Sequence[Ensemble | FieldOutput]
     is_vector_: bool
     units_: dict[str, str]
     passed_over_: list[str]
@@ -87,11 +104,13 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
         folds: int = 4,
         progress: bool | None = None,
         scales: Mapping[str, str] | None = None,
+        field: bool = False,
     ) -> None:
         self.members = members
         self.folds = folds
         self.progress = progress
         self.scales = scales
+        self.field = field
 
     # Fitting.
 
@@ -116,10 +135,12 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
             return self._fit(X.with_fidelity(fidelity), is_vector=len(X.outputs) == 1)
         if y is None and dy is None:
             raise ValueError("A fit requires y to be passed, but the target y is None.")
-        X = _as_scikit_learn_expects(X)
+        X = as_scikit_learn_expects(X)
         if y is not None and not hasattr(y, "shape"):
             y = np.asarray(y)
         schema = Schema.infer(X, categories=True)
+        if self._wants_field(fidelity):
+            return self._fit_field(FieldRuns.from_arrays(X, y, dy, y_var, dy_var, schema), [])
         dataset = Dataset.from_arrays(X, y, dy, y_var, dy_var, schema=schema, dtype=torch.float64)
         is_vector = len(dataset.outputs) == 1 if y is None else len(y.shape) == 1
         return self._fit(dataset.with_fidelity(fidelity), is_vector)
@@ -144,15 +165,17 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
     ) -> "Surrogate":
         """A surrogate fitted to a text file, a workbook, a frame or a ``Table``.
 
-        It reads as the command line does, whose flags have these arguments' names. ``options`` go
-        to the constructor.
+        It reads as the command line does, whose flags have these arguments' names. A target may be
+        a pattern, such as ``"p_*"``. ``options`` go to the constructor.
         """
-        targets, inputs, ignore, gradients = map(_listed, (target, inputs, ignore, gradients))
+        targets, inputs, ignore, gradients = map(listed, (target, inputs, ignore, gradients))
         if fidelity is not None:
             ignore = [*ignore, fidelity]
         elif fidelity_order is not None:
             raise ValueError("fidelity_order needs the name of a column in fidelity.")
         reading = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
+        others = [*(inputs or ()), *(ignore or ()), *(gradients or ())]
+        table, targets = with_patterns_matched(table, targets, others, missing, **reading)
         table, roles = table_and_roles(
             table, targets, inputs, ignore, gradients, missing, **reading
         )
@@ -160,26 +183,53 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
         if fidelity is not None:
             levels = Fidelity.of_table(table, roles, fidelity, fidelity_order)
             dataset = replace(dataset, fidelity=levels)
-        return cls._fit(cls(**options), dataset, is_vector=isinstance(target, str))
+        return cls._fit(cls(**options), dataset, is_vector=targets == [target])
 
     @full_precision
     @torch.inference_mode(False)  # Predictions may need autograd, whatever the fit's caller does.
     def _fit(self, dataset: Dataset, is_vector: bool) -> "Surrogate":
         dataset = dataset.without_others("A Surrogate")
-        members = [choice(name, MEMBERS, "member") for name in _listed(self.members) or ()]
-        if not isinstance(self.folds, numbers.Integral) or self.folds < 2:
-            raise ValueError(f"folds must be a whole number from 2 up, not {self.folds!r}.")
+        if self._wants_field(dataset.fidelity):
+            return self._fit_field(FieldRuns.from_dataset(dataset), dataset.passed_over)
+        members = self._checked_members()
+        warn(field_suggestion(dataset))
 
         with progress_default(self.progress), progress_bar("Fitting", self.progress, 0) as bar:
             settings = FitSettings(members or None, self.scales, self.folds, bar)
             ensembles = [fit_output(dataset, each, settings) for each in dataset.outputs]
         return self._set_fitted(dataset.schema, ensembles, is_vector, dataset.passed_over)
 
+    @full_precision
+    @torch.inference_mode(False)
+    def _fit_field(self, runs: FieldRuns, passed_over: list[str]) -> "Surrogate":
+        members = self._checked_members()
+        with progress_default(self.progress), progress_bar("Fitting", self.progress, 0) as bar:
+            field = fit_field(runs, members, self.scales, self.folds, bar)
+        return self._set_fitted(runs.schema, FieldOutputs(field), False, passed_over)
+
+    def _wants_field(self, fidelity: Any) -> bool:
+        if not isinstance(self.field, bool | np.bool_):
+            raise TypeError(f"field must be True or False, not {self.field!r}.")
+        if self.field:
+            _refuse_fidelities_of_a_field(fidelity)
+        return bool(self.field)
+
+    def _checked_members(self) -> list[str]:
+        """The names of those that were asked for. It checks their folds too."""
+        members = [choice(name, MEMBERS, "member") for name in listed(self.members) or ()]
+        if not isinstance(self.folds, numbers.Integral) or self.folds < 2:
+            raise ValueError(f"folds must be a whole number from 2 up, not {self.folds!r}.")
+        return members
+
     def _set_fitted(
-        self, schema: Schema, ensembles: list[Ensemble], is_vector: bool, passed_over: list[str]
+        self,
+        schema: Schema,
+        ensembles: Sequence[Ensemble | FieldOutput],
+        is_vector: bool,
+        passed_over: list[str],
     ) -> "Surrogate":
         self._schema = schema
-        self._sensitivities: dict[str, Sensitivity] = {}  # Shared with the model of each output.
+        self._sensitivities: dict[str | None, Any] = {}  # Shared with the model of each output.
         self.outputs_ = ensembles
         self.is_vector_ = is_vector
         self.units_ = schema.units
@@ -198,7 +248,17 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
         if not hasattr(self, "outputs_"):  # scikit-learn's check costs more than a prediction.
             check_is_fitted(self, "outputs_")
 
-    def _single_output(self) -> Ensemble:
+    def _field(self) -> Field | None:
+        """If this is the surrogate of a whole field."""
+        self._require_fitted()
+        return self.outputs_.field if isinstance(self.outputs_, FieldOutputs) else None
+
+    def _ensembles(self) -> Sequence[Ensemble | FieldOutput]:
+        """Those that a prediction asks."""
+        field = self._field()
+        return field.components if field else self.outputs_
+
+    def _single_output(self) -> Ensemble | FieldOutput:
         self._require_fitted()
         if len(self.outputs_) > 1:
             raise ValueError(f"Choose one of the outputs first, as model[{self.targets_[0]!r}].")
@@ -206,9 +266,11 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def __getitem__(self, output: str | int) -> "Surrogate":
         """The surrogate of one output, by its name or its place."""
-        targets = self.targets_
+        targets = self.schema.targets
         if isinstance(output, str) and output not in targets:
-            raise KeyError(f"There is no output {output}; they are {', '.join(targets)}.")
+            is_long = len(targets) > _MAX_LISTED_OUTPUTS
+            known = f"{targets[0]} to {targets[-1]}" if is_long else ", ".join(targets)
+            raise KeyError(f"There is no output {output}; they are {known}.")
         place = targets.index(output) if isinstance(output, str) else output
         one = copy.copy(self)
         one._schema = replace(self._schema, target_names=[targets[place]])  # noqa: SLF001
@@ -218,7 +280,7 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def by_output(self) -> dict[str, Model]:
         """The surrogate of each output, by its name."""
-        return {target: self[target] for target in self.targets_}
+        return {target: self[place] for place, target in enumerate(self.targets_)}
 
     @property
     def data(self) -> Observations:
@@ -226,7 +288,8 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         Those of a lower fidelity come last, as points without results.
         """
-        return self._single_output().with_cheaper_points
+        output = self._single_output()
+        return output.with_cheaper_points if isinstance(output, Ensemble) else output.data
 
     data_ = data
 
@@ -273,9 +336,10 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _points(self, X: Any) -> Tensor:
         refuse_export()
         self._require_fitted()
-        X = _as_scikit_learn_expects(X, self._schema)
-        x = self._schema.points("X", X, self.outputs_[0].data.x)
-        warn(outside_domain([each.scales for each in self.outputs_], self._schema, x))
+        X = as_scikit_learn_expects(X, self._schema)
+        ensembles = self._ensembles()
+        x = self._schema.points("X", X, ensembles[0].data.x)
+        warn(outside_domain([each.scales for each in ensembles], self._schema, x))
         return x
 
     @exportable
@@ -283,7 +347,7 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
     def posterior(
         self, X: Any, gradient: bool = False, noise: bool = True, *, draws: int = 0, seed: int = 0
     ) -> Prediction:
-        """One output's prediction, differentiable in a tensor ``X``.
+        """One output's prediction, or a field's, differentiable in a tensor ``X``.
 
         It is of a new run, or without ``noise`` of the function. The partial in a category is NaN.
         ``draws`` are refused, as the folds have sized the error bars.
@@ -292,6 +356,9 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise TypeError(f"noise must be True or False, not {noise!r}.")
         if draws:
             raise ValueError("A Surrogate takes no draws, as its folds size its error bars.")
+        if field := self._field():
+            with progress_default(self.progress):
+                return field.prediction(self._schema, self._points(X), gradient, bool(noise))
         ensemble = self._single_output()
         schema = self._schema
         progress = self.progress
@@ -315,6 +382,8 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
         """NumPy means in the shape of ``y``; on request, a new run's standard deviations too."""
         x = self._points(X)
         with progress_default(self.progress):
+            if field := self._field():
+                return field.arrays(x, return_std)
             if not return_std:
                 return self._shaped_as_y([each.means(x, gradient=False) for each in self.outputs_])
             moments = [each.moments(x, gradient=False, noise=True) for each in self.outputs_]
@@ -324,11 +393,19 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def random_function(self) -> RandomFunction:
         """One output as a whole, for torchgpd's own packages."""
-        return BlendedFunction(self._single_output())
+        output = self._single_output()
+        if isinstance(output, FieldOutput):
+            return OutputFunction(output.field, output.place)
+        return BlendedFunction(output)
 
     def sample(self, Xs: Any, n: int = 1, seed: int | None = None) -> Tensor:
-        """``(n, m)`` joint draws of one output, whose marginals are ``posterior(noise=False)``."""
+        """``(n, m)`` joint draws of one output, whose marginals are ``posterior(noise=False)``.
+
+        Those of a field are ``(n, m, k)``.
+        """
         with progress_default(self.progress):
+            if field := self._field():
+                return sample_fields(field, self._points(Xs), n, seed)
             return self.random_function().sample(self._points(Xs), n, seed)
 
     @full_precision
@@ -348,20 +425,41 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
         ``fidelity``, the runs are of the highest.
         """
         schema = self.schema
-        X = _as_scikit_learn_expects(X, schema)
+        X = as_scikit_learn_expects(X, schema)
         like = self.outputs_[0].data.x
-        y = _in_order(y, schema.targets)
-        runs = Dataset.from_arrays(X, y, dy, y_var, dy_var, schema=schema, like=like)
-        warn(outside_domain([each.scales for each in self.outputs_], schema, runs.x))
-        ensembles = [
-            fidelities.conditioned(ensemble, Observations(runs.x, *output), fidelity)
-            for ensemble, output in zip(self.outputs_, runs.outputs.values())
-        ]
+        y = outputs_in_order(y, schema.targets)
+        scales = [each.scales for each in self._ensembles()]
+        ensembles: Sequence[Ensemble | FieldOutput]
+        if field := self._field():
+            _refuse_fidelities_of_a_field(fidelity)
+            added = FieldRuns.from_arrays(X, y, dy, y_var, dy_var, schema, like)
+            warn(outside_domain(scales, schema, added.x))
+            ensembles = FieldOutputs(field.conditioned(added))
+        else:
+            runs = Dataset.from_arrays(X, y, dy, y_var, dy_var, schema=schema, like=like)
+            warn(outside_domain(scales, schema, runs.x))
+            ensembles = [
+                fidelities.conditioned(ensemble, Observations(runs.x, *output), fidelity)
+                for ensemble, output in zip(self.outputs_, runs.outputs.values())
+            ]
         new = copy.copy(self)
         return Surrogate._set_fitted(new, schema, ensembles, self.is_vector_, self.passed_over_)
 
     def _frozen_means(self) -> list[FrozenMean]:
-        return [frozen_mean(ensemble) for ensemble in self.outputs_]
+        return [
+            frozen_output(each) if isinstance(each, FieldOutput) else frozen_mean(each)
+            for each in self.outputs_
+        ]
+
+    @full_precision
+    def _checked_module(self) -> tuple[MeanModule, Reference]:
+        field = self._field()
+        return checked_module(self, field) if field else super()._checked_module()
+
+    def _traced_prediction(self, x: Any, options: dict[str, Any]) -> Prediction:
+        if self._field():
+            raise NotImplementedError("torch.export records a field only through as_module().")
+        return super()._traced_prediction(x, options)
 
     def _shaped_as_y(self, columns: list[Tensor]) -> np.ndarray:
         return as_array(columns[0])[:, 0] if self.is_vector_ else as_array(torch.cat(columns, 1))
@@ -371,11 +469,15 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         A frame's columns are matched by name.
         """
-        y = _in_order(y, self.targets_)
+        y = outputs_in_order(y, self.targets_)
         predicted = self.predict(X).reshape(-1, len(self.outputs_))
         actual = as_array(as_matrix("y", y, width=len(self.outputs_)))
         check_consistent_length(predicted, actual, sample_weight)
         weights = np.ones(len(actual)) if sample_weight is None else np.asarray(sample_weight)
+        is_known = ~np.isnan(actual)
+        if (is_known == is_known[:, :1]).all():  # All at once, as the outputs may be many.
+            rows = is_known[:, 0]
+            return float(r2_score(actual[rows], predicted[rows], sample_weight=weights[rows]))
         scores = []
         for values, means in zip(actual.T, predicted.T):
             known = ~np.isnan(values)
@@ -385,9 +487,9 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
     # Reports.
 
     @property
-    def validation_(self) -> Scores:
-        """One output's ``rmse``, ``normalised_rmse`` and ``coverage`` on the held-out runs."""
-        return self._single_output().validation()
+    def validation_(self) -> Any:
+        """One output's, or a field's, held-out ``rmse``, ``normalised_rmse`` and ``coverage``."""
+        return (self._field() or self._single_output()).validation()
 
     @property
     def weights_(self) -> dict[str, float]:
@@ -397,10 +499,20 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
     @property
     def scales_(self) -> dict[str, str]:
         """For one output, the scale of it and of each numeric input, by name."""
+        if field := self._field():
+            return input_scales(field, self._schema)
         return named_scales(self._single_output().scales, self._schema)
 
-    def sensitivity(self) -> Sensitivity:
-        """One output's Sobol indices over the runs' box, and its leading directions."""
+    @full_precision
+    def sensitivity(self) -> Any:
+        """One output's Sobol indices over the runs' box, and its leading directions.
+
+        A field's indices are ``(k, d)``.
+        """
+        if field := self._field():
+            if None not in self._sensitivities:
+                self._sensitivities[None] = field_sensitivity(field, self._schema)
+            return self._sensitivities[None]
         ensemble = self._single_output()
         (target,) = self.targets_
         if target not in self._sensitivities:
@@ -415,25 +527,9 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def summary(self) -> str:
         """For each output: how good the model is, what matters, and what was chosen."""
-        parts = []
-        for target in self.targets_:
-            one = self[target]
-            ranked = sorted(one.weights_.items(), key=lambda item: -item[1])
-            is_noise = one.outputs_[0].leaves_only_noise
-            runs = one.outputs_[0].data
-            lines = overview.in_words(one, one.validation_, one.sensitivity(), is_noise, runs)
-            lines[1:1] = fidelities.in_words(one.outputs_[0])
-            if logs := [name for name, scale in one.scales_.items() if scale == "log"]:
-                lines.append(f"Modelled by their logarithms: {', '.join(logs)}.")
-            if crowded := [name for name, scale in one.scales_.items() if scale == "asinh"]:
-                lines.append(f"Spread out where the runs crowd, by an asinh: {', '.join(crowded)}.")
-            if one.outputs_[0].has_learnt_noise:
-                lines.append("The noise varies over the inputs, and the error bars follow it.")
-            lines.append("The model is made of:")
-            for name, weight in ranked:
-                if weight:
-                    lines.append(f"  {weight:4.0%}  {kind_of(name).description}")
-            parts.append("\n".join(map(printable, lines)))
+        if field := self._field():
+            return field_summary(field, self.schema, self.sensitivity(), self.passed_over_)
+        parts = [_in_words(self[target]) for target in self.targets_]
         if self.passed_over_:
             parts.append(printable(f"Not used: {', '.join(self.passed_over_)}."))
         return "\n\n".join(parts)
@@ -442,6 +538,8 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
         """A Matplotlib figure: cross-validated predictions, sensitivities and slices."""
         from matplotlib.figure import Figure
 
+        if field := self._field():
+            return field_figure(self.schema, field.validation(), self.sensitivity())
         count = len(self.targets_)
         width, height = _INCHES_FOR_AN_OUTPUT
         figure = Figure((width, height * count), layout="constrained")
@@ -472,6 +570,11 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
         return cls._set_fitted(cls(**options), *fit)
 
 
+def _refuse_fidelities_of_a_field(fidelity: Any) -> None:
+    if fidelity is not None:
+        raise ValueError("A field takes no fidelities. Fit the runs of one, or leave field out.")
+
+
 def _by_input(schema: Schema, table: Tensor) -> Tensor:
     """A table of values and any partials, with one column of NaN for each category."""
     if table.shape[1] == 1 or not any(schema.levels):
@@ -479,37 +582,11 @@ def _by_input(schema: Schema, table: Tensor) -> Tensor:
     return torch.cat([table[:, :1], schema.partials_by_input(table[:, 1:])], 1)
 
 
-def _in_order(y: Any, targets: list[str]) -> Any:
-    """A frame's outputs by their names, if it has them all."""
-    return y[targets] if set(targets) <= set(column_names(y) or ()) else y
-
-
-def _listed(names: Any) -> Any:
-    if names is None:
-        return None
-    return [names] if isinstance(names, str) else list(names)
-
-
-def _as_scikit_learn_expects(X: Any, schema: Schema | None = None) -> Any:
-    """``X`` with a shape, or the refusal that scikit-learn's conventions ask for."""
-    if isinstance(X, Dataset):
-        raise TypeError("A Dataset goes to fit alone, as fit(dataset, None).")
-    if hasattr(X, "toarray"):
-        raise TypeError("Sparse input is not supported; pass X.toarray().")
-    if not (isinstance(X, Tensor) or is_frame(X)):
-        # As objects, or text would turn a row's numbers to text too.
-        X = np.array(X, dtype=object) if isinstance(X, list | tuple) else np.asanyarray(X)
-        if X.dtype.kind == "c":
-            raise ValueError("Complex data not supported.")
-    shape = tuple(X.shape)
-    if len(shape) != 2:
-        advice = "Reshape your data: for one input, X.reshape(-1, 1)."
-        raise ValueError(f"X must have shape (n, d); got {shape}. {advice}")
-    if not shape[1]:
-        raise ValueError(f"0 feature(s) (shape={shape}) while a minimum of 1 is required.")
-    if schema and shape[1] != len(schema.inputs) and not (schema.names and column_names(X)):
-        raise ValueError(
-            f"X has {shape[1]} features, but Surrogate is expecting {len(schema.inputs)} features "
-            "as input."
-        )
-    return X
+def _in_words(one: Surrogate) -> str:
+    """The summary of a surrogate of one output."""
+    (output,) = one.outputs_
+    is_noise = output.leaves_only_noise
+    given, *rest = overview.in_words(one, one.validation_, one.sensitivity(), is_noise, output.data)
+    levels = fidelities.in_words(output) if isinstance(output, Ensemble) else []
+    choices = choices_in_words(one.scales_, output.has_learnt_noise, one.weights_)
+    return "\n".join(map(printable, [given, *levels, *rest, *choices]))

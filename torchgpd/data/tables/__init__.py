@@ -13,6 +13,7 @@ Both use ``cells``, ``names``, ``numbers`` and ``text``.
 
 from torchgpd.data.tables.cells import typed_cell
 from torchgpd.data.tables.names import split_unit
+from torchgpd.data.tables.patterns import matching_targets
 from torchgpd.data.tables.read_formats import read_text
 from torchgpd.data.tables.reading import (
     has_numbers,
@@ -44,6 +45,7 @@ __all__ = [
     "has_numbers",
     "inputs_of_partials",
     "label_columns",
+    "matching_targets",
     "partial_name",
     "printable",
     "read_in_parts",

@@ -1,0 +1,1 @@
+"""Many outputs as one field: a shared basis, and an ``Ensemble`` of each coefficient. Internal."""
