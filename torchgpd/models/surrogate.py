@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
@@ -439,8 +439,10 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
             runs = Dataset.from_arrays(X, y, dy, y_var, dy_var, schema=schema, like=like)
             warn(outside_domain(scales, schema, runs.x))
             ensembles = [
-                fidelities.conditioned(ensemble, Observations(runs.x, *output), fidelity)
-                for ensemble, output in zip(self.outputs_, runs.outputs.values())
+                fidelities.conditioned(
+                    cast(Ensemble, each), Observations(runs.x, *output), fidelity
+                )
+                for each, output in zip(self.outputs_, runs.outputs.values())
             ]
         new = copy.copy(self)
         return Surrogate._set_fitted(new, schema, ensembles, self.is_vector_, self.passed_over_)
