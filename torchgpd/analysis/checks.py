@@ -22,6 +22,7 @@ from torchgpd.analysis.check_common import (
     run_name,
 )
 from torchgpd.analysis.check_gradients import suspect_gradients, unseen_gradients
+from torchgpd.analysis.check_hessians import suspect_hessians
 from torchgpd.analysis.check_outliers import outlier_warnings
 from torchgpd.analysis.check_scales import shared_lengthscale
 from torchgpd.analysis.scores import Scores
@@ -63,6 +64,7 @@ _MIN_GAP = 0.3  # and by this much of a range.
 def check_before_fit(model: SingleProcess) -> None:
     """Warn of faulty gradients, and of a kernel that cannot suit the data."""
     warn(suspect_gradients(precise_only(model.data), model.schema.names))
+    warn(suspect_hessians(model.data))
     warn(unseen_gradients(model.data))
     warn(shared_lengthscale(model.likelihood.kernel, model.data.x, model.schema.inputs))
 

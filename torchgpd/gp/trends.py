@@ -191,7 +191,8 @@ def least_squares(basis: Tensor, targets: Tensor, weights: Tensor, spare: int) -
     if dependent[0]:  # With no term before it, it can only be zero throughout.
         raise ValueError(
             "The data say nothing of the trend's first term, as of a constant when no value is "
-            "observed. Give a value, or use a simpler trend."
+            "observed, or of a slope from second derivatives alone. Give a value or a gradient, "
+            "or use a simpler trend."
         )
     if dependent.any():
         raise ValueError(
