@@ -32,7 +32,7 @@ from torchgpd.models.ensemble.blended_function import BlendedFunction
 from torchgpd.models.ensemble.ensemble import Ensemble
 from torchgpd.models.ensemble.frozen_members import frozen_mean
 from torchgpd.models.ensemble.members import MEMBERS
-from torchgpd.models.ensemble.output_fit import FitSettings, fit_output
+from torchgpd.models.ensemble.output_fit import FitSettings, fit_output, levels_without_value
 from torchgpd.models.ensemble.scale_names import named_scales, outside_domain
 from torchgpd.models.ensemble.summary import choices_in_words
 from torchgpd.models.exporting import Exportable, FrozenMean, exportable, refuse_export
@@ -590,5 +590,7 @@ def _in_words(one: Surrogate) -> str:
     is_noise = output.leaves_only_noise
     given, *rest = overview.in_words(one, one.validation_, one.sensitivity(), is_noise, output.data)
     levels = fidelities.in_words(output) if isinstance(output, Ensemble) else []
+    if doubt := levels_without_value(one.schema, output.data):
+        rest.append(doubt)
     choices = choices_in_words(one.scales_, output.has_learnt_noise, one.weights_)
     return "\n".join(map(printable, [given, *levels, *rest, *choices]))

@@ -20,7 +20,7 @@ def matching_targets(table: Table, targets: Sequence[str], others: Sequence[str]
     """The targets, with each pattern replaced by the columns that it matches, in their order.
 
     A column's own name is no pattern. A pattern passes over the columns that are named in
-    ``others`` or as targets, and over the partials and error bars of what it matches.
+    ``others`` or as targets, and over the derivatives and error bars of what it matches.
     """
     patterns = [name for name in targets if _is_pattern(table, name)]
     if not patterns:
@@ -55,7 +55,8 @@ def _matches(table: Table, pattern: str) -> list[int]:
     columns = [column for column, name in enumerate(names) if name and fnmatchcase(name, pattern)]
     error_bars = {find_error_bars(table, names[column]) for column in columns}
     grammar = PartialNames(names)
-    columns = [each for each in columns if each not in error_bars and not grammar.read(each)]
+    derivatives = {c for c in columns if grammar.read(c) or grammar.read_second(names[c])}
+    columns = [each for each in columns if each not in error_bars and each not in derivatives]
     if not columns:
         raise ValueError(f"{table.path} has no column that matches {pattern!r}.")
     return columns

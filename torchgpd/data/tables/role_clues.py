@@ -26,8 +26,12 @@ def has_numbers_in_text(table: Table, column: int) -> bool:
 
 
 def is_category(table: Table, column: int, target: int) -> bool:
-    """Whether most runs with a value have one of a few labels, unlike names and remarks."""
-    cells = [row[column] for row in table.rows if is_number(row[target])]
+    """Whether most runs with a value have one of a few labels, unlike names and remarks.
+
+    If none has a value, as with gradients alone, all the runs count.
+    """
+    rows = [row for row in table.rows if is_number(row[target])]
+    cells = [row[column] for row in rows or table.rows]
     labels = [text for text in cells if text]
     if len(labels) < _MIN_LABELLED_SHARE * len(cells):
         return False

@@ -89,10 +89,16 @@ class _RoleFinder:
         targets = table.with_entries(targets)
         inputs = None if inputs is None else table.with_entries(inputs)
         ignore = table.with_entries(ignore) or ignore
-        for name in ignore:
-            table.require(name)
+        set_aside = {table.require(name) for name in ignore}
+        clashes = [name for name in [*targets, *(inputs or ())] if table.find(name) in set_aside]
         table = table.without(ignore)
         self.absent = [name for name in targets if _has_partials_alone(table, name)]
+        for name in clashes:
+            if name not in self.absent:
+                raise ValueError(
+                    f"{table.path}: {name!r} cannot be a target or an input, as it is also "
+                    "ignored or names the fidelity."
+                )
         for name in self.absent:
             warn(f"{table.path} has no column {name!r}, so it is known by its partials alone.")
             table = table.with_empty(name)

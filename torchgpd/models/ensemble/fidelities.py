@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchgpd.analysis import Scores
@@ -14,7 +15,7 @@ from torchgpd.gp import Observations
 from torchgpd.models.ensemble.ensemble import Ensemble
 from torchgpd.models.ensemble.members import CORRECTED
 from torchgpd.models.ensemble.scale_search import can_take_log
-from torchgpd.models.ensemble.scales import LINEAR
+from torchgpd.models.ensemble.scales import LINEAR, OUTPUT
 from torchgpd.runtime import warn
 
 # From runs, the scales that are fixed, and any cheaper model.
@@ -31,9 +32,7 @@ def fit_fidelities(
     """The model of the highest level."""
     models: list[Ensemble] = []
     levels = runs_by_level(data, fidelity)
-    # A level takes the scales of the one below, so a logarithm must suit them all.
-    somewhere = set().union(*map(can_take_log, levels.values()))
-    shared = dict.fromkeys(somewhere - can_take_log(data), LINEAR)
+    shared = dict.fromkeys(_without_common_log(list(levels.values())), LINEAR)
     if fidelity.levels[-1] not in levels:
         raise ValueError(f"No run of the highest fidelity, {fidelity.levels[-1]}, has a result.")
     for level, runs in levels.items():
@@ -44,6 +43,14 @@ def fit_fidelities(
             raise ValueError(f"At the fidelity {level}: {error}") from None
         models.append(replace(model, level=level))
     return replace(models[-1], levels=tuple(levels))
+
+
+def _without_common_log(levels: list[Observations]) -> set[int]:
+    """A level takes the scales of the one below, so a logarithm must suit each, in its own sign."""
+    suited = [can_take_log(runs) for runs in levels]
+    somewhere = set().union(*suited)
+    allowed = [own if runs.has_any_value else own | {OUTPUT} for own, runs in zip(suited, levels)]
+    return somewhere - somewhere.intersection(*allowed)
 
 
 def runs_by_level(data: Observations, fidelity: Fidelity) -> dict[str, Observations]:
@@ -85,6 +92,8 @@ def conditioned(model: Ensemble, new: Observations, given: Any) -> Ensemble:
         return model.conditioned(new)
     if not model.levels:
         raise ValueError("The model was fitted without fidelities, so new runs can have none.")
+    if np.ndim(given) == 0:  # One level for all the runs.
+        given = [given] * len(new.x)
     levels = runs_by_level(new, Fidelity.of(given, len(new.x), model.levels))
     if levels.keys() - {each.level for each in model.chain}:
         warn(unused_levels(model))
@@ -103,10 +112,14 @@ def in_words(model: Ensemble) -> list[str]:
     """What each cheaper level gave to the model."""
     lines = [
         f"The fidelity {costly.level} builds on {len(cheap.data.x)} runs at {cheap.level}, whose "
-        f"model it takes {costly.corrected.factor:.3g} times."
+        f"{_what_is_taken(cheap)} it takes {costly.corrected.factor:.3g} times."
         for costly, cheap in pairwise(model.chain)
     ]
     return [*lines, doubt] if (doubt := unused_levels(model)) else lines
+
+
+def _what_is_taken(cheap: Ensemble) -> str:
+    return "model" if cheap.scales.output is None else "model's logarithm"
 
 
 def unused_levels(model: Ensemble) -> str | None:

@@ -1,6 +1,7 @@
 """Fitting one output of a table, with the checks before and after."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any, NamedTuple
 
 from tqdm.auto import tqdm
@@ -10,6 +11,7 @@ from torchgpd.analysis.check_common import precise_only
 from torchgpd.analysis.check_gradients import suspect_gradients
 from torchgpd.analysis.checks import no_better_than_the_mean
 from torchgpd.data.dataset import Dataset
+from torchgpd.data.schema import Schema
 from torchgpd.gp import Observations
 from torchgpd.models.ensemble.blend import relative_share
 from torchgpd.models.ensemble.ensemble import Ensemble
@@ -51,9 +53,30 @@ def fit_output(dataset: Dataset, target: str, settings: FitSettings) -> Ensemble
             ensemble = fit_fidelities(data, fidelity, fixed, fit)
     except NoMemberError as error:
         raise ValueError(f"{about}{error}") from None
-    for doubt in unused_levels(ensemble), _no_better_than_the_mean(ensemble.validation()):
+    open_levels = levels_without_value(dataset.schema, ensemble.data)
+    uselessness = _no_better_than_the_mean(ensemble.validation())
+    for doubt in unused_levels(ensemble), open_levels, uselessness:
         warn(doubt and about + doubt)
     return ensemble
+
+
+def levels_without_value(schema: Schema, data: Observations) -> str | None:
+    """Gradients say nothing of the step from one level of a category to another."""
+    has_slope = data.observed[:, 1:].any(1).tolist()
+    if not schema.categories or not any(has_slope):
+        return None
+    is_fixed = data.observed[:, 0].tolist()
+    is_fixed[0] |= not data.has_any_value  # The anchor.
+    for name, labels in zip(schema.inputs, schema.cells(data.x)):
+        if name not in schema.categories:
+            continue
+        if loose := set(compress(labels, has_slope)) - set(compress(labels, is_fixed)):
+            return (
+                f"No run with {name} = {min(loose)} has a value, so the step between the levels of "
+                f"{name} is only a guess, and so is its share of the variance. Give a value at "
+                "each level."
+            )
+    return None
 
 
 def _no_better_than_the_mean(scores: Scores) -> str | None:

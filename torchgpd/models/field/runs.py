@@ -18,6 +18,10 @@ from torchgpd.gp import Observations
 _BLOCK_ENTRIES = 2**18  # Numbers at a time: 2 MB. Larger blocks leave holes in the heap.
 _LARGEST = 1e120  # Sums of the squares of larger numbers could overflow.
 _ONE_BY_ONE = "or fit the outputs one by one, without field=True or --field"
+_NEEDS_VALUES = (
+    "A field needs values; gradients alone do not give one. Beside runs with values, a run "
+    "without any has a row of NaN in y."
+)
 _NO_ERROR_BARS = f"A field takes no y_var, dy_var or error bars. Leave them out, {_ONE_BY_ONE}."
 
 
@@ -53,6 +57,8 @@ class FieldRuns:
             raise ValueError(_NO_ERROR_BARS)
         if is_frame(dy):  # Its columns are matched to the outputs by name.
             return cls.from_dataset(Dataset.from_arrays(X, y, dy, schema=schema, like=like))
+        if y is None:
+            raise ValueError(_NEEDS_VALUES)
         frames.check_rows_align(X, y=y)
         of_inputs = replace(schema, target_names=None)
         x = Dataset.from_arrays(X, np.zeros(len(X)), schema=of_inputs, like=like).x

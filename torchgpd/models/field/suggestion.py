@@ -15,7 +15,7 @@ _MODE_SHARE = 0.25  # by no more than this share of the modes that there could b
 def field_suggestion(dataset: Dataset) -> str | None:
     """If the outputs are many, a few modes hold them, and a field would take their runs."""
     k = len(dataset.outputs)
-    if k < _MANY_OUTPUTS:
+    if k < _MANY_OUTPUTS or dataset.fidelity is not None:
         return None
     try:
         runs = FieldRuns.from_dataset(dataset)
