@@ -9,7 +9,7 @@ import pytest
 from torchgpd import Kriging, Surrogate
 from torchgpd.analysis.check_hessians import suspect_hessians
 from torchgpd.data.target_patterns import with_patterns_matched
-from torchgpd.models import Dataset, Fidelity, KrigingWarning, field_suggestion
+from torchgpd.models import Dataset, Fidelity, FieldScores, KrigingWarning, field_suggestion
 
 pytestmark = pytest.mark.filterwarnings("error::torchgpd.models.KrigingWarning")
 
@@ -107,3 +107,17 @@ def test_cheap_runs_of_the_other_sign_keep_the_logarithm():
     each = other.condition(x[:2] / 2, -y[:2], fidelity=[0, 0])
     once = other.condition(x[:2] / 2, -y[:2], fidelity=0)
     np.testing.assert_allclose(once.predict(x), each.predict(x))
+
+
+def test_gaps_in_held_out_fields_are_not_scored():
+    x, y, _, _ = runs(20)
+    fields = np.stack([y, y + x[:, 0], np.full(20, 0.1)], 1)
+    model = Surrogate(["axes"], field=True).fit(x[:12], fields[:12])
+    prediction = model.posterior(x[12:])
+    values = prediction.mean.new_tensor(fields[12:])
+    values[0, 0] = values[1, 1] = values[2, 2] = np.nan
+    scores = FieldScores("held-out", values.new_tensor(x[12:]), values, prediction)
+    errors = (prediction.mean - values).detach().numpy()
+    assert scores.runs == 8
+    assert scores.rmse == pytest.approx(np.nanmean(errors**2) ** 0.5)
+    assert np.isnan(scores.normalised_rmse_by_output).tolist() == [False, False, True]

@@ -164,8 +164,11 @@ def test_a_triangle_a_frame_copies_and_float32_give_the_same_model():
 
 def test_hessians_of_the_wrong_sign_are_doubted():
     x, y, dy, d2y, *_ = runs(12)
-    with pytest.warns(UserWarning, match="second derivatives do not agree"):
+    with pytest.warns(UserWarning) as caught:
         Kriging(x, y, dy, d2y=-d2y).fit()
+    messages = " ".join(str(each.message) for each in caught)
+    assert "second derivatives contradict the gradients" in messages
+    assert "second derivatives do not agree" in messages
 
 
 def test_slopes_of_the_wrong_sign_are_doubted():

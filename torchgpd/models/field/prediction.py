@@ -77,7 +77,7 @@ class FieldPrediction(Prediction):
 class FieldScores:
     """How well a ``prediction`` at ``(m, p)`` points ``x`` matches the ``(m, k)`` ``values``.
 
-    Runs without values are not scored, and constant outputs count only in ``rmse``.
+    Values that are NaN are not scored, and constant outputs count only in ``rmse``.
 
     >>> X = torch.linspace(0, 1, 9)[:, None]
     >>> Surrogate(field=True).fit(X, X * torch.arange(40)).validation_.normalised_rmse < 0.01
@@ -95,7 +95,7 @@ class FieldScores:
 
     @cached_property
     def _scored(self) -> Tensor:
-        return ~self.values[:, 0].isnan()
+        return ~self.values.isnan().all(1)
 
     @cached_property
     def _errors(self) -> Tensor:
@@ -105,7 +105,9 @@ class FieldScores:
     def _spreads(self) -> Tensor:
         """``(k,)``, with NaN for a constant output."""
         values = self.values[self._scored]
-        spreads = (values - values[:1]).std(0, correction=0)
+        if len(values):
+            values = values - values.nanmedian(0).values  # So a constant is exactly 0.
+        spreads = (values - values.nanmean(0)).square().nanmean(0).sqrt()
         return spreads.masked_fill(spreads == 0, torch.nan)
 
     @property
@@ -115,12 +117,12 @@ class FieldScores:
     @property
     def rmse(self) -> float:
         """Over all the outputs, in their own units."""
-        return float(self._errors.square().mean().sqrt())
+        return float(self._errors.square().nanmean().sqrt())
 
     @property
     def normalised_rmse_by_output(self) -> np.ndarray:
         """``(k,)``, each over that output's standard deviation; NaN if that is 0."""
-        return as_array(self._errors.square().mean(0).sqrt() / self._spreads)
+        return as_array(self._errors.square().nanmean(0).sqrt() / self._spreads)
 
     @property
     def normalised_rmse_by_run(self) -> np.ndarray:
@@ -130,7 +132,7 @@ class FieldScores:
     @property
     def normalised_rmse(self) -> float:
         """The mean of the outputs'."""
-        return float((self._errors.square().mean(0).sqrt() / self._spreads).nanmean())
+        return float((self._errors.square().nanmean(0).sqrt() / self._spreads).nanmean())
 
     @property
     def coverage(self) -> float:
@@ -138,4 +140,7 @@ class FieldScores:
         lower, upper = self.prediction.interval(0.95)
         is_inside = ((lower <= self.values) & (self.values <= upper))[self._scored]
         is_varying = ~self._spreads.isnan()
-        return float((is_inside[:, is_varying] if is_varying.any() else is_inside).double().mean())
+        counts = ~self.values[self._scored].isnan()
+        if is_varying.any():
+            counts &= is_varying
+        return float(is_inside[counts].double().mean())
