@@ -121,3 +121,10 @@ def test_gaps_in_held_out_fields_are_not_scored():
     assert scores.runs == 8
     assert scores.rmse == pytest.approx(np.nanmean(errors**2) ** 0.5)
     assert np.isnan(scores.normalised_rmse_by_output).tolist() == [False, False, True]
+
+
+def test_one_output_of_a_field_refuses_new_runs_at_a_fidelity():
+    x, y, _, _ = runs(10)
+    model = Surrogate(["axes"], field=True).fit(x, np.stack([y, 2 * y], 1))
+    with pytest.raises(ValueError, match="field"):
+        model[0].condition(x[:1] / 2, y[:1], fidelity=[0])

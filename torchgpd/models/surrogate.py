@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -439,10 +439,8 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
             runs = Dataset.from_arrays(X, y, dy, y_var, dy_var, schema=schema, like=like)
             warn(outside_domain(scales, schema, runs.x))
             ensembles = [
-                fidelities.conditioned(
-                    cast(Ensemble, each), Observations(runs.x, *output), fidelity
-                )
-                for each, output in zip(self.outputs_, runs.outputs.values())
+                _conditioned(ensemble, Observations(runs.x, *output), fidelity)
+                for ensemble, output in zip(self.outputs_, runs.outputs.values())
             ]
         new = copy.copy(self)
         return Surrogate._set_fitted(new, schema, ensembles, self.is_vector_, self.passed_over_)
@@ -575,6 +573,14 @@ class Surrogate(Exportable, MultiOutputMixin, RegressorMixin, BaseEstimator):
 def _refuse_fidelities_of_a_field(fidelity: Any) -> None:
     if fidelity is not None:
         raise ValueError("A field takes no fidelities. Fit the runs of one, or leave field out.")
+
+
+def _conditioned(
+    output: Ensemble | FieldOutput, new: Observations, fidelity: Any
+) -> Ensemble | FieldOutput:
+    if isinstance(output, FieldOutput):
+        return output.conditioned(new)  # It refuses, and says what to do instead.
+    return fidelities.conditioned(output, new, fidelity)
 
 
 def _by_input(schema: Schema, table: Tensor) -> Tensor:
