@@ -53,7 +53,7 @@ def borehole(rw, r, tu, hu, tl, hl, length, kw):
     return 2 * torch.pi * tu * (hu - hl) / (log * (1 + tu / tl) + 2 * length * tu / (rw**2 * kw))
 
 
-def _piston(mass, area, volume, spring, pressure, ambient, gas):
+def piston(mass, area, volume, spring, pressure, ambient, gas):
     force = pressure * area + 19.62 * mass - spring * volume / area
     heat = pressure * volume * ambient / gas
     filled = area / (2 * spring) * ((force**2 + 4 * spring * heat).sqrt() - force)
@@ -67,7 +67,7 @@ def _wing_weight(area, fuel, aspect, sweep, pressure, taper, thickness, load, gr
     return 0.036 * shape * loading + area * paint
 
 
-def _otl_circuit(rb1, rb2, rf, rc1, rc2, gain):
+def otl_circuit(rb1, rb2, rf, rc1, rc2, gain):
     base = 12 * rb2 / (rb1 + rb2)
     amplified = gain * (rc2 + 9)
     return ((base + 0.74) * amplified + 11.35 * rf + 0.74 * rf * amplified / rc1) / (amplified + rf)
@@ -82,7 +82,7 @@ BOXES = {
         *[(0.05, 0.15), (100, 50000), (63070, 115600), (990, 1110)],
         *[(63.1, 116), (700, 820), (1120, 1680), (9855, 12045)],
     ],
-    _piston: [
+    piston: [
         *[(30, 60), (0.005, 0.02), (0.002, 0.01), (1000, 5000)],
         *[(90000, 110000), (290, 296), (340, 360)],
     ],
@@ -90,7 +90,7 @@ BOXES = {
         *[(150, 200), (220, 300), (6, 10), (-10, 10), (16, 45)],
         *[(0.5, 1), (0.08, 0.18), (2.5, 6), (1700, 2500), (0.025, 0.08)],
     ],
-    _otl_circuit: [(50, 150), (25, 70), (0.5, 3), (1.2, 2.5), (0.25, 1.2), (50, 300)],
+    otl_circuit: [(50, 150), (25, 70), (0.5, 3), (1.2, 2.5), (0.25, 1.2), (50, 300)],
     _ishigami: [(-np.pi, np.pi)] * 3,
 }
 
@@ -112,8 +112,8 @@ CASES = {
     "DACE": Case(partial(table, "dace_data1", "y", slice(2)), 50, repeats=9),
     "C-Mod": Case(partial(table, "cmod_density", "density", slice(1)), 23, repeats=15),
     "borehole": Case(_simulator(borehole), 60, 20, repeats=5),
-    "piston": Case(_simulator(_piston), 60, 20, repeats=5),
+    "piston": Case(_simulator(piston), 60, 20, repeats=5),
     "wing weight": Case(_simulator(_wing_weight), 60, 20, repeats=5),
-    "OTL circuit": Case(_simulator(_otl_circuit), 60, 20, repeats=5),
+    "OTL circuit": Case(_simulator(otl_circuit), 60, 20, repeats=5),
     "Ishigami": Case(_simulator(_ishigami), 120, 40, repeats=5),
 }

@@ -56,7 +56,7 @@ def test_batches_maxima_fixed_inputs_and_pending_runs(suggest):
     (far,) = suggest("--explore", "cd", *BOX)
     Path("pending.csv").write_text(f"a,b\n{far['a']},{far['b']}\n")
     (other,) = suggest("--explore", "cd", *BOX, "--pending", "pending.csv")
-    assert max(abs(far["a"]), abs(far["b"])) == approx(2)
+    assert 1 < max(abs(far["a"]), abs(far["b"])) < 2  # Beyond the runs, but not at a wall.
     assert math.dist(*([row["a"], row["b"]] for row in (far, other))) > 1
 
 

@@ -95,13 +95,25 @@ def parser(auto: bool = False) -> argparse.ArgumentParser:
     add("runs", help="a table of finished runs")
     aim("--minimize", "--minimise", metavar="COLUMN", help="the output to lower")
     aim("--maximize", "--maximise", metavar="COLUMN", help="the output to raise")
-    aim("--explore", metavar="COLUMN", help="go where this output's model is least sure")
+    aim("--explore", metavar="COLUMN", help="lower this output's error bars over the whole box")
     add("--subject-to", **_LIST, metavar="LIMIT", help='such as "cl >= 0.5" or "0 <= cm <= 0.1"')
     add("--bounds", **_LIST, metavar="NAME=LOWER:UPPER", help="default: the range of the runs")
     add("--count", type=int, default=1, help="how many runs to propose (default: 1)")
     add("--pending", metavar="FILE", help="a table of the runs that have not finished")
     add("--strategy", choices=["auto", "local", "global"], help="default: auto")
     add("--independent", action="store_true", help="keep no sum, or other relation, of the inputs")
+
+    design = commands.add_parser(
+        "design",
+        help="propose the first runs, as CSV on standard output",
+        description="Write a Latin hypercube that fills the box evenly.",
+        allow_abbrev=False,
+    )
+    add = design.add_argument
+    add("--bounds", **_LIST, required=True, metavar="NAME=LOWER:UPPER", help="or NAME=VALUE")
+    add("--count", type=int, default=20, help="how many runs (default: 20)")
+    add("--log", **_LIST, metavar="NAME", help="inputs to space by factors")
+    add("--seed", type=int, help="for another design (default: 0)")
 
     for command in (fit, suggest):
         add = command.add_argument

@@ -36,10 +36,6 @@ def log_expected_improvement(posterior: Prediction, best: float) -> Tensor:
     return std.log() + _log_standard_improvement((best - mean) / std)
 
 
-def log_deviation(posterior: Prediction) -> Tensor:
-    return _moments(posterior)[1].log()
-
-
 def log_feasibility(posterior: Prediction, lower: float, upper: float) -> Tensor:
     """The log probability that an output of unit spread lies within its limits."""
     mean, std = _moments(posterior)

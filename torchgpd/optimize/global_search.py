@@ -23,18 +23,18 @@ from torchgpd.kernels import MaternKernel, RBFKernel, ScaleKernel
 from torchgpd.models import Kriging
 from torchgpd.optimize.acquisition import (
     Acquisition,
-    log_deviation,
     log_expected_improvement,
     log_feasibility,
     log_success,
     maximise,
 )
+from torchgpd.optimize.exploration import VarianceReduction
 from torchgpd.optimize.runs import UnitRuns
 from torchgpd.optimize.space import Space
 from torchgpd.optimize.trust_region import Subproblem, TrustRegion
 from torchgpd.runtime import as_array, lapack, silenced, sobol, standard_normal
 
-# To the predicted minimum; by expected improvement; or to where the deviation is greatest.
+# To the predicted minimum; by expected improvement; or to lower the variance everywhere.
 Aim = Literal["descend", "improve", "explore"]
 
 _RIPPLE_LENGTH = 0.05  # Short beside the cube, so that the Matérn keeps the broad trend.
@@ -120,7 +120,7 @@ class GlobalSearch:
                 point, gain = _predicted_minimum(models, runs)
                 if gain > _MIN_GAIN * models.scales[0] and self._is_new(point, runs):
                     return point, gain
-            acquisition = self._acquisition(models, runs, aim)
+            acquisition = self._acquisition(models, runs, aim, seed)
             starts = self._starts(acquisition, anywhere, models.best, seed)
             for point, log_gain in zip(*maximise(acquisition, starts)):
                 if self._is_new(point, runs):
@@ -194,21 +194,24 @@ class GlobalSearch:
         distances = np.abs(runs.taken - point).max(1)
         return bool((distances > np.maximum(clearances, self._separation)).all())
 
-    def _acquisition(self, models: GlobalModels, runs: UnitRuns, aim: Aim) -> Acquisition:
+    def _acquisition(
+        self, models: GlobalModels, runs: UnitRuns, aim: Aim, seed: int
+    ) -> Acquisition:
         tensor = self._space.tensor
         failures = tensor(runs.x[~runs.succeeded])
         successes = tensor(runs.x[runs.succeeded])
-        objective = _posterior(_with_unknown_runs(models, runs, aim), self._draws)
+        gain: Acquisition
+        if aim == "explore":
+            gain = VarianceReduction(models.krigings[0], tensor(_unknown_points(runs)), seed)
+        else:
+            gain = _improvement(models, runs, self._draws)
         constraints = [_posterior(each, self._draws) for each in models.krigings[1:]]
         limits = runs.limits.relative_to(models.offsets[1:])
         lowers = (limits.lower / models.scales[1:]).tolist()
         uppers = (limits.upper / models.scales[1:]).tolist()
 
         def acquisition(x: Tensor) -> Tensor:
-            if aim == "explore":
-                total = log_deviation(objective(x))
-            else:
-                total = log_expected_improvement(objective(x), best=models.threshold)
+            total = gain(x)
             for constraint, lower, upper in zip(constraints, lowers, uppers):
                 total = total + log_feasibility(constraint(x), lower, upper)
             if len(failures):
@@ -262,16 +265,25 @@ def _default_kernel(d: int) -> Kernel:
     return MaternKernel(ard_num_dims=d) + ripples
 
 
-def _with_unknown_runs(models: GlobalModels, runs: UnitRuns, aim: Aim) -> Kriging:
-    """So that they attract no more, failed and pending runs get their means, but beat no run."""
-    kriging = models.krigings[0]
+def _improvement(models: GlobalModels, runs: UnitRuns, draws: int) -> Acquisition:
+    objective = _posterior(_with_unknown_runs(models, runs), draws)
+    return lambda x: log_expected_improvement(objective(x), best=models.threshold)
+
+
+def _unknown_points(runs: UnitRuns) -> Array:
+    """Of failed and pending runs."""
     unknown = np.unique(np.vstack([runs.x[~runs.succeeded], runs.pending]), axis=0)
     repeats_a_success = (unknown[:, None] == runs.x[runs.succeeded]).all(-1).any(1)
-    unknown = unknown[~repeats_a_success]
+    return unknown[~repeats_a_success]
+
+
+def _with_unknown_runs(models: GlobalModels, runs: UnitRuns) -> Kriging:
+    """So that they attract no more, failed and pending runs get their means, but beat no run."""
+    kriging = models.krigings[0]
+    unknown = _unknown_points(runs)
     if not len(unknown):
         return kriging
-    means = kriging.posterior(unknown).mean
-    values = means if aim == "explore" else means.clamp_min(models.threshold)
+    values = kriging.posterior(unknown).mean.clamp_min(models.threshold)
     y_var = None if kriging.data.y_var is None else _LEAST_NOISE
     return kriging.condition(unknown, values, y_var=y_var)
 

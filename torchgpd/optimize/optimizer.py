@@ -36,8 +36,8 @@ class Optimizer:
     Args:
         bounds: ``(2, d)``: the lower limits, then the upper ones. Equal ones fix an input.
         strategy: ``"local"`` is a trust-region search near the best run, ``"global"`` looks
-            everywhere, and ``"auto"`` lets them compete. ``"explore"`` goes where the model is
-            least sure.
+            everywhere, and ``"auto"`` lets them compete. ``"explore"`` lowers the model's variance
+            over the box.
         constraints: A ``(lower, upper)`` pair for each output after the objective. None is no
             limit, and equal ends make an equality.
         feasibility: By how much a constraint may be missed, in its own units. If it is not given,
