@@ -37,6 +37,8 @@ class InputDistribution:
         for entry, (name, levels, unit) in zip(_in_order(inputs, schema.inputs), columns):
             if isinstance(entry, Tensor | np.ndarray) and entry.ndim == 0:
                 entry = entry.item()
+            if name in schema.dates and isinstance(entry, str):
+                entry = _date(name, entry)
             marginal = _category(name, entry, levels) if levels else _number(name, entry, unit)
             marginals.append(marginal)
         return cls(schema.inputs, marginals)
@@ -89,8 +91,6 @@ def _in_order(inputs: Any, names: list[str]) -> list[Any]:
 def _number(name: str, entry: Any, time_unit: str | None) -> float | QuantileFunction:
     if hasattr(entry, "ppf") or hasattr(entry, "icdf"):
         return _quantile_function(name, entry)
-    if is_date(time_unit) and isinstance(entry, str):
-        entry = _date(name, entry)
     if time_unit and (isinstance(entry, np.datetime64 | np.timedelta64) or _is_time(entry)):
         entry = as_numbers(name, np.array([entry]), units=[time_unit]).item()
     if not isinstance(entry, numbers.Real | np.bool_):
@@ -101,11 +101,6 @@ def _number(name: str, entry: Any, time_unit: str | None) -> float | QuantileFun
     if not math.isfinite(entry):
         raise ValueError(f"{name} is {entry}, but a fixed input must be a finite number.")
     return float(entry)
-
-
-def is_date(time_unit: str | None) -> bool:
-    """Whether an input with this unit holds dates, and not numbers or durations."""
-    return time_unit is not None and time_unit.startswith("datetime")
 
 
 def _date(name: str, text: str) -> datetime.datetime:

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from torchgpd.analysis import Estimate, Propagation, propagate
-from torchgpd.analysis.input_distribution import is_date
 from torchgpd.cli import output
 from torchgpd.cli.config import usable_device
 from torchgpd.cli.distributions import parse_inputs
@@ -29,8 +28,7 @@ def run(flags: dict[str, Any]) -> None:
     output.check_folder(folder, _FILE_NAMES, [source, source / FILE_NAME])
     model = load_model(source, usable_device(flags["device"] or "cpu"))
     schema = model.schema
-    dates = [name for name, unit in zip(schema.inputs, schema.time_units) if is_date(unit)]
-    inputs = parse_inputs(flags["input"], schema.inputs, schema.categories, dates)
+    inputs = parse_inputs(flags["input"], schema.inputs, schema.categories, schema.dates)
     models = model.by_output()
     targets = list(dict.fromkeys(flags["target"] or models))
     check_keys(dict.fromkeys(targets), models, "--target")

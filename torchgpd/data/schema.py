@@ -80,6 +80,12 @@ class Schema:
         return [j for j, levels in enumerate(self.levels) if not levels]
 
     @property
+    def dates(self) -> list[str]:
+        """The inputs that hold dates, and not numbers or durations."""
+        units = zip(self.inputs, self.time_units)
+        return [name for name, unit in units if unit and unit.startswith("datetime")]
+
+    @property
     def columns(self) -> list[str]:
         """The names of the expanded columns."""
         names = []

@@ -27,12 +27,7 @@ def _numeric_columns(schema: Schema) -> dict[str, int]:
 def fixed_scales(given: Any, schema: Schema, target: str, data: Observations) -> dict[int, str]:
     """The scales that are not to be learnt, by column, for one output."""
     columns = _numeric_columns(schema)
-    # A date's zero is arbitrary.
-    fixed = {
-        columns[name]: LINEAR
-        for name, unit in zip(schema.inputs, schema.time_units)
-        if unit and unit.startswith("datetime")
-    }
+    fixed = {columns[name]: LINEAR for name in schema.dates}  # A date's zero is arbitrary.
     if given is None:
         return fixed
     if not isinstance(given, Mapping):
