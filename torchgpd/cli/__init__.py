@@ -1,6 +1,6 @@
 """The ``torchgpd`` command. It imports PyTorch only once there is work for it.
 
-Each of ``fit``, ``predict``, ``propagate`` and ``suggest`` is a module with a function ``run``.
+Each command, such as ``fit`` or ``predict``, is a module with a function ``run``.
 """
 
 import importlib

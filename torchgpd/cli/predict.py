@@ -9,8 +9,7 @@ import numpy as np
 from torchgpd.analysis import FarPoints
 from torchgpd.cli import output
 from torchgpd.cli.config import check_draws, usable_device
-from torchgpd.models import Model, Prediction, load_model
-from torchgpd.models.field.prediction import FieldPrediction
+from torchgpd.models import FieldPrediction, Model, Prediction, load_model
 from torchgpd.tables import Table, label_columns, read_in_parts, read_points
 
 _CHARACTERS_SHOWN_AT_ONCE = 2**20  # Keeps the memory independent of the table's length.
