@@ -106,8 +106,9 @@ def acquisitions(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_gradients_match_finite_differences(kind):
-    # The experts' acquisitions bend sharply, and the others' variances carry more rounding.
-    check_gradients(acquisitions(kind), step=3e-6 if kind == "local" else 1e-4)
+    # These acquisitions bend sharply, and the exact members' variances carry more rounding.
+    steps = {"local": 3e-6, "sparse": 3e-6, "network": 1e-5}
+    check_gradients(acquisitions(kind), steps.get(kind, 1e-4))
 
 
 @pytest.mark.slow  # BoTorch compiles an extension for it.
