@@ -130,9 +130,7 @@ class IncrementalKriging:
         self, posterior: ExactPosterior, rows: ValuesAndPartials, known: Tensor | None = None
     ) -> Tensor:
         """``(..., q width)`` noise variances over σ². ``known`` defaults to the training mean."""
-        data = self.kriging.data
-        observed = ~data.table.isnan()
-        mean_known = (data.known_table * observed).sum(0) / observed.sum(0).clamp_min(1)
+        mean_known = self.kriging.data.mean_known_noise
         columns = [0, *(1 + dim for dim in rows.dims)]
         noise = (posterior.process.noise + mean_known)[..., None, columns]
         if known is not None:

@@ -247,6 +247,11 @@ class Observations:
         return bool(self.observed[:, 0].any())
 
     @property
+    def has_lone_partials(self) -> bool:
+        """Whether some run has a partial but no value."""
+        return bool((self.observed.any(1) & ~self.observed[:, 0]).any())
+
+    @property
     def has_derivatives(self) -> bool:
         return bool(self.dims or self.other_blocks)
 
@@ -300,6 +305,12 @@ class Observations:
     def known_table(self) -> Tensor:
         """The known noise variances; 0 where none was given."""
         return torch.cat([block.known_or_zero for block in self.blocks[:2]], 1)
+
+    @property
+    def mean_known_noise(self) -> Tensor:
+        """``(1 + d,)``: each column's known variance, over the runs at which it was observed."""
+        observed = ~self.table.isnan()
+        return (self.known_table * observed).sum(0) / observed.sum(0).clamp_min(1)
 
     @property
     def spans(self) -> Tensor:

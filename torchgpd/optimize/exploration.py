@@ -23,10 +23,8 @@ class VarianceReduction:
         data = kriging.data
         posterior = kriging.solved.exact_posterior(Ability.UPDATES)
         self._dims = data.dims
-        observed = ~data.table.isnan()
-        known_noise = (data.known_table * observed).sum(0) / observed.sum(0).clamp_min(1)
         columns = [0, *(1 + dim for dim in self._dims)]
-        self._noise = (posterior.process.noise + known_noise)[columns]
+        self._noise = (posterior.process.noise + data.mean_known_noise)[columns]
         if len(expected):
             rows = ValuesAndPartials(expected, self._dims)
             noise = self._noise.repeat(len(expected))

@@ -200,8 +200,7 @@ class Ensemble:
         if not len(added):
             return self
         self.scales.require_sign(new.y)
-        has_lone_slopes = (new.observed.any(1) & ~new.observed[:, 0]).any()
-        if has_lone_slopes and self.scales.output is not None:
+        if new.has_lone_partials and self.scales.output is not None:
             warn(
                 "The model takes the output's logarithm, so a partial without its value is unused."
             )

@@ -50,7 +50,7 @@ def fixed_scales(given: Any, schema: Schema, target: str, data: Observations) ->
         if is_log and columns[name] not in can_take_log(data):
             need = "keep one sign" if name == target else "be positive"
             raise ValueError(f"{name} has no logarithm: it would have to {need} in every run.")
-        if is_log and name == target and (data.observed.any(1) & ~data.observed[:, 0]).any():
+        if is_log and name == target and data.has_lone_partials:
             raise ValueError(
                 f"{name} has no logarithm at the runs that have partials but no value."
             )

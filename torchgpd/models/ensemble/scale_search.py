@@ -182,8 +182,8 @@ def _worth_trying(data: Observations, sample_size: int) -> dict[_Change, float]:
     x, y = as_arrays(data.x, data.y)
     possible = can_take_log(data)
     costs = {}
-    has_lone_slopes = (data.observed[:, 1:].any(1) & ~data.observed[:, 0]).any()
-    if OUTPUT in possible and not has_lone_slopes and _is_wide(np.unique(abs(y[~np.isnan(y)]))):
+    may_log_output = OUTPUT in possible and not data.has_lone_partials
+    if may_log_output and _is_wide(np.unique(abs(y[~np.isnan(y)]))):
         costs[OUTPUT, LOG] = max(_OUTPUT_EVIDENCE, _OUTPUT_EVIDENCE_EACH * sample_size)
     for column, entries in enumerate(x.T):
         levels = np.unique(entries)
